@@ -1,0 +1,88 @@
+"""What the benchmark scripts share."""
+
+from __future__ import annotations
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge
+from sklearn.metrics import log_loss, mean_squared_error
+from sklearn.model_selection import KFold, StratifiedKFold
+from tables import Table
+from threadpoolctl import threadpool_limits
+
+
+def parse(description: str | None, names: Sequence[str], **counts: int) -> Any:
+    """Read the command line, and hold BLAS to the threads that it asks for."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("tables", nargs="*", default=list(names))
+    parser.add_argument("--data", type=Path, help="a folder of local data files")
+    for name, default in {"threads": 1, **counts}.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    arguments = parser.parse_args()
+    threadpool_limits(arguments.threads)
+    warnings.simplefilter("ignore")
+    return arguments
+
+
+def print_row(first: str, *cells: object) -> None:
+    """Print one line of a table."""
+    print(f"{first:24}" + "".join(f"{cell!s:>14}" for cell in cells), flush=True)
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    """Return the geometric mean."""
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def timed(
+    fit: Callable[[], Any], repeats: int, budget: float = 10
+) -> tuple[float, Any]:
+    """Return the median seconds of `fit`, repeated while `budget` lasts, and a fit."""
+    seconds: list[float] = []
+    while len(seconds) < repeats and sum(seconds) < budget:
+        began = time.perf_counter()
+        fitted = fit()
+        seconds.append(time.perf_counter() - began)
+    return float(np.median(seconds)), fitted
+
+
+def model_for(table: Table) -> Any:
+    """Return the linear model of a table."""
+    return LogisticRegression() if table.is_classification else Ridge()
+
+
+def folds_of(table: Table) -> list[Any]:
+    """Return five shuffled folds, the same for every contender."""
+    splitter = StratifiedKFold if table.is_classification else KFold
+    return list(splitter(5, shuffle=True, random_state=0).split(table.X, table.y))
+
+
+def test_loss(model: Any, X: Any, y: Any) -> float:
+    """Return the log loss of a classifier, or the squared error of a regressor."""
+    if hasattr(model, "predict_proba"):
+        return float(log_loss(y, model.predict_proba(X), labels=model.classes_))
+    return float(mean_squared_error(y, model.predict(X)))
+
+
+def logistic_cv(solver: str, folds: list[Any], **options: Any) -> LogisticRegressionCV:
+    """Return the peer, set to minimise the same loss on the same folds."""
+    return LogisticRegressionCV(
+        scoring="neg_log_loss",
+        l1_ratios=(0,),
+        max_iter=1000,
+        solver=solver,
+        cv=folds,
+        use_legacy_attributes=False,
+        **options,
+    )
+
+
+def grid_losses(peer: LogisticRegressionCV) -> Any:
+    """Return the peer's mean held-out loss at each C."""
+    return -peer.scores_.mean(axis=0).ravel()

@@ -1,0 +1,31 @@
+"""Tune scikit-learn's linear models by gradient instead of by grid.
+
+The names exported here are the public interface; the modules behind them are not.
+"""
+
+from skbilevel.estimators import PenalizedClassifier, PenalizedRegressor
+from skbilevel.optim.agd import AGD
+from skbilevel.optim.backends.aid import AID
+from skbilevel.optim.backends.f2ba import F2BA
+from skbilevel.optim.callables import BilevelProblem
+from skbilevel.optim.loop import minimize
+from skbilevel.optim.optimizers.lbfgs import LBFGS
+from skbilevel.optim.result import Result
+from skbilevel.search import BilevelSearchCV
+from skbilevel.tuning.penalty import Penalty
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AGD",
+    "AID",
+    "F2BA",
+    "LBFGS",
+    "BilevelProblem",
+    "BilevelSearchCV",
+    "PenalizedClassifier",
+    "PenalizedRegressor",
+    "Penalty",
+    "Result",
+    "minimize",
+]

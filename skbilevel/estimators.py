@@ -1,0 +1,256 @@
+"""Linear models with a penalty for each feature."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skbilevel.linear.losses import log_loss_for
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.settings import check_count, check_number
+from skbilevel.tuning.adapter import InnerModel
+from skbilevel.tuning.data import X_FORMAT, Task, read_weights, read_xy
+from skbilevel.tuning.folds import is_small
+from skbilevel.tuning.workers import open_workers
+
+
+class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
+    alpha: Any
+    loss: str
+    max_iter: int
+    tol: float
+    coef_: Array
+    intercept_: Array
+
+    def _inner_model(self) -> InnerModel:
+        raise NotImplementedError
+
+    def _check_loss(self, known: str) -> None:
+        if self.loss != known:
+            raise ValueError(f"loss={self.loss!r} is not known; use {known!r}.")
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit the model by accelerated gradient descent.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training rows.
+        y : array-like of shape (n_samples,)
+            The target. A regressor also takes shape (n_samples, n_targets).
+        sample_weight : array-like of shape (n_samples,), optional
+            A weight of k counts as k copies of the row.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        model = self._inner_model()
+        check_number("tol", self.tol, zero=True, optional=False)
+        check_count("max_iter", self.max_iter, optional=False)
+        X, y = read_xy(self, model, X, y)
+        task = Task(model, X, y, read_weights("sample_weight", sample_weight, len(y)))
+        penalty = np.zeros(task.rows.design.n_columns)
+        penalty[: X.shape[1]] = _read_alpha(self.alpha, X.shape[1])
+        with open_workers(1, is_small(task.rows)):
+            task.fit(self, penalty, tol=self.tol, max_iter=self.max_iter)
+        return self
+
+    def _margins(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **X_FORMAT)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _read_alpha(alpha: Any, n_features: int) -> Array:
+    try:
+        values = np.asarray(alpha, dtype=np.float64)
+        is_valid = (np.isfinite(values) & (values >= 0)).all()
+        if is_valid and values.shape in {(), (n_features,)}:
+            return values
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        "alpha must be a finite non-negative number, or one for each of the "
+        f"{n_features} features; got {alpha!r}."
+    )
+
+
+class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[misc]
+    """Logistic regression with an L2 penalty for each feature.
+
+    It minimises the summed log loss plus ``sum(alpha * coef**2) / 2``, so a scalar
+    `alpha` is ``LogisticRegression(C=1 / alpha)``. The intercept has no penalty.
+
+    Parameters
+    ----------
+    loss : {"log_loss"}, default="log_loss"
+        The loss; multinomial with more than two classes.
+    alpha : float or array-like of shape (n_features,), default=1.0
+        The penalties.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    class_weight : dict or "balanced", optional
+        As in ``LogisticRegression``.
+    tol : float, default=1e-8
+        Stop when the Newton decrement is below ``tol**2`` times the objective.
+    max_iter : int, default=10000
+        The most steps to take before warning.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        The coefficients; one row for two classes.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The intercepts.
+    n_iter_ : ndarray of shape (1,)
+        The number of steps taken.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from skbilevel import PenalizedClassifier
+    >>> X, y = load_iris(return_X_y=True)
+    >>> PenalizedClassifier(alpha=[100, 100, 1, 1]).fit(X, y).predict(X[::50])
+    array([0, 1, 2])
+    """
+
+    classes_: Array
+
+    def __init__(
+        self,
+        loss: str = "log_loss",
+        *,
+        alpha: Any = 1.0,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+    ) -> None:
+        self.loss = loss
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def _inner_model(self) -> InnerModel:
+        self._check_loss("log_loss")
+        return InnerModel(self.loss, True, self.fit_intercept, self.class_weight)
+
+    def decision_function(self, X: Any) -> Array:
+        """Return each class's margin, or the second class's if there are two."""
+        margins = self._margins(X)
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def predict(self, X: Any) -> Array:
+        """Return the most probable class of each row."""
+        margins = self.decision_function(X)
+        codes = (margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)
+        return np.asarray(self.classes_[codes])
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """Return the logarithm of each class's probability."""
+        margins = self._margins(X).T[None]
+        return np.asarray(
+            log_loss_for(len(self.classes_)).log_probabilities(margins)[0].T
+        )
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each class's probability, in the order of `classes_`."""
+        return np.asarray(np.exp(self.predict_log_proba(X)))
+
+
+class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
+    """Ridge regression with an L2 penalty for each feature.
+
+    It minimises the summed squared error plus ``sum(alpha * coef**2)``, so a scalar
+    `alpha` is ``Ridge(alpha)``. The intercept has no penalty.
+
+    Parameters
+    ----------
+    loss : {"squared_error"}, default="squared_error"
+        The loss.
+    alpha : float or array-like of shape (n_features,), default=1.0
+        The penalties. Unlike ``Ridge``'s, an array has one for each *feature*.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    tol : float, default=1e-8
+        Stop when the Newton decrement is below ``tol**2`` times the objective.
+    max_iter : int, default=10000
+        The most steps to take before warning.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The coefficients.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The intercepts.
+    n_iter_ : ndarray of shape (n_targets,)
+        The number of steps taken.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string names.
+
+    Examples
+    --------
+    >>> from skbilevel import PenalizedRegressor
+    >>> X, y = [[0, 0], [1, 0], [0, 1], [1, 1]], [0, 1, 1, 2]
+    >>> PenalizedRegressor(alpha=[0, 1]).fit(X, y).coef_.round(3)
+    array([1. , 0.5])
+    """
+
+    def __init__(
+        self,
+        loss: str = "squared_error",
+        *,
+        alpha: Any = 1.0,
+        fit_intercept: bool = True,
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+    ) -> None:
+        self.loss = loss
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def _inner_model(self) -> InnerModel:
+        self._check_loss("squared_error")
+        return InnerModel(self.loss, False, self.fit_intercept)
+
+    def predict(self, X: Any) -> Array:
+        """Return the predicted target of each row."""
+        return self._margins(X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+def penalized_like(model: InnerModel) -> PenalizedClassifier | PenalizedRegressor:
+    """Return the estimator of `model` that takes a penalty for each feature."""
+    if model.is_classifier:
+        return PenalizedClassifier(
+            model.loss,
+            fit_intercept=model.fit_intercept,
+            class_weight=model.class_weight,
+        )
+    return PenalizedRegressor(model.loss, fit_intercept=model.fit_intercept)

@@ -1,0 +1,1 @@
+"""Linear models as functions of their coefficients; no folds, no estimators."""

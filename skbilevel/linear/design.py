@@ -1,0 +1,236 @@
+"""The design matrix, which alone owns X, the intercept and the dtype.
+
+Coefficients have shape (n_models, n_columns, n_outputs), so that one product serves
+a stack of models. The intercept, if there is one, is the last column, and belongs to
+the features *minus their offset*: centring is implicit, and X is never modified.
+"""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skbilevel.optim.arrays import Array
+
+# Dense rows are worked on in blocks of about this many values, which stay in cache.
+_BLOCK = 2**16
+# BLAS has faster kernels for products of fewer multiplications than this.
+_SMALL_PRODUCT = 900_000
+
+
+class Design(ABC):
+    """Products with X, in float64 whatever the type of X."""
+
+    def __init__(self, X: Any, intercept: bool, offset: Array | None = None) -> None:
+        self._X = self._adopt(X)
+        self.intercept = intercept
+        self.n_features: int = X.shape[1]
+        self.n_columns: int = self.n_features + int(intercept)
+        self.offset = np.zeros(self.n_features) if offset is None else offset
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return int(self._X.shape[0])
+
+    @property
+    def size(self) -> int:
+        """The number of stored values."""
+        return int(self._X.size)
+
+    def centred(self, weights: Array) -> Design:
+        """Return the design with its offset at the weighted mean of the rows."""
+        design = copy.copy(self)
+        if self.intercept:
+            design.offset = self._combine(weights[None] / weights.sum())[:, 0]
+        return design
+
+    def on(self, X: Any) -> Design:
+        """Return the design that gives the same coefficients a meaning on `X`."""
+        return make_design(X, self.intercept, self.offset)
+
+    def rows(self, index: Array) -> Design:
+        """Return a copy of some rows."""
+        return self.on(self._X[index])
+
+    def margins(self, coef: Array) -> Array:
+        """Return the margins, of shape (n_models, n_outputs, n_rows)."""
+        n_models, n_columns, n_outputs = coef.shape
+        flat = coef.transpose(1, 0, 2).reshape(n_columns, -1)
+        slopes = flat[: self.n_features]
+        margins = self._multiply(slopes)
+        if self.intercept:
+            margins += (flat[-1] - self.offset @ slopes)[:, None]
+        return margins.reshape(n_models, n_outputs, -1)
+
+    def pull_back(self, residuals: Array) -> Array:
+        """Apply the transpose of `margins`."""
+        n_models, n_outputs, n_rows = residuals.shape
+        flat = residuals.reshape(-1, n_rows)
+        coef = self._combine(flat)
+        if self.intercept:
+            totals = flat.sum(axis=1)
+            raw, coef = coef, np.empty((self.n_columns, len(flat)))
+            np.multiply(self.offset[:, None], totals, out=coef[:-1])
+            np.subtract(raw, coef[:-1], out=coef[:-1])
+            coef[-1] = totals
+        stacked = coef.reshape(-1, n_models, n_outputs).transpose(1, 0, 2)
+        return np.ascontiguousarray(stacked)
+
+    def unpack(self, coef: Array) -> tuple[Array, Array]:
+        """Return one model's slopes (n_outputs, n_features) and intercepts on X."""
+        slopes = coef[: self.n_features]
+        if not self.intercept:
+            return slopes.T.copy(), np.zeros(coef.shape[1])
+        return slopes.T.copy(), coef[-1] - self.offset @ slopes
+
+    @abstractmethod
+    def gram(self, rows: Array, weights: Array) -> Array:
+        """Return the Gram matrix of the columns, over `rows` with their `weights`.
+
+        The products need be no more precise than the type of `weights`.
+        """
+
+    @abstractmethod
+    def kernel(self, scales: Array) -> Array:
+        """Return the inner products of the rows, each feature weighted by `scales`."""
+
+    @abstractmethod
+    def moment(self, weights: Array, power: int) -> Array:
+        """Return each model's weighted sum of an even power of each feature."""
+
+    @abstractmethod
+    def _adopt(self, X: Any) -> Any:
+        """Return X in the form that the products need."""
+
+    @abstractmethod
+    def _multiply(self, slopes: Array) -> Array:
+        """Return ``(X @ slopes).T``, C-contiguous."""
+
+    @abstractmethod
+    def _combine(self, rows: Array) -> Array:
+        """Return ``(rows @ X).T``."""
+
+
+class DenseDesign(Design):
+    """A NumPy array, which is used in place."""
+
+    def _adopt(self, X: Any) -> Array:
+        is_contiguous = X.flags.c_contiguous or X.flags.f_contiguous
+        return np.asarray(X) if is_contiguous else np.ascontiguousarray(X)
+
+    def _blocks(self, n_vectors: int = 1) -> Iterator[slice]:
+        height = min(_BLOCK, _SMALL_PRODUCT // n_vectors) // self.n_features
+        height = max(height, 64 if n_vectors <= 16 else 256)
+        return (slice(top, top + height) for top in range(0, self.n_rows, height))
+
+    def _is_one_product(self, n_vectors: int) -> bool:
+        """Tell whether a single call of BLAS beats blocks."""
+        return self._X.dtype == np.float64 and not 1 < n_vectors <= 16
+
+    def _multiply(self, slopes: Array) -> Array:
+        if self._is_one_product(slopes.shape[1]):
+            return np.asarray(slopes.T @ self._X.T)
+        margins = np.empty((slopes.shape[1], self.n_rows))
+        for rows in self._blocks(len(margins)):
+            np.matmul(slopes.T, self._X[rows].T, out=margins[:, rows])
+        return margins
+
+    def _combine(self, rows: Array) -> Array:
+        if self._is_one_product(len(rows)):
+            return np.asarray(rows @ self._X).T
+        total = np.zeros((len(rows), self.n_features))
+        for block in self._blocks(len(rows)):
+            total += rows[:, block] @ self._X[block]
+        return total.T
+
+    def gram(self, rows: Array, weights: Array) -> Array:
+        gram = np.zeros((self.n_columns, self.n_columns), weights.dtype)
+        height = max(_BLOCK // 2 // self.n_columns, min(2 * self.n_columns, 1024))
+        for top in range(0, len(rows), height):
+            roots = np.sqrt(weights[top : top + height])
+            raw = self._X[rows[top : top + height]]
+            block = np.subtract(raw, self.offset, out=np.empty(raw.shape, gram.dtype))
+            block *= roots[:, None]
+            gram[: self.n_features, : self.n_features] += block.T @ block
+            if self.intercept:
+                gram[-1, :-1] += roots @ block
+        if self.intercept:
+            gram[:-1, -1], gram[-1, -1] = gram[-1, :-1], weights.sum()
+        return gram
+
+    def kernel(self, scales: Array) -> Array:
+        kernel = np.zeros((self.n_rows, self.n_rows))
+        width = 1024
+        for left in range(0, self.n_features, width):
+            columns = slice(left, left + width)
+            block = self._X[:, columns] - self.offset[columns]
+            block *= np.sqrt(scales[columns])
+            kernel += block @ block.T
+        return kernel
+
+    def moment(self, weights: Array, power: int) -> Array:
+        total = np.zeros((len(weights), self.n_features))
+        for rows in self._blocks():
+            squares = np.square(self._X[rows] - self.offset)
+            total += weights[:, rows] @ (squares ** (power // 2))
+        return total
+
+
+class SparseDesign(Design):
+    """A SciPy sparse matrix or array, held as CSR."""
+
+    def _adopt(self, X: Any) -> Any:
+        X = sparse.csr_array(X, dtype=np.float64)
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+        return X
+
+    def _multiply(self, slopes: Array) -> Array:
+        return np.ascontiguousarray((self._X @ slopes).T)
+
+    def _combine(self, rows: Array) -> Array:
+        return np.asarray(self._X.T @ rows.T)
+
+    def _like(self, values: Array) -> Any:
+        """Return a matrix with the pattern of X and other values."""
+        X = self._X
+        return sparse.csr_array((values, X.indices, X.indptr), shape=X.shape)
+
+    def gram(self, rows: Array, weights: Array) -> Array:
+        X, weights = self._X[rows], weights.astype(np.float64)
+        inner: Array = (X.T @ X.multiply(weights[:, None]).tocsr()).toarray()
+        if not self.intercept:
+            return inner
+        sums, total = X.T @ weights, weights.sum()
+        centred = sums - total * self.offset
+        inner -= np.outer(sums, self.offset) + np.outer(self.offset, centred)
+        return np.block([[inner, centred[:, None]], [centred, total]])
+
+    def kernel(self, scales: Array) -> Array:
+        scaled = self._like(self._X.data * scales[self._X.indices])
+        shift = scaled @ self.offset - 0.5 * (self.offset * scales) @ self.offset
+        kernel: Array = (scaled @ self._X.T).toarray() - shift - shift[:, None]
+        return kernel
+
+    def moment(self, weights: Array, power: int) -> Array:
+        deviations = self._X.data - self.offset[self._X.indices]
+        stored = self._like(np.square(deviations) ** (power // 2)).T @ weights.T
+        present = self._like(np.ones_like(deviations)).T @ weights.T
+        totals = weights.sum(axis=1, keepdims=True)
+        zeros = totals - present.T
+        zeros[zeros < 1e-12 * totals] = 0.0  # a full column, but for rounding
+        moment: Array = stored.T + zeros * self.offset**power
+        return moment
+
+
+def make_design(X: Any, intercept: bool, offset: Array | None = None) -> Design:
+    """Wrap a validated array or sparse matrix."""
+    kind = SparseDesign if sparse.issparse(X) else DenseDesign
+    return kind(X, intercept, offset)

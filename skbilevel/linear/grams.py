@@ -1,0 +1,48 @@
+"""The Gram matrices of a stack of models, for the price of one."""
+
+import numpy as np
+
+from skbilevel.linear.design import Design
+from skbilevel.optim.arrays import Array
+
+
+class Grams:
+    """Splits the rows into cells that the same models use.
+
+    A model's Gram matrix is then a sum over cells. Unlike subtracting the held-out
+    rows from the total, this loses no digits to an outlier among them.
+    """
+
+    def __init__(self, design: Design, weights: Array) -> None:
+        self.design = design
+        self._is_used = weights > 0
+        self._n_users = np.maximum(self._is_used.sum(axis=0), 1)
+        self._cells: list[Array] = []
+        if 1 < len(weights) <= 50:
+            patterns = 2.0 ** np.arange(len(weights)) @ self._is_used
+            kinds = np.unique(patterns[patterns > 0])
+            if len(kinds) <= 2 * len(weights):
+                self._cells = [np.flatnonzero(patterns == kind) for kind in kinds]
+
+    def pooled(self, weights: Array) -> Array:
+        """Return the matrices, perhaps with each row at its mean weight."""
+        if not self._cells:
+            return self._separate(weights)
+        mean = (weights.sum(axis=0) / self._n_users).astype(weights.dtype)
+        side = self.design.n_columns
+        parts = np.empty((len(self._cells), side, side), weights.dtype)
+        for part, cell in zip(parts, self._cells, strict=True):
+            rows = cell[mean[cell] > 0]
+            part[:] = self.design.gram(rows, mean[rows])
+        membership = self._is_used[:, [cell[0] for cell in self._cells]]
+        grams: Array = membership.astype(weights.dtype) @ parts.reshape(len(parts), -1)
+        return grams.reshape(-1, side, side)
+
+    def exact(self, weights: Array) -> Array:
+        """Return each model's matrix under its own weights."""
+        agree = np.array_equal(weights, self._is_used * weights.max(axis=0))
+        return self.pooled(weights) if agree else self._separate(weights)
+
+    def _separate(self, weights: Array) -> Array:
+        grams = [self.design.gram(np.flatnonzero(w), w[w > 0]) for w in weights]
+        return np.array(grams, dtype=weights.dtype)

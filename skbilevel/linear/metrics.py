@@ -1,0 +1,250 @@
+"""Preconditioners: a weighted Gram matrix plus the penalty, in three forms."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skbilevel.linear.design import Design
+from skbilevel.linear.grams import Grams
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.point import Metric
+
+#: No square matrix with a longer side is allocated.
+MAX_SIDE = 2048
+# Outputs get a factor each while one model's factors hold no more values than this.
+_MAX_FACTORS = 2**23
+
+
+class LinearMetric(Metric, ABC):
+    """A metric whose penalty can change without new row weights."""
+
+    natural_step = 1.0
+    penalty: Array
+    #: The rows' curvatures that it was built from, times their weights.
+    weights: Array
+    #: Whether it was built in float32, which has turned out to be too little.
+    is_coarse = False
+
+    def with_penalty(self, penalty: Array, slack: float) -> LinearMetric:
+        """Return a metric whose penalty is within a factor `slack` of `penalty`."""
+        old = self.penalty
+        if (
+            old is penalty
+            or ((old <= slack * penalty) & (penalty <= slack * old)).all()
+        ):
+            return self
+        metric = copy.copy(self)
+        metric.factorize(penalty)
+        return metric
+
+    @abstractmethod
+    def factorize(self, penalty: Array) -> None:
+        """Set the penalty, and prepare `solve`."""
+
+
+def _inverse_roots(matrices: Array, diagonal: Array | float) -> tuple[Array, float]:
+    """Return each R for which ``R.T @ R`` inverts a matrix plus `diagonal`.
+
+    Also returns the greatest variance inflation, a measure of the digits lost.
+    """
+    potrf, trtri = lapack.get_lapack_funcs(("potrf", "trtri"), (matrices,))
+    side = matrices.shape[-1]
+    # Collinear columns under a tiny penalty are singular to rounding.
+    for jitter in (4e1, 4e3, 4e5, 4e7, 4e10, 4e13, 4e20):
+        totals = matrices.copy()
+        entries = totals.reshape(-1, side * side)[:, :: side + 1]
+        entries += diagonal + jitter * float(np.finfo(totals.dtype).eps) * entries
+        entries[entries <= 0] = 1.0
+        scales = entries.copy()
+        # LAPACK works in place on the transpose, which is in its order.
+        for total in totals.reshape(-1, side, side):
+            if potrf(total.T, lower=True, overwrite_a=True)[1]:
+                break
+            trtri(total.T, lower=True, overwrite_c=True)
+        else:
+            inverse = np.einsum("...ij,...ij->...i", totals, totals)
+            inflation = (inverse.reshape(-1, side) * scales).max()
+            return totals.swapaxes(-1, -2), float(inflation)
+    raise ValueError("X or sample_weight is too large to square; rescale it.")
+
+
+class CholeskyMetric(LinearMetric):
+    """The exact form, from Gram matrices of the columns.
+
+    `grams` has one for each model, and for each output or for all outputs. With
+    `is_redundant`, steps keep the outputs' sum as it is.
+    """
+
+    def __init__(
+        self, grams: Array, weights: Array, cost: float, is_redundant: bool = False
+    ) -> None:
+        self.grams, self.weights, self.cost = grams, weights, cost
+        self._is_redundant = is_redundant
+
+    def factorize(self, penalty: Array) -> None:
+        self.penalty = penalty
+        self._roots, inflation = _inverse_roots(self.grams, penalty)
+        self.is_coarse = self.grams.dtype == np.float32 and not inflation < 1e4
+
+    def solve(self, gradient: Array) -> Array:
+        roots = self._roots
+        blocks = gradient[:, None].astype(roots.dtype, copy=False)
+        if roots.shape[1] > 1:
+            blocks = np.ascontiguousarray(blocks.swapaxes(1, 3))
+        blocks = roots.swapaxes(2, 3) @ (roots @ blocks)
+        if roots.shape[1] > 1:
+            blocks = blocks.swapaxes(1, 3)
+        step = np.ascontiguousarray(blocks[:, 0], dtype=np.float64)
+        if self._is_redundant:
+            step -= step.mean(axis=2, keepdims=True)
+        return step
+
+
+class _CentredMetric(LinearMetric):
+    """Eliminates the intercept, which leaves the features centred on their mean."""
+
+    def __init__(self, design: Design, weights: Array, cost: float) -> None:
+        self.weights, self.cost = weights, cost
+        self._row_weights = weights.mean(axis=1)
+        self._features = slice(design.n_features)
+        self._has_intercept = design.intercept
+        self._sums = design.pull_back(self._row_weights[:, None])
+        self._spread = design.moment(self._row_weights, 2)
+
+    def factorize(self, penalty: Array) -> None:
+        self.penalty = penalty
+        if self._has_intercept:
+            self._mass = self._sums[:, -1:] + penalty[-1]
+            self._means = self._sums[:, :-1] / self._mass
+
+    def solve(self, gradient: Array) -> Array:
+        if not self._has_intercept:
+            return self._solve_features(gradient)
+        step = np.empty_like(gradient)
+        np.multiply(self._means, gradient[:, -1:], out=step[:, :-1])
+        np.subtract(gradient[:, :-1], step[:, :-1], out=step[:, :-1])
+        step[:, :-1] = self._solve_features(step[:, :-1])
+        shift = self._means.transpose(0, 2, 1) @ step[:, :-1]
+        step[:, -1:] = gradient[:, -1:] / self._mass - shift
+        return step
+
+    @abstractmethod
+    def _solve_features(self, gradient: Array) -> Array:
+        """Apply the inverse of the features' block."""
+
+
+class DiagonalMetric(_CentredMetric):
+    """For data with too many rows and too many columns for a factor."""
+
+    def __init__(self, design: Design, weights: Array, cost: float) -> None:
+        super().__init__(design, weights, cost)
+        # On wide data most of the Hessian's eigenvalues are the penalty itself, and
+        # the full diagonal would spread them. A trace of it still tames huge columns.
+        self._share = 0.01 if design.n_features > design.n_rows else 1.0
+
+    def factorize(self, penalty: Array) -> None:
+        super().factorize(penalty)
+        diagonal = penalty[self._features] + self._share * self._spread
+        self._inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)[:, :, None]
+
+    def _solve_features(self, gradient: Array) -> Array:
+        step: Array = self._inverse * gradient
+        return step
+
+
+class RowSpaceMetric(_CentredMetric):
+    """The exact form for wide data, by Woodbury's identity."""
+
+    def __init__(self, design: Design, weights: Array, cost: float) -> None:
+        super().__init__(design, weights, cost)
+        self._design = design
+
+    def factorize(self, penalty: Array) -> None:
+        super().factorize(penalty)
+        # The identity subtracts terms that grow as the penalty shrinks. Raising all
+        # penalties by one factor keeps the steps in the span that holds the solution.
+        floored, spread = penalty[self._features], self._spread.max(axis=0)
+        if (held := (floored > 0) & (spread > 0)).any():
+            floored = floored * max(1, 1e-6 * np.median(spread[held] / floored[held]))
+        floored = np.maximum(floored, 1e-8 * spread)
+        self._inverse = 1 / np.where(floored > 0, floored, 1.0)[:, None]
+        kernel = self._design.kernel(self._inverse[:, 0])
+        roots = []
+        for model, weights in enumerate(self._row_weights):
+            mixing = np.diag(np.sqrt(weights))
+            if self._has_intercept:
+                # Centre the rows, fully unless the intercept is penalised.
+                pull = 1 - np.sqrt(penalty[-1] / self._mass[model, 0, 0])
+                mixing -= np.outer(np.sqrt(weights), pull * weights / weights.sum())
+            roots.append(_inverse_roots(mixing @ kernel @ mixing.T, 1.0)[0] @ mixing)
+        self._roots = np.stack(roots)
+
+    def _solve_features(self, gradient: Array) -> Array:
+        n_models, _, n_outputs = gradient.shape
+        coef = np.zeros((n_models, self._design.n_columns, n_outputs))
+        coef[:, self._features] = self._inverse * gradient
+        margins = self._design.margins(coef)
+        dual = margins @ self._roots.transpose(0, 2, 1) @ self._roots
+        explained = self._design.pull_back(dual)[:, self._features]
+        step: Array = self._inverse * (gradient - explained)
+        return step
+
+
+def is_narrow(design: Design) -> bool:
+    """Tell whether to factorise the Gram matrix of the columns."""
+    return design.n_columns <= min(max(2 * design.n_rows, 256), MAX_SIDE)
+
+
+def build_metric(
+    grams: Grams,
+    curvatures: Array,
+    weights: Array,
+    penalty: Array,
+    is_redundant: bool,
+    previous: LinearMetric | None,
+) -> LinearMetric:
+    """Return the best metric that the shape of the design allows.
+
+    The costs are rough ratios of matrix-matrix to matrix-vector work. They leave
+    the number of rows out where they can, so that repeating rows and weighting them
+    lead a solver along the same path.
+    """
+    design, weighted = grams.design, curvatures * weights[:, None]
+    metric: LinearMetric
+    if is_narrow(design):
+        blocks = _block_weights(curvatures, weighted, design.n_columns)
+        cost = (1 + design.n_columns / 100) * blocks.shape[1] ** 0.5
+        was_double = isinstance(previous, CholeskyMetric) and (
+            previous.is_coarse or previous.grams.dtype == np.float64
+        )
+        in_double = was_double or design.n_columns < 48
+        for dtype in [np.float64] if in_double else [np.float32, np.float64]:
+            with np.errstate(over="ignore", invalid="ignore"):
+                each = [grams.pooled(w) for w in blocks.astype(dtype).swapaxes(0, 1)]
+            if not np.isfinite(each).all() and dtype is np.float32:
+                continue
+            metric = CholeskyMetric(np.stack(each, 1), weighted, cost, is_redundant)
+            metric.factorize(penalty)
+            if not metric.is_coarse:
+                break
+        return metric
+    if design.n_rows <= MAX_SIDE and design.n_rows**2 <= 16 * design.size:
+        metric = RowSpaceMetric(design, weighted, 2 + design.n_rows / 20)
+    else:
+        metric = DiagonalMetric(design, weighted, 10)
+    metric.factorize(penalty)
+    return metric
+
+
+def _block_weights(curvatures: Array, weighted: Array, n_columns: int) -> Array:
+    """Return the row weights of each output's Gram matrix, or of a shared one."""
+    n_outputs = curvatures.shape[1]
+    if n_outputs == 1 or n_outputs * n_columns**2 > _MAX_FACTORS:
+        return np.asarray(weighted.mean(axis=1, keepdims=True))
+    # Most rows are far from most classes' borders, and add next to nothing to them.
+    typical = (weighted * curvatures).sum(2) / weighted.sum(2)
+    return np.where(curvatures > 0.01 * typical[:, :, None], weighted, 0.0)

@@ -1,0 +1,220 @@
+"""The data's share of an objective, for a stack of models with their own weights."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skbilevel.linear.design import Design
+from skbilevel.linear.grams import Grams
+from skbilevel.linear.losses import ConvexLoss, Loss
+from skbilevel.linear.metrics import (
+    CholeskyMetric,
+    LinearMetric,
+    build_metric,
+    is_narrow,
+)
+from skbilevel.optim.arrays import Array, dot
+
+
+class Term(ABC):
+    """A function of the coefficients that depends on them through a linear image."""
+
+    @property
+    @abstractmethod
+    def floor(self) -> float:
+        """A value below which the term is zero for every purpose."""
+
+    @abstractmethod
+    def image(self, vector: Array) -> Array:
+        """Return the image of a change of the coefficients."""
+
+    @abstractmethod
+    def at(self, coef: Array, image: Array | None = None) -> Local:
+        """Return the term at `coef`, whose image may be known."""
+
+
+class Local(ABC):
+    """A term at one set of coefficients, evaluated on demand."""
+
+    image: Array
+
+    @property
+    @abstractmethod
+    def values(self) -> Array:
+        """Each model's value."""
+
+    @abstractmethod
+    def gradient(self) -> Array:
+        """Return the gradient in the coefficients."""
+
+    @abstractmethod
+    def slope(self, vector: Array, image: Array) -> float:
+        """Return the derivative along `vector`, with no pass over the data."""
+
+    @abstractmethod
+    def hvp(self, vector: Array) -> Array:
+        """Multiply the Hessian by `vector`."""
+
+    @abstractmethod
+    def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
+        """Build a metric, or adapt `previous` if its curvature still holds."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowTerm(Term):
+    """A weighted sum of the rows' losses; `weights` is (n_models, n_rows)."""
+
+    design: Design
+    loss: Loss
+    target: Array
+    weights: Array
+
+    def image(self, vector: Array) -> Array:
+        return self.design.margins(vector)
+
+    def at(self, coef: Array, image: Array | None = None) -> RowLocal:
+        return RowLocal(self, self.image(coef) if image is None else image)
+
+    @cached_property
+    def convex_loss(self) -> ConvexLoss:
+        """The loss, for the uses that need its curvature."""
+        if not isinstance(self.loss, ConvexLoss):
+            raise TypeError(f"{type(self.loss).__name__} has no second derivatives.")
+        return self.loss
+
+    @cached_property
+    def grams(self) -> Grams:
+        """The maker of the models' Gram matrices."""
+        return Grams(self.design, self.weights)
+
+    @cached_property
+    def baseline(self) -> Array:
+        """The coefficients of the models that ignore the features."""
+        coef = np.zeros((len(self.weights), self.design.n_columns, len(self.target)))
+        if self.design.intercept:
+            coef[:, -1] = self.convex_loss.baseline(self.target, self.weights)
+        return coef
+
+    @cached_property
+    def floor(self) -> float:
+        spread = float(np.ptp(self.target, axis=1).max())
+        size = float(np.abs(self.target).max())
+        return float(self.weights.sum()) * (1e-13 * spread**2 + 1e-24 * size**2 or 1.0)
+
+    def compressed(self) -> Term:
+        """Return an equal term whose cost does not grow with the rows, if any."""
+        is_quadratic = isinstance(self.loss, ConvexLoss) and self.loss.is_quadratic
+        return GramTerm(self) if is_quadratic and is_narrow(self.design) else self
+
+
+class RowLocal(Local):
+    """A `RowTerm` at given margins."""
+
+    def __init__(self, term: RowTerm, margins: Array) -> None:
+        self.term = term
+        self.image = margins
+
+    @cached_property
+    def losses(self) -> Array:
+        """Each model's unweighted loss on each row."""
+        return self.term.loss.value(self.image, self.term.target)
+
+    @cached_property
+    def values(self) -> Array:
+        values: Array = np.einsum("mn,mn->m", self.losses, self.term.weights)
+        return values
+
+    @cached_property
+    def _residuals(self) -> Array:
+        residuals = self.term.loss.gradient(self.image, self.term.target)
+        residuals *= self.term.weights[:, None]
+        return residuals
+
+    @cached_property
+    def _curvature(self) -> Array:
+        return self.term.convex_loss.curvature(self.image, self.term.target)
+
+    def gradient(self) -> Array:
+        return self.term.design.pull_back(self._residuals)
+
+    def slope(self, vector: Array, image: Array) -> float:
+        return dot(self._residuals, image)
+
+    def hvp(self, vector: Array) -> Array:
+        term = self.term
+        response = term.convex_loss.apply_curvature(self._curvature, term.image(vector))
+        response *= term.weights[:, None]
+        return term.design.pull_back(response)
+
+    def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
+        term = self.term
+        loss = term.convex_loss
+        # Saturated rows must not leave the intercept without any curvature.
+        curvatures = np.maximum(loss.diagonal(self._curvature), 1e-14)
+        if previous is not None and not previous.is_coarse:
+            weighted = curvatures * term.weights[:, None]
+            drift = np.abs(weighted - previous.weights).sum(axis=(1, 2))
+            if (drift <= 0.02 * weighted.sum(axis=(1, 2))).all():
+                return previous.with_penalty(penalty, slack=1.01)
+        return build_metric(
+            term.grams, curvatures, term.weights, penalty, loss.is_redundant, previous
+        )
+
+
+class GramTerm(Term):
+    """A quadratic `RowTerm`, expanded about its baseline. The image is a gradient."""
+
+    def __init__(self, rows: RowTerm) -> None:
+        local = rows.at(rows.baseline)
+        self.origin = rows.baseline
+        self.origin_values = local.values
+        self.origin_gradient = local.gradient()
+        self.grams = rows.grams.exact(rows.weights)
+        self._floor = rows.floor
+
+    @property
+    def floor(self) -> float:
+        return self._floor
+
+    def image(self, vector: Array) -> Array:
+        image: Array = self.grams @ vector
+        return image
+
+    def at(self, coef: Array, image: Array | None = None) -> Local:
+        if image is None:
+            image = self.origin_gradient + self.image(coef - self.origin)
+        return _GramLocal(self, coef, image)
+
+
+class _GramLocal(Local):
+    def __init__(self, term: GramTerm, coef: Array, gradient: Array) -> None:
+        self._term, self._coef = term, coef
+        self.image = gradient
+
+    @cached_property
+    def values(self) -> Array:
+        term = self._term
+        change = (self._coef - term.origin) * (term.origin_gradient + self.image)
+        values: Array = term.origin_values + 0.5 * change.sum(axis=(1, 2))
+        return np.maximum(values, 0.0)
+
+    def gradient(self) -> Array:
+        return self.image
+
+    def slope(self, vector: Array, image: Array) -> float:
+        return dot(self.image, vector)
+
+    def hvp(self, vector: Array) -> Array:
+        return self._term.image(vector)
+
+    def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
+        if previous is not None:
+            return previous.with_penalty(penalty, slack=1.01)
+        grams = self._term.grams[:, None]
+        metric = CholeskyMetric(grams, np.empty(0), cost=grams.shape[2] / 50)
+        metric.factorize(penalty)
+        return metric

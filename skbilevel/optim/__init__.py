@@ -1,0 +1,1 @@
+"""Bilevel solvers. This layer knows nothing of data or of scikit-learn."""

@@ -1,0 +1,221 @@
+"""Nesterov's accelerated gradient descent, the inner solver."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skbilevel.optim.arrays import EPS, Array, dot, magnitude, norm
+from skbilevel.optim.point import Direction, Metric, NotConvexError, Point
+from skbilevel.optim.settings import check_count, check_number
+
+# Below this relative error, a lack of progress is put down to rounding.
+_ROUNDING = 1e-7
+
+
+class Geometry(NamedTuple):
+    """What one solve learned about the curvature, for the next to start from."""
+
+    metric: Metric | None = None
+    step: float | None = None
+    #: The inverse of the flattest curvature met, in the metric.
+    longest: float | None = None
+
+
+class Solution(NamedTuple):
+    """The end of an inner solve."""
+
+    point: Point
+    geometry: Geometry
+    n_iter: int
+    converged: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class AGD:
+    """Accelerated gradient descent on the inner variable.
+
+    By default it works in the problem's metric, takes each step from the curvature
+    along the direction, backtracks, restarts the momentum when it points uphill,
+    and stops on the Newton decrement.
+
+    Given `step` and `n_steps`, it is algorithm 1 of Li (2024) as printed, and with
+    ``momentum=0`` the plain inner descent of the other papers.
+
+    Parameters
+    ----------
+    step : float, optional
+        A fixed step size (alpha). Needs `n_steps`.
+    momentum : float, default=0
+        A fixed momentum (beta). Needs `step`.
+    n_steps : int, optional
+        Take this many steps per solve, converged or not.
+    max_iter : int, default=10000
+        Without `n_steps`, give up after this many, and report it.
+    """
+
+    step: float | None = None
+    momentum: float = 0.0
+    n_steps: int | None = None
+    max_iter: int = 10_000
+
+    def __post_init__(self) -> None:
+        check_number("step", self.step)
+        check_number("momentum", self.momentum, zero=True, at_most=1, optional=False)
+        check_count("n_steps", self.n_steps)
+        check_count("max_iter", self.max_iter, optional=False)
+        if self.step is not None and self.n_steps is None:
+            raise ValueError("AGD with a fixed step needs n_steps too.")
+        if self.momentum and self.step is None:
+            raise ValueError("AGD with a fixed momentum needs step too.")
+
+    def solve(self, start: Point, geometry: Geometry, tol: float) -> Solution:
+        """Minimise from `start`, down to a relative error of `tol`."""
+        if self.step is None or self.n_steps is None:
+            descent = _Descent(start, geometry)
+            converged = descent.run(tol, self.n_steps or self.max_iter)
+            return Solution(
+                descent.point,
+                Geometry(descent.metric, descent.step, descent.longest),
+                descent.n_iter,
+                converged or self.n_steps is not None,
+            )
+        point, ahead = start, start
+        velocity = start.direction(np.zeros_like(start.y))
+        for _ in range(self.n_steps):
+            uphill = ahead.direction(ahead.gradient)
+            point = ahead.moved(uphill, -self.step)
+            velocity = velocity.combined(self.momentum, uphill, -self.step)
+            ahead = point.moved(velocity, self.momentum) if self.momentum else point
+        return Solution(point, geometry, self.n_steps, True)
+
+
+class _Heading(NamedTuple):
+    """The last direction, with the gradient and the decrement that led to it."""
+
+    direction: Direction
+    gradient: Array
+    decrement: float
+
+
+class _Descent:
+    """The state of one adaptive solve."""
+
+    def __init__(self, start: Point, geometry: Geometry) -> None:
+        self.point = start
+        self.metric = start.metric(geometry.metric)
+        self.step = geometry.step or self.metric.natural_step
+        self.longest = self.metric.natural_step or geometry.longest
+        self.n_iter = 0
+        self._heading: _Heading | None = None
+        self._errors: list[float] = []  # since the metric was last built
+        self._wait = 1
+
+    def run(self, tol: float, max_iter: int) -> bool:
+        """Iterate, and tell whether the tolerance was met."""
+        unit, least, least_at = 0.0, math.inf, 0
+        while True:
+            uphill = self.metric.solve(self.point.gradient)
+            decrement = dot(uphill, self.point.gradient)
+            if decrement <= 0:
+                return True
+            error = math.inf
+            if self.longest is not None:
+                # The unit can cost an evaluation, so it is renewed only to confirm.
+                if decrement * self.longest <= tol**2 * unit or not unit:
+                    unit = self.point.unit(self.longest)
+                error = math.sqrt(decrement * self.longest / unit)
+            if error < least:
+                least, least_at = error, self.n_iter
+            is_stalled = self.n_iter > 1.5 * least_at + 10 and error < _ROUNDING
+            if error <= tol or is_stalled:
+                return True
+            if self.n_iter >= max_iter:
+                return False
+            if self._is_slow(error, tol) and self._renew_metric():
+                least = math.inf
+            elif not self._advance(uphill, decrement, error):
+                return error < _ROUNDING
+
+    def _is_slow(self, error: float, tol: float) -> bool:
+        """Tell whether, at the recent rate, a new metric would pay for itself."""
+        self._errors.append(error)
+        if len(self._errors) <= self._wait or math.isinf(self.metric.cost):
+            return False
+        rate = math.log(self._errors[-1 - self._wait] / error) / self._wait
+        return math.log(error / max(tol, EPS)) > rate * (self.metric.cost + 2)
+
+    def _renew_metric(self) -> bool:
+        stale, self.metric = self.metric, self.point.metric(self.metric, fresh=True)
+        # Backing off bounds the waste where the metric is not what holds it up.
+        self._errors, self._wait = [], self._wait + 1 + self._wait // 2
+        if self.metric is stale:
+            return False
+        self.step = self.longest = self.metric.natural_step
+        self._heading = None
+        return True
+
+    def _advance(self, uphill: Array, decrement: float, error: float) -> bool:
+        gradient, slope = self.point.gradient, decrement
+        heading, last = None, self._heading
+        if last is not None:
+            momentum = (decrement - dot(uphill, last.gradient)) / last.decrement
+            if momentum > 0:
+                heading = momentum * last.direction.vector
+                heading += uphill
+                slope = dot(gradient, heading)
+        if heading is None or slope < 0.1 * decrement:  # restart
+            heading, slope = uphill, decrement
+        direction = self.point.direction(heading)
+        landed = self._search(direction, slope, error)
+        if landed is None:
+            return False
+        self.point, self._heading = landed, _Heading(direction, gradient, decrement)
+        self.n_iter += 1
+        return True
+
+    def _search(self, uphill: Direction, slope: float, error: float) -> Point | None:
+        """Step against `uphill`, to near where the slope vanishes.
+
+        Slopes decide, because they stay exact long after values have been lost to
+        rounding. Two of them give the curvature along the direction, and so the
+        next length to try.
+        """
+        length = self.step or 1e-4 * magnitude(self.point.y) / norm(uphill.vector)
+        short, long = (0.0, 1.0), (math.inf, -math.inf)  # a length, the slope's share
+        for attempt in range(60):
+            trial = self.point.moved(uphill, -length)
+            left = trial.slope(uphill) / slope
+            if left > 1.001 and error > 100 * _ROUNDING:
+                raise NotConvexError
+            is_near = abs(left) <= (0.02 if not attempt else 0.1 * min(attempt, 5))
+            if is_near and (left >= 0 or self._fell(trial, error)):
+                self.step = length / (1 - left)
+                self.longest = max(self.longest or 0.0, self.step)
+                return trial
+            if left > 0:
+                short = (length, left)
+            else:
+                long = (length, left)
+            length = _between(short, long, attempt)
+        if math.isinf(long[0]) and error > _ROUNDING:
+            raise NotConvexError
+        return None
+
+    def _fell(self, trial: Point, error: float) -> bool:
+        # Close to the minimum the function is quadratic, and the slope has told.
+        return error < 1e-3 or trial.value <= self.point.value
+
+
+def _between(
+    short: tuple[float, float], long: tuple[float, float], attempt: int
+) -> float:
+    """Return the next length, from the slopes at one too short and one too long."""
+    if math.isinf(long[0]):
+        return short[0] / max(1 - short[1], 0.05)
+    share = short[1] / (short[1] - long[1])
+    margin = min(0.1 * attempt, 0.3)
+    return short[0] + min(max(share, margin, 1e-3), 1 - margin) * (long[0] - short[0])

@@ -1,0 +1,1 @@
+"""Ways to estimate the hypergradient, one to a file."""

@@ -1,0 +1,67 @@
+"""Approximate implicit differentiation."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from skbilevel.optim.agd import AGD, Geometry
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.backends.base import Backend, Estimate, check_solver, polish
+from skbilevel.optim.cg import conjugate_gradients
+from skbilevel.optim.point import Metric
+from skbilevel.optim.problem import Oracle
+from skbilevel.optim.settings import check_count
+
+
+class _State(NamedTuple):
+    geometry: Geometry
+    adjoint: Array | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AID(Backend):
+    """Hypergradients by implicit differentiation, with conjugate gradients.
+
+    This is lines 5 to 9 of algorithm 1 in Huang et al. (2025).
+
+    Parameters
+    ----------
+    inner : AGD, default=AGD()
+        The inner solver. ``AGD(step=tau, n_steps=D)`` is the paper's.
+    cg_steps : int, optional
+        Take this many steps of conjugate gradients (N), instead of solving to a
+        tolerance. They are preconditioned unless `inner` has a fixed step.
+    """
+
+    inner: AGD = field(default_factory=AGD)
+    cg_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        check_solver("inner", self.inner)
+        check_count("cg_steps", self.cg_steps)
+
+    def estimate(
+        self, oracle: Oracle, x: Array, y: Array, state: _State | None
+    ) -> Estimate:
+        geometry, start = state or _State(Geometry(), None)
+        inner = self.inner.solve(oracle.lower(x, y), geometry, oracle.accuracy.inner)
+        lower, upper = inner.point, oracle.upper(x, inner.point.y)
+        adjoint = conjugate_gradients(
+            lower,
+            upper.gradient,
+            start,
+            inner.geometry.metric or Metric(),
+            tol=1e-14 if self.cg_steps else oracle.accuracy.adjoint,
+            max_iter=self.cg_steps or self.inner.max_iter,
+        )
+        value, y = upper.value, lower.y
+        if not (self.inner.n_steps or self.cg_steps):
+            value, y = polish(lower, upper, adjoint.vector)
+        return Estimate(
+            value=value,
+            gradient=upper.grad_x - lower.cross(adjoint.vector),
+            y=y,
+            converged=inner.converged and (adjoint.converged or bool(self.cg_steps)),
+            state=_State(
+                inner.geometry._replace(metric=adjoint.metric), adjoint.vector
+            ),
+        )

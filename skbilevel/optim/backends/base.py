@@ -1,0 +1,50 @@
+"""What every backend provides."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from skbilevel.optim.agd import AGD
+from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.point import Point
+from skbilevel.optim.problem import Oracle
+
+
+class Estimate(NamedTuple):
+    """One part's value and hypergradient at one x."""
+
+    value: float
+    gradient: Array
+    y: Array
+    #: Whether every solve behind it met its tolerance.
+    converged: bool
+    #: What the backend wants back, to start the next estimate from.
+    state: Any
+
+
+class Backend(ABC):
+    """Immutable settings of a way to estimate the hypergradient."""
+
+    @abstractmethod
+    def estimate(self, oracle: Oracle, x: Array, y: Array, state: Any) -> Estimate:
+        """Estimate at x, from the `y` and `state` of an earlier estimate.
+
+        `state` is None the first time, and must not be modified.
+        """
+
+
+def polish(lower: Point, upper: Point, adjoint: Array) -> tuple[float, Array]:
+    """Return the value and y after a Newton step on `lower` along the adjoint.
+
+    That is the one direction in which an error of y changes the value to first
+    order, so the value's error falls to the square of the inner solve's.
+    """
+    excess, curvature = dot(adjoint, lower.gradient), dot(adjoint, upper.gradient)
+    if curvature <= 0:
+        return upper.value, lower.y
+    return upper.value - excess, lower.y - excess / curvature * adjoint
+
+
+def check_solver(name: str, solver: object) -> None:
+    """Refuse an inner solver that is not one."""
+    if not isinstance(solver, AGD):
+        raise TypeError(f"{name} must be an AGD(...); got {solver!r}.")

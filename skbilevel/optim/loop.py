@@ -1,0 +1,165 @@
+"""The one outer loop."""
+
+from __future__ import annotations
+
+import inspect
+import time
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from skbilevel.optim.arrays import norm
+from skbilevel.optim.backends.base import Backend
+from skbilevel.optim.box import Box
+from skbilevel.optim.callables import as_variable
+from skbilevel.optim.methods import get_backend, get_optimizer
+from skbilevel.optim.optimizers.base import Optimizer, Outcome
+from skbilevel.optim.problem import Problem
+from skbilevel.optim.result import Result
+from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.settings import check_count, check_number
+
+_MESSAGES = {
+    "running": "Running.",
+    "converged": "Converged.",
+    "stopped": "Stopped by the callback before convergence.",
+    "max_iter": "Reached max_iter before convergence; raise max_iter, or loosen tol.",
+    "stalled": (
+        "No step lowered the objective, although the hypergradient is not small; "
+        "check the derivatives, or let the backend solve more exactly."
+    ),
+    "inner": (
+        "An inner solve did not converge, so the result is not reliable; rescale "
+        "the problem, or raise the inner solver's max_iter."
+    ),
+}
+
+
+def minimize(
+    problem: Problem,
+    x0: ArrayLike,
+    y0: Any,
+    *,
+    backend: str | Backend = "aid",
+    optimizer: str | Optimizer = "auto",
+    bounds: Any = None,
+    max_iter: int | None = None,
+    tol: float = 1e-6,
+    callback: Callable[..., object] | None = None,
+) -> Result:
+    """Solve a bilevel problem.
+
+    Parameters
+    ----------
+    problem : BilevelProblem
+        The upper and the lower function.
+    x0, y0 : array-like
+        Where the upper and the inner variable start.
+    backend : {"aid", "f2ba"} or a configured backend, default="aid"
+        How the hypergradient is found.
+    optimizer : {"auto", "lbfgs"} or a configured optimizer, default="auto"
+        The outer step.
+    bounds : scipy.optimize.Bounds or sequence of (min, max), optional
+        Bounds on the entries of x, with None for no bound.
+    max_iter : int, optional
+        The most outer steps to take; 1000 by default.
+    tol : float, default=1e-6
+        Stop when the projected hypergradient has at most this Euclidean norm.
+    callback : callable, optional
+        Called after each step, as in SciPy: with a `Result` if its only parameter
+        is named ``intermediate_result``, and else with x. It may raise
+        `StopIteration` to end the run.
+
+    Returns
+    -------
+    Result
+        Check its `success`: a run that falls short does not raise.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a BilevelProblem; got {problem!r}.")
+    check_count("max_iter", max_iter, at_least=0)
+    check_number("tol", tol, zero=True, optional=False)
+    x = as_variable("x0", x0)
+    run = Run(problem, get_backend(backend), Box.from_bounds(bounds, x.shape), tol)
+    stepper = get_optimizer(optimizer)
+    log = _Log(run, callback)
+    best = run.start(x, problem.split(y0))
+    log.add(best)
+    steps = stepper.descend(run, best)
+    while True:
+        try:
+            trial = next(steps)
+        except StopIteration as end:
+            return log.result(end.value)
+        if log.n_iter >= (1000 if max_iter is None else max_iter):
+            return log.result(Outcome(best, "max_iter"))
+        best = stepper.incumbent(best, trial)
+        try:
+            log.add(trial)
+        except StopIteration:
+            return log.result(Outcome(best, "stopped"))
+
+
+class _Log:
+    """Keeps the history, and tells the problem and the callback of each iterate."""
+
+    def __init__(self, run: Run, callback: Callable[..., object] | None) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function or None; got {callback!r}.")
+        self.n_iter = -1
+        self._run = run
+        self._callback = callback
+        self._wants_result = callback is not None and _takes_result(callback)
+        self._began = time.perf_counter()
+        self._history: dict[str, list[float]] = {}
+
+    def add(self, trial: Trial) -> None:
+        self.n_iter += 1
+        row = {
+            "fun": trial.value,
+            "grad_norm": norm(trial.free_gradient),
+            "time": time.perf_counter() - self._began,
+            "oracle_calls": self._run.calls.total(),
+        }
+        for name, value in row.items():
+            self._history.setdefault(name, []).append(value)
+        ys = [part.y for part in trial.estimates]
+        self._run.problem.visit(trial.x, ys, trial.value)
+        if self._callback is None or not self.n_iter:
+            return
+        if self._wants_result:
+            self._callback(intermediate_result=self.result(Outcome(trial, "running")))
+        else:
+            self._callback(trial.x.copy())
+
+    def result(self, outcome: Outcome) -> Result:
+        trial, status = outcome
+        is_exact = all(part.converged for part in trial.estimates)
+        if status in {"converged", "stalled"} and not is_exact:
+            status = "inner"
+        at_bound = self._run.box.side(trial.x)
+        message = _MESSAGES[status]
+        if at_bound.any():
+            count = int(abs(at_bound).sum())
+            message += f" {count} of {at_bound.size} variables ended at a bound."
+        return Result(
+            x=trial.x.copy(),
+            y=self._run.problem.join([part.y.copy() for part in trial.estimates]),
+            fun=trial.value,
+            jac=trial.gradient.copy(),
+            success=status == "converged",
+            status=status,
+            message=message,
+            at_bound=at_bound,
+            n_iter=self.n_iter,
+            history=self._history,
+            oracle_calls=dict(self._run.calls),
+        )
+
+
+def _takes_result(callback: Callable[..., object]) -> bool:
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # some built-ins have no signature
+        return False

@@ -1,0 +1,117 @@
+"""What the solvers may ask of a function of the inner variable."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array, dot, magnitude
+
+
+class NotConvexError(ValueError):
+    """A solver met a direction in which its objective does not curve upwards."""
+
+    def __init__(self, message: str | None = None) -> None:
+        super().__init__(
+            message
+            or "The lower problem is not strongly convex in y: it does not curve "
+            "upwards along some direction. Check the sign of `lower` and of its "
+            "derivatives, or add a quadratic term in y."
+        )
+
+
+class Direction(NamedTuple):
+    """A change of y, with the linear images of it that a function depends on.
+
+    A linear model's image is ``X @ vector``. Carrying it along makes every point
+    on a line, and every sum of directions, free of passes over X.
+    """
+
+    vector: Array
+    images: tuple[Array, ...] = ()
+
+    def combined(self, own: float, other: Direction, others: float) -> Direction:
+        """Return ``own * self + others * other``."""
+        pairs = zip(self.images, other.images, strict=True)
+        return Direction(
+            own * self.vector + others * other.vector,
+            tuple(own * mine + others * theirs for mine, theirs in pairs),
+        )
+
+
+class Metric:
+    """A positive definite stand-in for the Hessian in y; here, the identity."""
+
+    #: What building it anew costs, in solver iterations.
+    cost: float = float("inf")
+    #: The step that suits it, if it has the Hessian's scale.
+    natural_step: float | None = None
+
+    def solve(self, gradient: Array) -> Array:
+        """Apply the inverse."""
+        return gradient
+
+
+class Point(ABC):
+    """One level of a bilevel problem at one (x, y), evaluated on demand."""
+
+    y: Array
+
+    @property
+    @abstractmethod
+    def value(self) -> float:
+        """The function's value."""
+
+    @property
+    @abstractmethod
+    def gradient(self) -> Array:
+        """The gradient in y."""
+
+    @property
+    @abstractmethod
+    def grad_x(self) -> Array:
+        """The gradient in x."""
+
+    @abstractmethod
+    def moved(self, direction: Direction, length: float) -> Point:
+        """Return the same function at ``y + length * direction``."""
+
+    def direction(self, vector: Array) -> Direction:
+        """Prepare `vector` for `moved` and `slope`."""
+        return Direction(vector)
+
+    def slope(self, direction: Direction) -> float:
+        """Return the derivative along `direction`."""
+        return dot(self.gradient, direction.vector)
+
+    def hvp(self, vector: Array) -> Array:
+        """Multiply the Hessian in y by `vector`."""
+        ahead, behind, width = self._straddle(vector)
+        return np.asarray((ahead.gradient - behind.gradient) / width)
+
+    def cross(self, vector: Array) -> Array:
+        """Return the gradient in x of ``gradient . vector``."""
+        ahead, behind, width = self._straddle(vector)
+        return np.asarray((ahead.grad_x - behind.grad_x) / width)
+
+    def metric(self, previous: Metric | None = None, *, fresh: bool = False) -> Metric:
+        """Return a metric for this point.
+
+        Whatever is costly in `previous` is kept, unless `fresh` is set.
+        """
+        return previous or Metric()
+
+    def unit(self, step: float) -> float:
+        """Return the Newton decrement that counts as a relative error of 1.
+
+        `step` is the inverse of the flattest curvature that is known.
+        """
+        return magnitude(self.y) ** 2 / step
+
+    def _straddle(self, vector: Array) -> tuple[Point, Point, float]:
+        # Near the cube root of the machine precision, central differences err least.
+        length = 1e-5 * magnitude(self.y) / (dot(vector, vector) ** 0.5 or 1.0)
+        direction = self.direction(vector)
+        return self.moved(direction, length), self.moved(direction, -length), 2 * length

@@ -1,0 +1,104 @@
+"""The protocol between a bilevel problem and the solvers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.point import Point
+
+T = TypeVar("T")
+
+
+class Accuracy(NamedTuple):
+    """Relative tolerances of the inner solution and of the adjoint system."""
+
+    inner: float
+    adjoint: float
+
+
+class Part(ABC):
+    """An upper and a lower function that share one inner variable.
+
+    A part never changes, so it can be sent to a worker and need not come back.
+    Its points add what they evaluate to `calls`.
+    """
+
+    @abstractmethod
+    def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
+        """Return the upper function at (x, y)."""
+
+    @abstractmethod
+    def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
+        """Return the lower function at (x, y)."""
+
+
+class Problem(ABC):
+    """Parts with inner variables of their own, which share the upper variable."""
+
+    #: No default step changes a coordinate of x by more than this.
+    max_step: float = float("inf")
+
+    @property
+    @abstractmethod
+    def parts(self) -> Sequence[Part]:
+        """The parts, whose upper functions add up."""
+
+    @property
+    def floor(self) -> float:
+        """A change of the objective that is lost to rounding, whatever its value."""
+        return 0.0
+
+    @abstractmethod
+    def split(self, y: Any) -> list[Array]:
+        """Return each part's share of the inner variable."""
+
+    @abstractmethod
+    def join(self, ys: list[Array]) -> Any:
+        """Undo `split`."""
+
+    def total(self, x: Array, value: float, gradient: Array) -> tuple[float, Array]:
+        """Turn the sum over the parts into the objective and its gradient."""
+        return value, gradient
+
+    def scale(self, value: float) -> float:
+        """Return the unit in which `tol` measures the gradient."""
+        return 1.0
+
+    def known_curvature(self, value: float) -> float:
+        """Return a curvature that the objective has in most directions, or 0."""
+        return 0.0
+
+    def accuracy(self, tol: float) -> Accuracy:
+        """Return how exactly to solve, for an outer tolerance of `tol`."""
+        return Accuracy(inner=1e-12, adjoint=1e-10)
+
+    def visit(self, x: Array, ys: list[Array], value: float) -> None:  # noqa: B027
+        """Take note of an iterate, the start included."""
+
+    def map(
+        self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]
+    ) -> list[T]:
+        """Call `function` with the arguments of each part."""
+        return [function(*task) for task in tasks]
+
+
+@dataclass
+class Oracle:
+    """A backend's view of one part, which counts what is asked of it."""
+
+    part: Part
+    accuracy: Accuracy
+    calls: Counter[str] = field(default_factory=Counter)
+
+    def upper(self, x: Array, y: Array) -> Point:
+        """Return the upper function at (x, y)."""
+        return self.part.upper_at(x, y, self.calls)
+
+    def lower(self, x: Array, y: Array) -> Point:
+        """Return the lower function at (x, y)."""
+        return self.part.lower_at(x, y, self.calls)

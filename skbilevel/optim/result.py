@@ -1,0 +1,54 @@
+"""What a run of the outer loop reports."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from skbilevel.optim.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of `minimize`, or the state so far when passed to a callback.
+
+    Attributes
+    ----------
+    x : ndarray
+        The upper variable.
+    y : ndarray
+        The inner solution at `x`.
+    fun : float
+        The objective at `x`.
+    jac : ndarray
+        The hypergradient at `x`.
+    success : bool
+        Whether the run converged. A minimum on a bound counts; see `at_bound`.
+    status : str
+        ``"converged"``, ``"max_iter"``, ``"stalled"`` (no step lowers the
+        objective), ``"inner"`` (an inner solve fell short), ``"stopped"`` (by the
+        callback), or ``"running"``.
+    message : str
+        The status in words, with a remedy if there is one.
+    at_bound : ndarray of int
+        For each entry of `x`: -1 on its lower bound, 1 on its upper, else 0.
+    n_iter : int
+        The number of outer steps.
+    history : dict of str to list
+        ``"fun"``, ``"grad_norm"``, ``"time"`` (seconds) and ``"oracle_calls"`` (the
+        running total), for the start and for each step. It keeps no iterates; a
+        callback can.
+    oracle_calls : dict of str to int
+        Evaluations by kind: ``"upper_gradient"``, ``"lower_gradient"``, ``"hvp"``,
+        ``"cross"``, and ``"metric"`` for each preconditioner that was built.
+    """
+
+    x: Array
+    y: Any = field(repr=False)
+    fun: float
+    jac: Array = field(repr=False)
+    success: bool
+    status: str
+    message: str
+    at_bound: Array = field(repr=False)
+    n_iter: int
+    history: dict[str, list[float]] = field(repr=False)
+    oracle_calls: dict[str, int]

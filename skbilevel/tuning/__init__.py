@@ -1,0 +1,1 @@
+"""Turns a model, its data and its folds into a bilevel problem."""

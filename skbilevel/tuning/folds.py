@@ -1,0 +1,114 @@
+"""Folds, as weights on rows that are shared and never copied."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array
+from skbilevel.tuning.data import Rows, Task
+
+# Folds are solved in one stack while a pass over one costs fewer multiplications
+# than this, so that Python's overhead rules. Larger folds are tasks of their own.
+_SMALL = 2**22
+# The most values in a stack's margins, and in its Gram matrices.
+_STACK = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """One split. A row takes part on a side where its weight there is positive."""
+
+    #: The position among the splits that ``cv`` gave.
+    number: int
+    train: Rows
+    train_weights: Array
+    held_out: Rows
+    held_weights: Array
+
+    def restricted(self, train: Array | bool, held_out: Array | bool) -> Fold | None:
+        """Keep the marked rows, or return None if that empties a side.
+
+        A held-out row whose class is missing from the training rows has an infinite
+        loss whatever is tuned, so it is left out too.
+        """
+        train_weights = self.train_weights * train
+        held_weights = self.held_weights * held_out
+        if self.train.codes is not None and self.held_out.codes is not None:
+            n_classes = max(len(self.train.target), 2)
+            is_seen = np.bincount(self.train.codes, train_weights, n_classes) > 0
+            held_weights *= is_seen[self.held_out.codes]
+        if not (train_weights.any() and held_weights.any()):
+            return None
+        return replace(self, train_weights=train_weights, held_weights=held_weights)
+
+
+def split_folds(task: Task, splits: Iterable[tuple[Array, Array]]) -> Iterator[Fold]:
+    """Turn the splits of the training rows into folds."""
+    rows = task.rows
+    for number, sides in enumerate(splits):
+        train, held_out = (rows.weights * _counts(side, rows.index) for side in sides)
+        train = task.with_class_weight(rows.codes, train) if train.any() else train
+        yield Fold(number, rows, train, rows, held_out)
+
+
+def _counts(side: Array, index: Array) -> Array:
+    """Count how often a split names each row: a bootstrap may repeat them."""
+    try:
+        return np.bincount(index[side if len(side) else []], minlength=len(index))
+    except IndexError as error:
+        raise ValueError(f"cv must yield indices of the rows of X: {error}") from error
+
+
+def holdout_fold(task: Task, held_out: Rows) -> Fold:
+    """Return the one fold that trains on all the rows and holds others out."""
+    rows = task.rows
+    train = task.with_class_weight(rows.codes, rows.weights)
+    return Fold(0, rows, train, held_out, held_out.weights)
+
+
+def usable(folds: Iterable[Fold]) -> list[Fold]:
+    """Return the folds that can judge a model."""
+    kept = [kept for fold in folds if (kept := fold.restricted(True, True))]
+    if not kept:
+        raise ValueError(
+            "No split has training rows and held-out rows of positive weight with a "
+            "class in common; check cv and sample_weight, and shuffle sorted rows."
+        )
+    return kept
+
+
+def held_out_weights(folds: Sequence[Fold]) -> Array:
+    """Return the weight with which each input row is ever held out."""
+    n_rows = 1 + max(max(f.train.index.max(), f.held_out.index.max()) for f in folds)
+    weights = np.zeros(n_rows)
+    for fold in folds:
+        index = fold.held_out.index
+        weights[index] = np.maximum(weights[index], fold.held_weights)
+    return weights
+
+
+def is_small(rows: Rows) -> bool:
+    """Tell whether a pass over `rows` is too short to share among threads."""
+    return rows.design.size * len(rows.target) < _SMALL
+
+
+def stacks(folds: Sequence[Fold]) -> list[list[Fold]]:
+    """Group the folds that are solved together.
+
+    The data alone decide, so the answer does not depend on ``n_jobs``.
+    """
+    grouped: list[list[Fold]] = []
+    for fold in folds:
+        rows = fold.train
+        values = max(rows.target.size, rows.design.n_columns**2)
+        height = _STACK // values if is_small(rows) else 1
+        last = grouped[-1] if grouped else []
+        is_shared = last and last[0].train is rows and last[0].held_out is fold.held_out
+        if is_shared and len(last) < height:
+            last.append(fold)
+        else:
+            grouped.append([fold])
+    return grouped

@@ -1,0 +1,89 @@
+"""The description of which penalties to tune."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skbilevel.optim.settings import check_number, choose
+
+
+class Penalty(BaseEstimator):  # type: ignore[misc]
+    """The L2 penalties that a search tunes.
+
+    Parameters
+    ----------
+    by : None, "feature", array-like of shape (n_features,) or dict, default=None
+        None tunes one penalty, and ``"feature"`` one for each column. Otherwise
+        give one group label for each column, or a dict from a group's name to its
+        columns (positions, names, a slice or a mask). Columns that a dict leaves
+        out form the group ``"remainder"``.
+    shrinkage : "auto" or float, default="auto"
+        How firmly several penalties are tied together: the search adds
+        ``shrinkage / 2 * sum((log(penalty) - mean) ** 2)`` to the summed held-out
+        negative log-likelihood. 0 leaves the penalties free, which overfits the
+        folds if there are many. ``"auto"`` chooses it by nested cross-validation,
+        and ties the penalties relative to the columns' scales where that is better.
+    bounds : "auto" or (float, float), default="auto"
+        The least and the greatest penalty, in the units of ``Ridge``'s ``alpha``
+        (1 / C). ``"auto"`` scales them with the data.
+    unpenalized : array-like, optional
+        Columns (positions, names, a slice or a mask) to leave without a penalty.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.linear_model import Ridge
+    >>> from skbilevel import BilevelSearchCV, Penalty
+    >>> tune = Penalty(by={"body": [0, 1, 2, 3], "serum": slice(4, 10)})
+    >>> search = BilevelSearchCV(Ridge(), tune).fit(*load_diabetes(return_X_y=True))
+    >>> list(search.group_penalties_)
+    ['body', 'serum']
+    """
+
+    def __init__(
+        self,
+        by: Any = None,
+        *,
+        shrinkage: str | float = "auto",
+        bounds: str | tuple[float, float] = "auto",
+        unpenalized: Any = None,
+    ) -> None:
+        self.by = by
+        self.shrinkage = shrinkage
+        self.bounds = bounds
+        self.unpenalized = unpenalized
+
+
+def read_tune(tune: Any) -> Penalty:
+    """Return the description that a search's ``tune`` stands for."""
+    if isinstance(tune, list | tuple) and len(tune) == 1:
+        (tune,) = tune
+    if isinstance(tune, Penalty):
+        return tune
+    options = {"penalty": Penalty, "feature_penalty": lambda: Penalty("feature")}
+    return choose("tune", tune, options)
+
+
+def read_shrinkage(shrinkage: Any) -> float | None:
+    """Return a valid shrinkage, or None for "auto"."""
+    if isinstance(shrinkage, str) and shrinkage == "auto":
+        return None
+    check_number('shrinkage, if not "auto",', shrinkage, zero=True, optional=False)
+    return float(shrinkage)
+
+
+def read_bounds(bounds: Any) -> tuple[float, float] | None:
+    """Return the logarithms of valid bounds, or None for "auto"."""
+    if isinstance(bounds, str) and bounds == "auto":
+        return None
+    try:
+        low, high = np.asarray(bounds, dtype=np.float64).tolist()
+        if 0 < low <= high < np.inf:
+            return float(np.log(low)), float(np.log(high))
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        'bounds must be "auto" or a pair (low, high) of finite penalties with '
+        f"0 < low <= high; got {bounds!r}."
+    )

@@ -1,0 +1,136 @@
+"""One row for each point that a search visits, and the best of them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.stats import rankdata
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.result import Result
+from skbilevel.tuning.folds import Fold
+
+#: Takes a fold and its coefficients, and returns each metric's score.
+Scorer: TypeAlias = Callable[[Fold, Array], Mapping[str, float]]
+
+#: With more variables than this, only the best point's are kept.
+MAX_LISTED = 64
+
+
+class Visit(NamedTuple):
+    """A point, with each fold's coefficients."""
+
+    number: int
+    x: Array
+    coefs: list[Array]
+
+
+class Report:
+    """Observes a search. Its memory does not grow as iterations times variables.
+
+    Without a scorer the best point is the one of least objective, prior included.
+    With one it has the highest score in `metric`, and the objective breaks ties.
+    """
+
+    best: Visit
+
+    def __init__(
+        self,
+        folds: Sequence[Fold],
+        n_splits: int,
+        scorer: Scorer | None,
+        metric: str | None,
+        verbose: int,
+    ) -> None:
+        self._folds, self._n_splits = folds, n_splits
+        self._scorer, self._metric, self._verbose = scorer, metric, verbose
+        self._clock = time.perf_counter()
+        self._columns: dict[str, list[float]] = {}
+        self._scores: dict[str, list[Array]] = {}
+        self._keys: list[tuple[float, float]] = []
+        #: Each point's x, where there are few enough variables to list.
+        self.xs: list[Array] = []
+
+    def observe(
+        self, x: Array, objective: float, coefs: list[Array], criteria: Array
+    ) -> None:
+        """Add a row."""
+        solved = time.perf_counter()
+        for name, scores in self._score(coefs, criteria).items():
+            by_split = np.full(self._n_splits, np.nan)
+            by_split[[fold.number for fold in self._folds]] = scores
+            self._scores.setdefault(name, []).append(by_split)
+        row = {
+            "mean_fit_time": (solved - self._clock) / len(coefs),
+            "mean_score_time": (time.perf_counter() - solved) / len(coefs),
+            "mean_test_criterion": float(criteria.mean()),
+            "objective": objective,
+        }
+        if len(x) > 1:
+            summary = np.exp([x.min(), np.median(x), x.max()]).tolist()
+            row |= zip(
+                ("min_penalty", "median_penalty", "max_penalty"), summary, strict=True
+            )
+        for name, value in row.items():
+            self._columns.setdefault(name, []).append(value)
+        if len(x) <= MAX_LISTED:
+            self.xs.append(x)
+        self._keys.append((self._shortfall(), objective))
+        if self._keys[-1] <= min(self._keys):
+            self.best = Visit(len(self._keys) - 1, x, coefs)
+        if self._verbose:
+            print(f"[BilevelSearchCV] {len(self._keys):3d}: {criteria.mean():.6g}")
+        self._clock = time.perf_counter()
+
+    def settle(self, result: Result, floor: float) -> None:
+        """Prefer the optimizer's answer where only noise sets another point ahead.
+
+        On a flat tail the values tie, and the optimizer has followed the slopes.
+        """
+        shortfall, least = self._keys[self.best.number]
+        key = (shortfall, result.fun)
+        if key in self._keys and result.fun <= least + 1e-5 * abs(least) + floor:
+            number = len(self._keys) - 1 - self._keys[::-1].index(key)
+            self.best = Visit(number, result.x, result.y)
+
+    def pick(self, number: Any) -> None:
+        """Make a listed point the best. The coefficients stay, as a warm start."""
+        if not isinstance(number, int | np.integer) or not 0 <= number < len(self.xs):
+            raise ValueError(
+                f"refit must return the index of a row of cv_results_; got {number!r}."
+            )
+        self.best = Visit(int(number), self.xs[number], self.best.coefs)
+
+    def _score(self, coefs: list[Array], criteria: Array) -> dict[str, Any]:
+        if self._scorer is None:
+            return {"score": -criteria}
+        scores = list(map(self._scorer, self._folds, coefs))
+        return {name: [fold[name] for fold in scores] for name in scores[0]}
+
+    def _shortfall(self) -> float:
+        if self._scorer is None or self._metric is None:
+            return 0.0
+        score = self._over_folds(self._scores[self._metric][-1:]).mean()
+        return np.inf if np.isnan(score) else -float(score)
+
+    def _over_folds(self, rows: list[Array]) -> Array:
+        return np.array(rows)[:, [fold.number for fold in self._folds]]
+
+    def table(self) -> dict[str, Any]:
+        """Return the columns of ``cv_results_`` that do not concern parameters."""
+        table: dict[str, Any] = {k: np.array(v) for k, v in self._columns.items()}
+        for name, rows in self._scores.items():
+            for split, scores in enumerate(np.transpose(rows)):
+                table[f"split{split}_test_{name}"] = scores
+            means = self._over_folds(rows).mean(axis=1)
+            table[f"mean_test_{name}"] = means
+            table[f"std_test_{name}"] = self._over_folds(rows).std(axis=1)
+            losses = table["objective"].copy() if self._scorer is None else -means
+            if self._scorer is None:
+                losses[self.best.number] = losses.min()
+            ranks = rankdata(np.nan_to_num(losses, nan=np.inf), method="min")
+            table[f"rank_test_{name}"] = ranks.astype(np.int32)
+        return table

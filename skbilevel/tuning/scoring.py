@@ -1,0 +1,71 @@
+"""Applies scikit-learn's scorers to the folds' models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import check_scoring
+from sklearn.utils import _safe_indexing
+
+from skbilevel.optim.arrays import Array
+from skbilevel.tuning.data import Task
+from skbilevel.tuning.folds import Fold
+from skbilevel.tuning.inputs import Sample
+
+
+def is_multimetric(scoring: Any) -> bool:
+    """Tell whether `scoring` names several scorers."""
+    return isinstance(scoring, list | tuple | set | Mapping)
+
+
+def read_scorers(estimator: Any, scoring: Any) -> dict[str, Any]:
+    """Return a scorer for each metric; a single one has the name "score"."""
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in scoring}
+    named = scoring if isinstance(scoring, Mapping) else {"score": scoring}
+    if not named or not all(isinstance(name, str) for name in named):
+        raise ValueError(
+            "scoring must be a scorer, a list of scorers' names, or a dict from "
+            f"names to scorers; got {scoring!r}."
+        )
+    return {name: check_scoring(estimator, scorer) for name, scorer in named.items()}
+
+
+def apply_scorer(scorer: Any, estimator: Any, X: Any, y: Any, weights: Any) -> float:
+    """Score `estimator`, with the rows' weights if there are any."""
+    if weights is None:
+        return float(scorer(estimator, X, y))
+    try:
+        return float(scorer(estimator, X, y, sample_weight=weights))
+    except TypeError as error:
+        if "sample_weight" not in str(error):
+            raise
+        raise TypeError(
+            f"scoring={scorer!r} takes no sample_weight, so it cannot score weighted "
+            "rows; give it that argument, or choose another scorer."
+        ) from error
+
+
+@dataclass(frozen=True, eq=False)
+class FoldScorer:
+    """Scores a fold's model on its held-out rows, in the form the user gave them."""
+
+    scorers: dict[str, Any]
+    task: Task
+    #: An estimator to load each model into.
+    vessel: Any
+    sample: Sample
+
+    def __call__(self, fold: Fold, coef: Array) -> dict[str, float]:
+        """Return each metric's score."""
+        self.task.export(self.vessel, fold.train.design, coef, 1)
+        rows = np.flatnonzero(fold.held_weights)
+        X, y = _safe_indexing(self.sample.X, rows), self.sample.y[rows]
+        weights = None if self.sample.weights is None else fold.held_weights[rows]
+        return {
+            name: apply_scorer(scorer, self.vessel, X, y, weights)
+            for name, scorer in self.scorers.items()
+        }

@@ -1,0 +1,137 @@
+"""Chooses how firmly to tie penalties together, by nested cross-validation.
+
+Rows that helped to fit the penalties cannot judge them: by those rows, less
+shrinkage is always better. It is not enough to drop one fold's criterion either,
+because its rows train the other folds' models. So each trial removes a share of the
+rows from both sides of every fold, tunes on the rest, and scores on that share.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array, dot
+from skbilevel.tuning.folds import Fold, held_out_weights
+from skbilevel.tuning.problem import FoldProblem
+from skbilevel.tuning.solver import Solver
+
+_MAX_TRIALS = 5
+# Each rung of the ladder divides the shrinkage by this.
+_RUNG = math.sqrt(10)
+_MAX_RUNGS = 8
+# Outer steps per rung. Each rung starts from the one above, so few are needed.
+_STEPS = 6
+
+
+def _shares(folds: list[Fold]) -> Iterator[Array]:
+    """Yield masks of the input rows that each trial sets aside."""
+    weights = held_out_weights(folds)
+    if len(folds) < 3:
+        turn = np.cumsum(weights > 0) % 3
+        yield from ((weights > 0) & (turn == trial) for trial in range(3))
+        return
+    # Whole folds keep together the rows that the splitter keeps together.
+    is_partition = sum(f.held_weights.sum() for f in folds) < 1.001 * weights.sum()
+    numbers = np.arange(len(folds) if is_partition else min(len(folds), _MAX_TRIALS))
+    for chosen in np.array_split(numbers, min(len(folds), _MAX_TRIALS)):
+        share = np.zeros(len(weights), dtype=bool)
+        for fold in (folds[number] for number in chosen):
+            share[fold.held_out.index[fold.held_weights > 0]] = True
+        yield share
+
+
+class _Trial:
+    """Tunes on some folds, and scores on rows that those folds do not hold."""
+
+    def __init__(
+        self,
+        problem: FoldProblem,
+        tuning: dict[Fold, Array],
+        judging: dict[Fold, Array],
+        x: Array,
+        solver: Solver,
+    ) -> None:
+        self._tuning, self._judging = problem.on([*tuning]), problem.on([*judging])
+        self._solver, self._coefs = solver, [*judging.values()]
+        self.weights = self._judging.row_weights
+        # The one penalty is tuned again too, or it alone would have seen the rows.
+        self._x, self._y, _ = solver.tied(self._tuning, x, [*tuning.values()])
+
+    def loosen(self, shrinkage: float) -> None:
+        """Tune again, under a weaker prior."""
+        problem = replace(self._tuning, shrinkage=shrinkage)
+        result = self._solver.run(problem, self._x, self._y, max_iter=_STEPS)
+        self._x, self._y = result.x, result.y
+
+    def losses(self) -> Array:
+        """Return the criterion of each row that was set aside."""
+        self._coefs = self._judging.fit(self._x, self._coefs)
+        return self._judging.row_criteria(self._coefs)
+
+
+def _trials(
+    problem: FoldProblem, x: Array, y: list[Array], solver: Solver
+) -> Iterator[_Trial]:
+    for share in _shares(problem.folds):
+        tuning, judging = {}, {}
+        for fold, coef in zip(problem.folds, y, strict=True):
+            in_train, in_held_out = share[fold.train.index], share[fold.held_out.index]
+            if blind := fold.restricted(~in_train, ~in_held_out):
+                tuning[blind] = coef
+            if judge := fold.restricted(True, in_held_out):
+                judging[judge] = coef
+        if tuning and judging:
+            yield _Trial(problem, tuning, judging, x, solver)
+
+
+def evidence(before: Array, after: Array, weights: Array) -> float:
+    """Return the mean fall of the rows' losses, in standard errors.
+
+    Falls are clipped at five times their typical size, or one row far out in X
+    would decide.
+    """
+    falls, shares = before - after, weights / weights.sum()
+    for _ in range(2):
+        limit = 5 * math.sqrt(dot(shares, falls**2))
+        falls = np.clip(falls, -limit, limit)
+    mean = dot(shares, falls)
+    error = math.sqrt(dot(shares, (falls - mean) ** 2) / weights.sum())
+    return mean / error if error else 0.0
+
+
+def choose_shrinkage(
+    problem: FoldProblem, x: Array, y: list[Array], solver: Solver
+) -> float:
+    """Loosen the prior rung by rung, while unseen rows show that it helps.
+
+    `x` and `y` are the best tied penalties and their models.
+    """
+    start = solver.run(problem, x, y, max_iter=0)
+    # A penalty moves by about its pull divided by the shrinkage.
+    pulls = np.abs(start.jac) / replace(problem, shrinkage=1).known_curvature(start.fun)
+    if not pulls.any():
+        return 1.0
+    pull = dot(pulls, pulls) / float(pulls.sum())
+    chosen, shrinkage = 100 * pull, 5 * pull
+    trials = list(_trials(problem, x, y, solver))
+    if not trials:
+        return chosen
+    # The more penalties there are to overfit with, the more evidence is asked.
+    needed = min(0.6 * math.log(len(x) / 2), 2.0)
+    weights = np.concatenate([trial.weights for trial in trials])
+    before = np.concatenate([trial.losses() for trial in trials])
+    for _ in range(_MAX_RUNGS):
+        for trial in trials:
+            trial.loosen(shrinkage)
+        after = np.concatenate([trial.losses() for trial in trials])
+        if evidence(before, after, weights) <= needed:
+            break
+        # The search has more rows than a trial, and the next rung was not shown to
+        # harm, so the best shrinkage lies below the last one that passed.
+        before, chosen = after, shrinkage / math.sqrt(_RUNG)
+        shrinkage /= _RUNG
+    return chosen

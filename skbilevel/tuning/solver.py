@@ -1,0 +1,70 @@
+"""Runs `minimize` on the problems of one search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.backends.base import Backend
+from skbilevel.optim.box import Box
+from skbilevel.optim.loop import minimize
+from skbilevel.optim.optimizers.base import Optimizer
+from skbilevel.optim.optimizers.scalar import ScalarSearch
+from skbilevel.optim.result import Result
+from skbilevel.tuning.landscape import Landscape
+from skbilevel.tuning.problem import FoldProblem
+
+
+class Method(NamedTuple):
+    """The user's choices for the outer loop; None where the search decides."""
+
+    backend: Backend
+    optimizer: Optimizer | None
+    max_iter: int | None
+    tol: float
+
+
+class Tied(NamedTuple):
+    """The best penalties at the prior's centre, with their models and criterion."""
+
+    x: Array
+    y: list[Array]
+    value: float
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A method, within the bounds of a landscape."""
+
+    method: Method
+    landscape: Landscape
+
+    def scout(self) -> Solver:
+        """Return the solver of the stages that prepare the last one."""
+        return replace(self, method=self.method._replace(optimizer=None, max_iter=None))
+
+    def run(
+        self, problem: FoldProblem, x: Array, y: list[Array], **overrides: Any
+    ) -> Result:
+        """Minimise from x and y."""
+        options: dict[str, Any] = self.method._asdict() | {"bounds": self._box}
+        if self.method.optimizer is None:
+            options["optimizer"] = self.landscape.search if len(x) == 1 else "auto"
+        return minimize(problem, x, y, **options | overrides)
+
+    def tied(
+        self, problem: FoldProblem, x: Array, y: list[Array], *, widely: bool = False
+    ) -> Tied:
+        """Move all the penalties as one, from the level of x to the nearest valley."""
+        level = np.mean(x - problem.centre, keepdims=True)
+        search = self.landscape.search if widely else ScalarSearch()
+        result = self.run(problem.tied(), level, y, optimizer=search)
+        x = self._box.clip(np.broadcast_to(result.x + problem.centre, x.shape))
+        return Tied(x, result.y, result.fun)
+
+    @property
+    def _box(self) -> Box:
+        return Box(*np.array(self.landscape.bounds)[:, None])

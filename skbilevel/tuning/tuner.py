@@ -1,0 +1,60 @@
+"""The stages of a search: one penalty, then the prior that ties several, then those."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.result import Result
+from skbilevel.tuning.problem import FoldProblem, Observer
+from skbilevel.tuning.shrinkage import choose_shrinkage, evidence
+from skbilevel.tuning.solver import Solver, Tied
+from skbilevel.tuning.variables import PenaltyMap
+
+
+def tune_penalties(
+    problem: FoldProblem,
+    penalties: PenaltyMap,
+    shrinkage: float | None,
+    solver: Solver,
+    observer: Observer,
+) -> tuple[Result, float]:
+    """Return the result of the last stage, and the shrinkage that it used."""
+    x, y = np.full(penalties.size, solver.landscape.start), problem.baseline
+    if len(x) == 1:
+        return solver.run(replace(problem, observer=observer), x, y), 0.0
+    scout = solver.scout()
+    tied = scout.tied(problem, x, y, widely=True)
+    if shrinkage is None:
+        scales = penalties.group_means(solver.landscape.log_scales)
+        problem, tied = _choose_centre(problem, tied, scales - scales.mean(), scout)
+        shrinkage = choose_shrinkage(problem, tied.x, tied.y, scout)
+    problem = replace(problem, shrinkage=shrinkage, observer=observer)
+    return solver.run(problem, tied.x, tied.y), shrinkage
+
+
+def _choose_centre(
+    problem: FoldProblem, tied: Tied, scales: Array, solver: Solver
+) -> tuple[FoldProblem, Tied]:
+    """Centre the prior on a power of the columns' variances, if that is better.
+
+    With the power 1, tied penalties act as one penalty on standardised columns.
+    """
+    if np.ptp(scales) < math.log(4):
+        return problem, tied
+    slope = dot(solver.run(problem, tied.x, tied.y, max_iter=0).jac, scales)
+    losses = problem.row_criteria(tied.y)
+    for power in (0.5, 1.0) if slope < 0 else ():
+        other = replace(problem, centre=power * scales)
+        found = solver.tied(other, tied.x, tied.y)
+        after = problem.row_criteria(found.y)
+        if (
+            found.value >= tied.value
+            or evidence(losses, after, problem.row_weights) < 1
+        ):
+            break
+        problem, tied, losses = other, found, after
+    return problem, tied

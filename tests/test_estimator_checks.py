@@ -1,0 +1,35 @@
+import pytest
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    parametrize_with_checks,
+)
+
+from skbilevel import BilevelSearchCV, PenalizedClassifier, PenalizedRegressor, Penalty
+
+# The checks' data is often pure noise or separable, or has a class with few rows.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The best penalty", "ignore:The least populated class"
+)
+
+TUNES = ["penalty", "feature_penalty", Penalty({"first": [0]})]
+ESTIMATORS = [
+    PenalizedClassifier(),
+    PenalizedRegressor(),
+    *(
+        BilevelSearchCV(estimator, tune, backend=backend)
+        for estimator in (LogisticRegression(), Ridge())
+        for tune in TUNES
+        for backend in ("aid", "f2ba")
+    ),
+]
+
+
+@parametrize_with_checks(ESTIMATORS)
+def test_sklearn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS[:5])
+def test_column_names(estimator):
+    check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
