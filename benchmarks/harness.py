@@ -32,7 +32,7 @@ def parse(description: str | None, names: Sequence[str], **counts: int) -> Any:
 
 def print_row(first: str, *cells: object) -> None:
     """Print one line of a table."""
-    print(f"{first:24}" + "".join(f"{cell!s:>14}" for cell in cells), flush=True)
+    print(f"{first:24}" + "".join(f"{cell!s:>16}" for cell in cells), flush=True)
 
 
 def geometric_mean(values: Sequence[float]) -> float:

@@ -7,8 +7,17 @@ from skbilevel.estimators import PenalizedClassifier, PenalizedRegressor
 from skbilevel.optim.agd import AGD
 from skbilevel.optim.backends.aid import AID
 from skbilevel.optim.backends.f2ba import F2BA
+from skbilevel.optim.backends.itd import ITD
+from skbilevel.optim.backends.stable import STABLE
+from skbilevel.optim.backends.stocbio import StocBiO
 from skbilevel.optim.callables import BilevelProblem
+from skbilevel.optim.check import check_hypergradient
+from skbilevel.optim.escapes.neon import NEON
+from skbilevel.optim.escapes.perturb import Perturb
 from skbilevel.optim.loop import minimize
+from skbilevel.optim.optimizers.accelerated import Accelerated
+from skbilevel.optim.optimizers.adam import Adam
+from skbilevel.optim.optimizers.gd import GradientDescent
 from skbilevel.optim.optimizers.lbfgs import LBFGS
 from skbilevel.optim.result import Result
 from skbilevel.search import BilevelSearchCV
@@ -20,12 +29,21 @@ __all__ = [
     "AGD",
     "AID",
     "F2BA",
+    "ITD",
     "LBFGS",
+    "NEON",
+    "STABLE",
+    "Accelerated",
+    "Adam",
     "BilevelProblem",
     "BilevelSearchCV",
+    "GradientDescent",
     "PenalizedClassifier",
     "PenalizedRegressor",
     "Penalty",
+    "Perturb",
     "Result",
+    "StocBiO",
+    "check_hypergradient",
     "minimize",
 ]

@@ -18,9 +18,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skbilevel.estimators import penalized_like
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.methods import get_backend, get_optimizer
+from skbilevel.optim.methods import get_backend, get_escape, get_optimizer
 from skbilevel.optim.result import Result
-from skbilevel.optim.settings import check_count, check_flag, check_number
+from skbilevel.optim.settings import check_count, check_flag, check_number, make_rng
 from skbilevel.tuning.adapter import InnerModel, read_model
 from skbilevel.tuning.criteria import read_criterion
 from skbilevel.tuning.data import Task
@@ -67,11 +67,15 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         ``class_weight``); its solver's settings are not used.
     tune : {"penalty", "feature_penalty"} or Penalty, default="penalty"
         One penalty, one for each column, or what a `Penalty` describes.
-    backend : {"aid", "f2ba"} or a configured backend, default="aid"
-        How the hypergradient is found.
-    optimizer : {"auto", "lbfgs"} or a configured optimizer, default="auto"
-        The outer step. ``"auto"`` is cubic interpolation for one penalty, and
-        L-BFGS for several.
+    backend : str or a configured backend, default="aid"
+        How the hypergradient is found: ``"aid"``, ``"f2ba"``, ``"stable"``,
+        ``"stocbio"`` or ``"itd"``, as in `minimize`.
+    optimizer : str or a configured optimizer, default="auto"
+        The outer step: ``"lbfgs"``, ``"gd"``, ``"accelerated"`` or ``"adam"``.
+        ``"auto"`` is cubic interpolation for one penalty, L-BFGS for several, and
+        gradient descent with a backend that uses mini-batches.
+    escape : {"perturb", "neon"}, a configured escape, or None, default=None
+        How to leave saddle points, as in `minimize`.
     criterion : str, default="auto"
         The smooth held-out loss to minimise; by default the model's own. For a
         classifier: ``"log_loss"``, ``"deviance"``, ``"brier"`` or ``"robust"`` (one
@@ -159,6 +163,7 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         *,
         backend: Any = "aid",
         optimizer: Any = "auto",
+        escape: Any = None,
         criterion: str = "auto",
         scoring: Any = None,
         cv: Any = None,
@@ -173,6 +178,7 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         self.tune = tune
         self.backend = backend
         self.optimizer = optimizer
+        self.escape = escape
         self.criterion = criterion
         self.scoring = scoring
         self.cv = cv
@@ -275,9 +281,11 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         check_number("tol", self.tol, zero=True, optional=False)
         if not isinstance(self.verbose, bool):
             check_count("verbose", self.verbose, at_least=0, optional=False)
+        backend, rng = get_backend(self.backend), make_rng(self.random_state)
         is_auto = isinstance(self.optimizer, str) and self.optimizer == "auto"
-        optimizer = None if is_auto else get_optimizer(self.optimizer)
-        return Method(get_backend(self.backend), optimizer, self.max_iter, self.tol)
+        optimizer = None if is_auto else get_optimizer(self.optimizer, backend)
+        escape = get_escape(self.escape)
+        return Method(backend, optimizer, escape, self.max_iter, self.tol, rng)
 
     def _read_metric(self) -> str | None:
         """Return the name of the score that picks the best point, if one does."""

@@ -22,6 +22,11 @@ ESTIMATORS = [
         for tune in TUNES
         for backend in ("aid", "f2ba")
     ),
+    *(
+        BilevelSearchCV(estimator, backend=backend)
+        for estimator in (LogisticRegression(), Ridge())
+        for backend in ("stable", "stocbio", "itd")
+    ),
 ]
 
 

@@ -13,7 +13,7 @@ from skbilevel.linear.metrics import LinearMetric
 from skbilevel.linear.terms import Local, Term
 from skbilevel.optim.agd import AGD, Geometry, Solution
 from skbilevel.optim.arrays import Array, dot
-from skbilevel.optim.point import Direction, Metric, Point
+from skbilevel.optim.point import Blocks, Direction, Metric, Point
 
 
 class Chain(Protocol):
@@ -21,6 +21,9 @@ class Chain(Protocol):
 
     def from_penalty(self, gradient: Array) -> Array:
         """Turn a gradient in each column's penalty into one in x."""
+
+    def penalty_jacobian(self) -> Array:
+        """Return the derivative of each column's penalty in each entry of x."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +96,17 @@ class _LinearPoint(Point):
     def cross(self, vector: Array) -> Array:
         self._objective.calls["cross"] += 1
         return self._through_penalty(vector)
+
+    def blocks(self) -> Blocks:
+        objective, (n_models, n_columns, n_outputs) = self._objective, self.y.shape
+        assert objective.penalty is not None, "only the lower level has blocks"
+        assert objective.chain is not None, "a plain fit has no upper variable"
+        objective.calls["hessian"] += 1
+        side = n_columns * n_outputs
+        hessian = self._local.hessian(n_outputs).reshape(n_models, side, side)
+        hessian += np.diag(np.repeat(objective.penalty, n_outputs))
+        cross = self.y[..., None] * objective.chain.penalty_jacobian()[:, None]
+        return Blocks(hessian, cross.reshape(n_models, side, -1))
 
     def metric(self, previous: Metric | None = None, *, fresh: bool = False) -> Metric:
         penalty = self._objective.penalty

@@ -60,6 +60,10 @@ class Local(ABC):
         """Multiply the Hessian by `vector`."""
 
     @abstractmethod
+    def hessian(self, n_outputs: int) -> Array:
+        """Return shape (n_models, n_columns, n_outputs, n_columns, n_outputs)."""
+
+    @abstractmethod
     def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
         """Build a metric, or adapt `previous` if its curvature still holds."""
 
@@ -105,6 +109,15 @@ class RowTerm(Term):
         size = float(np.abs(self.target).max())
         return float(self.weights.sum()) * (1e-13 * spread**2 + 1e-24 * size**2 or 1.0)
 
+    def batch(self, rng: np.random.Generator, size: int) -> RowTerm:
+        """Return an unbiased estimate from `size` of the rows."""
+        n_rows = self.design.n_rows
+        if size >= n_rows:
+            return self
+        rows = np.sort(rng.choice(n_rows, size, replace=False))
+        weights = self.weights[:, rows] * (n_rows / size)
+        return RowTerm(self.design.rows(rows), self.loss, self.target[:, rows], weights)
+
     def compressed(self) -> Term:
         """Return an equal term whose cost does not grow with the rows, if any."""
         is_quadratic = isinstance(self.loss, ConvexLoss) and self.loss.is_quadratic
@@ -149,6 +162,23 @@ class RowLocal(Local):
         response = term.convex_loss.apply_curvature(self._curvature, term.image(vector))
         response *= term.weights[:, None]
         return term.design.pull_back(response)
+
+    def hessian(self, n_outputs: int) -> Array:
+        term, side = self.term, self.term.design.n_columns
+        hessian = np.zeros((len(term.weights), side, n_outputs, side, n_outputs))
+        for output, unit in enumerate(np.eye(n_outputs)):
+            change = np.broadcast_to(unit[:, None], self.image.shape)
+            response = term.convex_loss.apply_curvature(self._curvature, change)
+            for other in range(output + 1):
+                weights = response[:, other] * term.weights
+                gram = term.grams.exact(np.maximum(weights, 0))
+                gram -= term.grams.exact(np.maximum(-weights, 0))
+                hessian[:, :, output, :, other] = hessian[:, :, other, :, output] = gram
+        if term.convex_loss.is_redundant and term.design.intercept:
+            # No gradient moves the intercepts' sum, so any curvature will do for it.
+            stiffness = np.einsum("mkk->m", hessian[:, -1, :, -1]) / n_outputs**2
+            hessian[:, -1, :, -1] += stiffness[:, None, None]
+        return hessian
 
     def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
         term = self.term
@@ -210,6 +240,10 @@ class _GramLocal(Local):
 
     def hvp(self, vector: Array) -> Array:
         return self._term.image(vector)
+
+    def hessian(self, n_outputs: int) -> Array:
+        hessian: Array = np.einsum("mij,kl->mikjl", self._term.grams, np.eye(n_outputs))
+        return hessian
 
     def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
         if previous is not None:

@@ -1,4 +1,4 @@
-"""Nesterov's accelerated gradient descent, the inner solver."""
+"""Accelerated gradient descent, the inner solver."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from skbilevel.optim.settings import check_count, check_number
 
 # Below this relative error, a lack of progress is put down to rounding.
 _ROUNDING = 1e-7
+# What a fixed number of steps must reach for the result to count as converged.
+_SETTLED = 1e-5
 
 
 class Geometry(NamedTuple):
@@ -39,11 +41,12 @@ class AGD:
     """Accelerated gradient descent on the inner variable.
 
     By default it works in the problem's metric, takes each step from the curvature
-    along the direction, backtracks, restarts the momentum when it points uphill,
-    and stops on the Newton decrement.
+    along the direction, backtracks, and stops on the Newton decrement. It takes the
+    momentum from successive gradients (Polak and Ribiere's rule), which needs about
+    half the passes of Nesterov's schedule, and restarts it when it points uphill.
 
-    Given `step` and `n_steps`, it is algorithm 1 of Li (2024) as printed, and with
-    ``momentum=0`` the plain inner descent of the other papers.
+    Given `step` and `n_steps`, it is Nesterov's method (algorithm 1 of Li, 2024),
+    and with ``momentum=0`` the plain inner descent of the other papers.
 
     Parameters
     ----------
@@ -76,12 +79,12 @@ class AGD:
         """Minimise from `start`, down to a relative error of `tol`."""
         if self.step is None or self.n_steps is None:
             descent = _Descent(start, geometry)
-            converged = descent.run(tol, self.n_steps or self.max_iter)
+            error = descent.run(tol, self.n_steps or self.max_iter)
             return Solution(
                 descent.point,
                 Geometry(descent.metric, descent.step, descent.longest),
                 descent.n_iter,
-                converged or self.n_steps is not None,
+                error <= max(tol, _SETTLED if self.n_steps else _ROUNDING),
             )
         point, ahead = start, start
         velocity = start.direction(np.zeros_like(start.y))
@@ -90,7 +93,8 @@ class AGD:
             point = ahead.moved(uphill, -self.step)
             velocity = velocity.combined(self.momentum, uphill, -self.step)
             ahead = point.moved(velocity, self.momentum) if self.momentum else point
-        return Solution(point, geometry, self.n_steps, True)
+        converged = norm(velocity.vector) <= _SETTLED * magnitude(point.y)
+        return Solution(point, geometry, self.n_steps, converged)
 
 
 class _Heading(NamedTuple):
@@ -114,14 +118,17 @@ class _Descent:
         self._errors: list[float] = []  # since the metric was last built
         self._wait = 1
 
-    def run(self, tol: float, max_iter: int) -> bool:
-        """Iterate, and tell whether the tolerance was met."""
-        unit, least, least_at = 0.0, math.inf, 0
+    def run(self, tol: float, max_iter: int) -> float:
+        """Iterate, and return the relative error at the end."""
+        unit, first, least, least_at = 0.0, 0.0, math.inf, 0
         while True:
             uphill = self.metric.solve(self.point.gradient)
             decrement = dot(uphill, self.point.gradient)
             if decrement <= 0:
-                return True
+                return 0.0
+            first = first or decrement
+            if decrement > 1e40 * max(first, 1.0):  # it is falling without end
+                raise NotConvexError
             error = math.inf
             if self.longest is not None:
                 # The unit can cost an evaluation, so it is renewed only to confirm.
@@ -131,14 +138,12 @@ class _Descent:
             if error < least:
                 least, least_at = error, self.n_iter
             is_stalled = self.n_iter > 1.5 * least_at + 10 and error < _ROUNDING
-            if error <= tol or is_stalled:
-                return True
-            if self.n_iter >= max_iter:
-                return False
+            if error <= tol or is_stalled or self.n_iter >= max_iter:
+                return error
             if self._is_slow(error, tol) and self._renew_metric():
                 least = math.inf
             elif not self._advance(uphill, decrement, error):
-                return error < _ROUNDING
+                return error
 
     def _is_slow(self, error: float, tol: float) -> bool:
         """Tell whether, at the recent rate, a new metric would pay for itself."""

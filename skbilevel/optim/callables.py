@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.point import Direction, Point
+from skbilevel.optim.point import Blocks, Direction, Point
 from skbilevel.optim.problem import Part, Problem
+from skbilevel.optim.settings import check_count, check_together
 
 Level: TypeAlias = Callable[[Array, Array], tuple[Any, Any, Any]]
 Product: TypeAlias = Callable[[Array, Array, Array], Any]
@@ -33,6 +34,16 @@ class BilevelProblem(Problem, Part):
     cross : callable, optional
         ``cross(x, y, v)`` is the gradient in x of ``grad_y lower . v``, shaped
         like x. Without it, central differences of gradients are used.
+    hessian : callable, optional
+        ``hessian(x, y)`` returns the second derivatives of `lower` in y twice and in
+        y and x, of shapes ``(y.size, y.size)`` and ``(y.size, x.size)``. Without it,
+        STABLE builds them from products.
+    sample : callable, optional
+        ``sample(rng, size)`` returns the `BilevelProblem` of `size` rows drawn with
+        the NumPy generator, whose functions are unbiased estimates of these. Without
+        it, STABLE and stocBiO use the whole problem at every step.
+    n_samples : int, optional
+        The number of rows; it goes with `sample`.
 
     Examples
     --------
@@ -50,12 +61,36 @@ class BilevelProblem(Problem, Part):
     _: KW_ONLY
     hvp: Product | None = None
     cross: Product | None = None
+    hessian: Callable[[Array, Array], tuple[Any, Any]] | None = None
+    sample: Callable[[np.random.Generator, int], BilevelProblem] | None = None
+    n_samples: int | None = None
 
     def __post_init__(self) -> None:
-        for name, function in vars(self).items():
-            is_required = name in {"upper", "lower"}
+        for name in ("upper", "lower", "hvp", "cross", "hessian", "sample"):
+            function, is_required = getattr(self, name), name in {"upper", "lower"}
             if not callable(function) and (is_required or function is not None):
                 raise TypeError(f"{name} must be a function; got {function!r}.")
+        check_count("n_samples", self.n_samples)
+        check_together(self, "sample", "n_samples")
+
+    @staticmethod
+    def minimax(function: Level) -> BilevelProblem:
+        """Return the problem of minimising over x the maximum over y.
+
+        Every backend then needs one inner solve per step, and no second derivative.
+
+        Parameters
+        ----------
+        function : callable
+            Maps ``(x, y)`` to ``(value, grad_x, grad_y)``; strongly concave in y.
+        """
+        return _MinimaxProblem(function, partial(_negated, function))
+
+    def batch(self, rng: np.random.Generator, size: int) -> Part:
+        batch = self.sample and self.sample(rng, size)
+        if not isinstance(batch, BilevelProblem):
+            raise TypeError(f"sample must return a BilevelProblem; got {batch!r}.")
+        return batch
 
     @property
     def parts(self) -> Sequence[Part]:
@@ -71,8 +106,32 @@ class BilevelProblem(Problem, Part):
         return _CallablePoint(_Level("upper", self.upper, x, calls), y)
 
     def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
-        level = _Level("lower", self.lower, x, calls, self.hvp, self.cross)
+        level = _Level(
+            "lower", self.lower, x, calls, self.hvp, self.cross, self.hessian
+        )
         return _CallablePoint(level, y)
+
+
+class _MinimaxProblem(BilevelProblem):
+    is_minimax = True
+
+
+def _negated(function: Level, x: Array, y: Array) -> tuple[Any, Any, Any]:
+    value, grad_x, grad_y = _evaluate("The minimax function", function, x, y)
+    return -value, -grad_x, -grad_y
+
+
+def _evaluate(
+    name: str, function: Level, x: Array, y: Array
+) -> tuple[float, Array, Array]:
+    returned: Any = function(x.copy(), y.copy())
+    if not isinstance(returned, tuple | list) or len(returned) != 3:
+        raise ValueError(f"{name} must return (value, grad_x, grad_y).")
+    return (
+        float(_checked(name, "value", returned[0], ())),
+        _checked(name, "grad_x", returned[1], x.shape),
+        _checked(name, "grad_y", returned[2], y.shape),
+    )
 
 
 def as_variable(name: str, values: Any) -> Array:
@@ -94,6 +153,7 @@ class _Level:
     calls: Counter[str]
     hvp: Product | None = None
     cross: Product | None = None
+    hessian: Callable[[Array, Array], tuple[Any, Any]] | None = None
 
 
 class _CallablePoint(Point):
@@ -107,14 +167,7 @@ class _CallablePoint(Point):
     def _returned(self) -> tuple[float, Array, Array]:
         level = self._level
         level.calls[f"{level.name}_gradient"] += 1
-        returned: Any = level.function(level.x.copy(), self.y.copy())
-        if not isinstance(returned, tuple | list) or len(returned) != 3:
-            raise ValueError(f"{level.name} must return (value, grad_x, grad_y).")
-        return (
-            float(_checked(level.name, "value", returned[0], ())),
-            _checked(level.name, "grad_x", returned[1], level.x.shape),
-            _checked(level.name, "grad_y", returned[2], self.y.shape),
-        )
+        return _evaluate(level.name, level.function, level.x, self.y)
 
     @property
     def value(self) -> float:
@@ -140,6 +193,17 @@ class _CallablePoint(Point):
         if self._level.cross is None:
             return super().cross(vector)
         return self._product("cross", self._level.cross, vector, self._level.x.shape)
+
+    def blocks(self) -> Blocks:
+        level, side = self._level, self.y.size
+        if level.hessian is None:
+            return super().blocks()
+        level.calls["hessian"] += 1
+        in_y, mixed = level.hessian(level.x.copy(), self.y.copy())
+        return Blocks(
+            _checked("hessian", "first block", in_y, (side, side))[None],
+            _checked("hessian", "second block", mixed, (side, level.x.size))[None],
+        )
 
     def _product(
         self, name: str, function: Product, vector: Array, shape: tuple[int, ...]

@@ -11,14 +11,16 @@ from numpy.typing import ArrayLike
 
 from skbilevel.optim.arrays import norm
 from skbilevel.optim.backends.base import Backend
+from skbilevel.optim.backends.envelope import Envelope
 from skbilevel.optim.box import Box
 from skbilevel.optim.callables import as_variable
-from skbilevel.optim.methods import get_backend, get_optimizer
-from skbilevel.optim.optimizers.base import Optimizer, Outcome
+from skbilevel.optim.escapes.base import Escape
+from skbilevel.optim.methods import get_backend, get_escape, get_optimizer
+from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.problem import Problem
 from skbilevel.optim.result import Result
-from skbilevel.optim.run import Run, Trial
-from skbilevel.optim.settings import check_count, check_number
+from skbilevel.optim.run import OutOfStepsError, Run, Trial
+from skbilevel.optim.settings import check_count, check_number, make_rng
 
 _MESSAGES = {
     "running": "Running.",
@@ -29,9 +31,13 @@ _MESSAGES = {
         "No step lowered the objective, although the hypergradient is not small; "
         "check the derivatives, or let the backend solve more exactly."
     ),
+    "epoch": (
+        "An epoch passed with no restart, but the hypergradient is above tol; lower "
+        "restart_distance, or lengthen the epoch."
+    ),
     "inner": (
         "An inner solve did not converge, so the result is not reliable; rescale "
-        "the problem, or raise the inner solver's max_iter."
+        "the problem, or allow the inner solver more steps."
     ),
 }
 
@@ -43,10 +49,12 @@ def minimize(
     *,
     backend: str | Backend = "aid",
     optimizer: str | Optimizer = "auto",
+    escape: str | Escape | None = None,
     bounds: Any = None,
     max_iter: int | None = None,
     tol: float = 1e-6,
     callback: Callable[..., object] | None = None,
+    random_state: Any = None,
 ) -> Result:
     """Solve a bilevel problem.
 
@@ -56,10 +64,15 @@ def minimize(
         The upper and the lower function.
     x0, y0 : array-like
         Where the upper and the inner variable start.
-    backend : {"aid", "f2ba"} or a configured backend, default="aid"
-        How the hypergradient is found.
-    optimizer : {"auto", "lbfgs"} or a configured optimizer, default="auto"
-        The outer step.
+    backend : str or a configured backend, default="aid"
+        How the hypergradient is found: ``"aid"``, ``"f2ba"``, ``"stable"``,
+        ``"stocbio"``, ``"itd"``, or an `AID`, `F2BA`, `STABLE`, `StocBiO` or `ITD`.
+    optimizer : str or a configured optimizer, default="auto"
+        The outer step: ``"lbfgs"``, ``"gd"``, ``"accelerated"``, ``"adam"``, or an
+        `LBFGS`, `GradientDescent`, `Accelerated` or `Adam`. ``"auto"`` is L-BFGS,
+        or gradient descent with a backend that uses mini-batches.
+    escape : str, a configured escape, or None, default=None
+        How to leave saddle points: ``"perturb"``, ``"neon"``, a `Perturb` or a `NEON`.
     bounds : scipy.optimize.Bounds or sequence of (min, max), optional
         Bounds on the entries of x, with None for no bound.
     max_iter : int, optional
@@ -70,6 +83,8 @@ def minimize(
         Called after each step, as in SciPy: with a `Result` if its only parameter
         is named ``intermediate_result``, and else with x. It may raise
         `StopIteration` to end the run.
+    random_state : int, Generator, RandomState or None, default=None
+        Seeds the mini-batches and the escapes.
 
     Returns
     -------
@@ -80,25 +95,55 @@ def minimize(
         raise TypeError(f"problem must be a BilevelProblem; got {problem!r}.")
     check_count("max_iter", max_iter, at_least=0)
     check_number("tol", tol, zero=True, optional=False)
-    x = as_variable("x0", x0)
-    run = Run(problem, get_backend(backend), Box.from_bounds(bounds, x.shape), tol)
-    stepper = get_optimizer(optimizer)
+    x, ys = as_variable("x0", x0), problem.split(y0)
+    method, way_out = get_backend(backend), get_escape(escape)
+    if problem.is_minimax:
+        method = Envelope(method.inner_solver)
+    stepper = get_optimizer(optimizer, method)
+    for part, y in zip(problem.parts, ys, strict=True):
+        method.check(part, x, y)
+    box = Box.from_bounds(bounds, x.shape)
+    run = Run(problem, method, ys, box, tol, make_rng(random_state))
     log = _Log(run, callback)
-    best = run.start(x, problem.split(y0))
+    best = run.restart(x)
     log.add(best)
-    steps = stepper.descend(run, best)
+    steps = _steps(run, stepper, way_out, best)
     while True:
+        run.is_spent = run.n_steps >= (1000 if max_iter is None else max_iter)
         try:
             trial = next(steps)
         except StopIteration as end:
             return log.result(end.value)
-        if log.n_iter >= (1000 if max_iter is None else max_iter):
+        except OutOfStepsError:
             return log.result(Outcome(best, "max_iter"))
         best = stepper.incumbent(best, trial)
+        run.n_steps += 1
         try:
             log.add(trial)
         except StopIteration:
             return log.result(Outcome(best, "stopped"))
+
+
+def _steps(
+    run: Run, optimizer: Optimizer, escape: Escape | None, start: Trial
+) -> Steps:
+    """Descend, and then for as long as an escape leads lower, descend again."""
+    if escape is None:
+        return (yield from optimizer.descend(run, start))
+    run.is_escaping = True
+    escape.prepare(run)
+    outcome = yield from optimizer.descend(run, start)
+    while outcome.status == "converged":
+        moved = escape.leave(run, optimizer, outcome.trial)
+        if moved is None:
+            break
+        yield moved
+        after = yield from optimizer.descend(run, moved)
+        if not escape.has_escaped(run, outcome.trial, after.trial):
+            break
+        outcome = after
+        run.n_escapes += 1
+    return outcome
 
 
 class _Log:
@@ -107,7 +152,6 @@ class _Log:
     def __init__(self, run: Run, callback: Callable[..., object] | None) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function or None; got {callback!r}.")
-        self.n_iter = -1
         self._run = run
         self._callback = callback
         self._wants_result = callback is not None and _takes_result(callback)
@@ -115,18 +159,18 @@ class _Log:
         self._history: dict[str, list[float]] = {}
 
     def add(self, trial: Trial) -> None:
-        self.n_iter += 1
         row = {
             "fun": trial.value,
             "grad_norm": norm(trial.free_gradient),
             "time": time.perf_counter() - self._began,
             "oracle_calls": self._run.calls.total(),
+            "sampled_rows": self._run.n_sampled,
         }
         for name, value in row.items():
             self._history.setdefault(name, []).append(value)
         ys = [part.y for part in trial.estimates]
-        self._run.problem.visit(trial.x, ys, trial.value)
-        if self._callback is None or not self.n_iter:
+        self._run.problem.visit(trial.x, ys, trial.value, trial.is_settled)
+        if self._callback is None or not self._run.n_steps:
             return
         if self._wants_result:
             self._callback(intermediate_result=self.result(Outcome(trial, "running")))
@@ -140,6 +184,8 @@ class _Log:
             status = "inner"
         at_bound = self._run.box.side(trial.x)
         message = _MESSAGES[status]
+        if status == "max_iter" and trial.is_sampled:
+            message += " On mini-batches, tol cannot be verified."
         if at_bound.any():
             count = int(abs(at_bound).sum())
             message += f" {count} of {at_bound.size} variables ended at a bound."
@@ -152,9 +198,11 @@ class _Log:
             status=status,
             message=message,
             at_bound=at_bound,
-            n_iter=self.n_iter,
+            n_iter=self._run.n_steps,
             history=self._history,
             oracle_calls=dict(self._run.calls),
+            n_escapes=self._run.n_escapes,
+            negative_curvature=self._run.negative_curvature,
         )
 
 

@@ -41,6 +41,15 @@ class Direction(NamedTuple):
         )
 
 
+class Blocks(NamedTuple):
+    """Dense second derivatives, for each independent block of y."""
+
+    #: In y twice: shape (n_blocks, block_size, block_size).
+    hessian: Array
+    #: In y and x: shape (n_blocks, block_size, x.size).
+    cross: Array
+
+
 class Metric:
     """A positive definite stand-in for the Hessian in y; here, the identity."""
 
@@ -95,6 +104,13 @@ class Point(ABC):
         """Return the gradient in x of ``gradient . vector``."""
         ahead, behind, width = self._straddle(vector)
         return np.asarray((ahead.grad_x - behind.grad_x) / width)
+
+    def blocks(self) -> Blocks:
+        """Return the second derivatives as matrices."""
+        units = np.eye(self.y.size).reshape(-1, *self.y.shape)
+        hessian = np.array([self.hvp(unit).ravel() for unit in units])
+        cross = np.array([self.cross(unit).ravel() for unit in units])
+        return Blocks((hessian + hessian.T)[None] / 2, cross[None])
 
     def metric(self, previous: Metric | None = None, *, fresh: bool = False) -> Metric:
         """Return a metric for this point.

@@ -5,8 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
@@ -36,12 +38,27 @@ class Part(ABC):
     def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
         """Return the lower function at (x, y)."""
 
+    @property
+    def n_samples(self) -> int | None:
+        """The number of rows, or None if it cannot draw batches of them."""
+        return None
+
+    def batch(self, rng: np.random.Generator, size: int) -> Part:
+        """Return unbiased estimates of both functions, from random rows."""
+        raise NotImplementedError
+
+    def block_size(self, y: Array) -> int:
+        """Return the size of the blocks of y that do not interact."""
+        return y.size
+
 
 class Problem(ABC):
     """Parts with inner variables of their own, which share the upper variable."""
 
     #: No default step changes a coordinate of x by more than this.
     max_step: float = float("inf")
+    #: Whether the upper function is minus the lower one.
+    is_minimax: bool = False
 
     @property
     @abstractmethod
@@ -77,7 +94,7 @@ class Problem(ABC):
         """Return how exactly to solve, for an outer tolerance of `tol`."""
         return Accuracy(inner=1e-12, adjoint=1e-10)
 
-    def visit(self, x: Array, ys: list[Array], value: float) -> None:  # noqa: B027
+    def visit(self, x: Array, ys: list[Array], value: float, is_settled: bool) -> None:  # noqa: B027
         """Take note of an iterate, the start included."""
 
     def map(
@@ -93,6 +110,7 @@ class Oracle:
 
     part: Part
     accuracy: Accuracy
+    rng: np.random.Generator
     calls: Counter[str] = field(default_factory=Counter)
 
     def upper(self, x: Array, y: Array) -> Point:
@@ -102,3 +120,10 @@ class Oracle:
     def lower(self, x: Array, y: Array) -> Point:
         """Return the lower function at (x, y)."""
         return self.part.lower_at(x, y, self.calls)
+
+    def sample(self, size: int | None) -> Oracle:
+        """Return the oracle of a new batch; None stands for all the rows."""
+        if size is None:
+            return self
+        self.calls["sampled_rows"] += size
+        return replace(self, part=self.part.batch(self.rng, size))

@@ -17,15 +17,16 @@ class Result:
     y : ndarray
         The inner solution at `x`.
     fun : float
-        The objective at `x`.
+        The objective at `x`; an estimate if the last step used mini-batches.
     jac : ndarray
         The hypergradient at `x`.
     success : bool
         Whether the run converged. A minimum on a bound counts; see `at_bound`.
     status : str
         ``"converged"``, ``"max_iter"``, ``"stalled"`` (no step lowers the
-        objective), ``"inner"`` (an inner solve fell short), ``"stopped"`` (by the
-        callback), or ``"running"``.
+        objective), ``"inner"`` (an inner solve fell short), ``"epoch"`` (the
+        paper's rule ended `Accelerated` early), ``"stopped"`` (by the callback), or
+        ``"running"``.
     message : str
         The status in words, with a remedy if there is one.
     at_bound : ndarray of int
@@ -33,12 +34,17 @@ class Result:
     n_iter : int
         The number of outer steps.
     history : dict of str to list
-        ``"fun"``, ``"grad_norm"``, ``"time"`` (seconds) and ``"oracle_calls"`` (the
-        running total), for the start and for each step. It keeps no iterates; a
-        callback can.
+        ``"fun"``, ``"grad_norm"``, and the running totals ``"time"`` (seconds),
+        ``"oracle_calls"`` and ``"sampled_rows"``, for the start and for each step.
+        It keeps no iterates; a callback can.
     oracle_calls : dict of str to int
         Evaluations by kind: ``"upper_gradient"``, ``"lower_gradient"``, ``"hvp"``,
-        ``"cross"``, and ``"metric"`` for each preconditioner that was built.
+        ``"cross"``, ``"hessian"`` (both second-order blocks at once) and
+        ``"metric"`` (a preconditioner).
+    n_escapes : int
+        How often an escape led from a stationary point to a lower one.
+    negative_curvature : bool or None
+        Whether `NEON` found negative curvature at any point; None if it did not look.
     """
 
     x: Array
@@ -52,3 +58,5 @@ class Result:
     n_iter: int
     history: dict[str, list[float]] = field(repr=False)
     oracle_calls: dict[str, int]
+    n_escapes: int
+    negative_curvature: bool | None

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable, Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from skbilevel.optim.backends.base import Backend, Estimate
 from skbilevel.optim.box import Box
 from skbilevel.optim.problem import Oracle, Problem
 
-_KINDS = ("upper_gradient", "lower_gradient", "hvp", "cross", "metric")
+_KINDS = ("upper_gradient", "lower_gradient", "hvp", "cross", "hessian", "metric")
 
 
 class Trial(NamedTuple):
@@ -25,31 +27,84 @@ class Trial(NamedTuple):
     free_gradient: Array
     estimates: list[Estimate]
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it comes from mini-batches."""
+        return any(part.is_sampled for part in self.estimates)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether its value and gradient can be taken at their word."""
+        return not (self.is_sampled or any(part.is_lagging for part in self.estimates))
+
+
+class OutOfStepsError(Exception):
+    """Ends an optimizer that asks for an evaluation after its last allowed step."""
+
 
 class Run:
-    """Evaluates one problem with one backend, and keeps the count."""
+    """Evaluates one problem with one backend, and holds the state of the loop."""
 
     def __init__(
-        self, problem: Problem, backend: Backend, box: Box, tol: float
+        self,
+        problem: Problem,
+        backend: Backend,
+        ys: list[Array],
+        box: Box,
+        tol: float,
+        rng: np.random.Generator,
     ) -> None:
         self.problem = problem
         self.backend = backend
         self.box = box
         self.tol = tol
+        self.rng = rng
         self.accuracy = problem.accuracy(tol)
         self.calls = Counter(dict.fromkeys(_KINDS, 0))
+        self.n_sampled = 0
+        self.n_steps = 0
+        self.is_spent = False
+        self._first_ys = ys
+        # What an escape sets, and what it reports.
+        self.is_escaping = False
+        #: No point counts as stationary before this step.
+        self.hold = 0
+        self.restart_noise: Callable[[], Array | float] = float
+        self.n_escapes = 0
+        self.negative_curvature: bool | None = None
+        self._probed: tuple[Trial, Run, Trial] | None = None
 
-    def start(self, x: Array, ys: list[Array]) -> Trial:
-        """Evaluate at the first x."""
-        return self._evaluate(x, [(y, None) for y in ys])
+    def restart(self, x: Array) -> Trial:
+        """Evaluate with no warm start."""
+        return self._evaluate(x, [(y, None) for y in self._first_ys])
 
     def evaluate(self, x: Array, near: Trial) -> Trial:
         """Evaluate at the projection of x on the box, warm-started from `near`."""
         return self._evaluate(x, [(part.y, part.state) for part in near.estimates])
 
+    def probe(self, trial: Trial) -> tuple[Run, Trial]:
+        """Return a run that is free of noise, and its evaluation at `trial`."""
+        if not self.backend.is_noisy:
+            return self, trial
+        if self._probed is None or self._probed[0] is not trial:
+            exact, seed = copy(self), int(self.rng.integers(2**63))
+            on_batch = self.backend.probe(seed) if trial.is_sampled else None
+            exact.backend, exact._probed = on_batch or self.backend.scout(), None
+            starts = [(part.y, None) for part in trial.estimates]
+            self._probed = trial, exact, exact._evaluate(trial.x, starts)
+        return self._probed[1:]
+
+    def meets_tol(self, trial: Trial) -> bool:
+        """Tell whether the gradient is known to be small enough."""
+        # Where batches never grow, an escape goes by the gradient of a fixed one.
+        if self.is_escaping and trial.is_sampled and self.backend.probe(0):
+            trial = self.probe(trial)[1]
+        allowed = self.tol * self.problem.scale(trial.value)
+        return trial.is_settled and norm(trial.free_gradient) <= allowed
+
     def is_stationary(self, trial: Trial) -> bool:
-        """Tell whether the gradient meets the tolerance."""
-        return norm(trial.free_gradient) <= self.tol * self.problem.scale(trial.value)
+        """Tell whether an optimizer may stop here."""
+        return self.n_steps >= self.hold and self.meets_tol(trial)
 
     def noise(self, trial: Trial) -> float:
         """Return a change of the value that inexact inner solves could explain."""
@@ -60,15 +115,20 @@ class Run:
         excess = float(np.abs(step).max()) / self.problem.max_step
         return step / excess if excess > 1 else step
 
-    def _evaluate(self, x: Array, starts: list[tuple[Array, object]]) -> Trial:
-        x = self.box.clip(x)
-        tasks = [
-            (self.backend, Oracle(part, self.accuracy), x, *start)
-            for part, start in zip(self.problem.parts, starts, strict=True)
-        ]
+    def _evaluate(self, x: Array, starts: Sequence[tuple[Array, object]]) -> Trial:
+        if self.is_spent:
+            raise OutOfStepsError
+        x, tasks = self.box.clip(x), []
+        for part, start in zip(self.problem.parts, starts, strict=True):
+            # A generator for each part keeps the draws apart from the workers' order.
+            rng = self.rng
+            if self.backend.is_noisy:
+                rng = np.random.default_rng(rng.integers(2**63))
+            tasks.append((self.backend, Oracle(part, self.accuracy, rng), x, *start))
         estimates = []
         for estimate, calls in self.problem.map(_estimate, tasks):
             estimates.append(estimate)
+            self.n_sampled += calls.pop("sampled_rows", 0)
             self.calls.update(calls)
         value, gradient = self.problem.total(
             x,

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+
+#: A constant, or a function of the outer step's number.
+Schedule: TypeAlias = float | Callable[[int], float]
 
 
 def check_number(
@@ -47,6 +50,40 @@ def check_flag(name: str, value: Any) -> None:
     """Refuse all but True and False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_schedule(name: str, value: Any, at_most: float = math.inf) -> None:
+    """Refuse all but a positive number, a function, or None."""
+    if not callable(value):
+        check_number(name, value, at_most=at_most)
+
+
+def at_step(schedule: Schedule, count: int) -> float:
+    """Return a schedule's value at one step."""
+    return schedule(count) if callable(schedule) else schedule
+
+
+def check_together(settings: object, *names: str) -> None:
+    """Refuse settings of which only some are given."""
+    missing = [name for name in names if getattr(settings, name) is None]
+    if 0 < len(missing) < len(names):
+        raise ValueError(
+            f"{type(settings).__name__} takes {', '.join(names)} together; give "
+            f"{', '.join(missing)} too, or none of them."
+        )
+
+
+def make_rng(random_state: Any) -> np.random.Generator:
+    """Return a generator, without touching NumPy's global state."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "random_state must be None, a non-negative integer, a Generator or a "
+            f"RandomState; got {random_state!r}."
+        ) from error
 
 
 def choose(name: str, value: Any, options: Mapping[str, Callable[[], T]]) -> T:

@@ -22,8 +22,9 @@ from skbilevel.tuning.workers import Workers
 
 T = TypeVar("T")
 
-#: Takes an iterate, its objective, and each fold's coefficients and criterion.
-Observer: TypeAlias = Callable[[Array, float, list[Array], Array], None]
+#: Takes an iterate, its objective, each fold's coefficients and criterion, and
+#: whether those are solved exactly enough to compare.
+Observer: TypeAlias = Callable[[Array, float, list[Array], Array, bool], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,24 @@ class Stack(Part):
     #: The folds' share of the mean criterion.
     held_out: Term
     penalties: PenaltyMap
-    baseline: Array
+    #: The same two terms by rows, where those above are compressed.
+    rows: tuple[RowTerm, RowTerm]
+
+    @property
+    def baseline(self) -> Array:
+        """The folds' models that ignore the features."""
+        return self.rows[0].baseline
+
+    @property
+    def n_samples(self) -> int:
+        return max(term.design.n_rows for term in self.rows)
+
+    def batch(self, rng: np.random.Generator, size: int) -> Part:
+        train, held_out = (term.batch(rng, size) for term in self.rows)
+        return Stack(train, held_out, self.penalties, (train, held_out))
+
+    def block_size(self, y: Array) -> int:
+        return int(y[0].size)
 
     def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
         settings = Settings(self.penalties, x)
@@ -62,7 +80,9 @@ def _stack(
     rows, weights = folds[0].held_out, np.stack([fold.held_weights for fold in folds])
     weights *= share * criterion.factor / weights.sum(axis=1, keepdims=True)
     held_out = RowTerm(rows.design, criterion.loss, rows.target, weights)
-    return Stack(train.compressed(), held_out.compressed(), penalties, train.baseline)
+    return Stack(
+        train.compressed(), held_out.compressed(), penalties, (train, held_out)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,8 +201,8 @@ class FoldProblem(Problem):
     ) -> list[T]:
         return self.workers.map(function, tasks)
 
-    def visit(self, x: Array, ys: list[Array], value: float) -> None:
+    def visit(self, x: Array, ys: list[Array], value: float, is_settled: bool) -> None:
         if self.observer is not None:
             pairs = zip(self.stacks, ys, strict=True)
             shares = np.concatenate([s.held_out.at(y).values for s, y in pairs])
-            self.observer(x, value, self.join(ys), shares * len(self.folds))
+            self.observer(x, value, self.join(ys), shares * len(self.folds), is_settled)

@@ -50,12 +50,18 @@ class Report:
         self._clock = time.perf_counter()
         self._columns: dict[str, list[float]] = {}
         self._scores: dict[str, list[Array]] = {}
+        self._is_settled: list[bool] = []
         self._keys: list[tuple[float, float]] = []
         #: Each point's x, where there are few enough variables to list.
         self.xs: list[Array] = []
 
     def observe(
-        self, x: Array, objective: float, coefs: list[Array], criteria: Array
+        self,
+        x: Array,
+        objective: float,
+        coefs: list[Array],
+        criteria: Array,
+        is_settled: bool,
     ) -> None:
         """Add a row."""
         solved = time.perf_counter()
@@ -78,7 +84,11 @@ class Report:
             self._columns.setdefault(name, []).append(value)
         if len(x) <= MAX_LISTED:
             self.xs.append(x)
-        self._keys.append((self._shortfall(), objective))
+        # A model that lags behind x can score well by luck; it ranks by its age.
+        self._is_settled.append(is_settled)
+        self._keys.append(
+            (self._shortfall(), objective) if is_settled else (np.inf, np.inf)
+        )
         if self._keys[-1] <= min(self._keys):
             self.best = Visit(len(self._keys) - 1, x, coefs)
         if self._verbose:
@@ -128,9 +138,9 @@ class Report:
             means = self._over_folds(rows).mean(axis=1)
             table[f"mean_test_{name}"] = means
             table[f"std_test_{name}"] = self._over_folds(rows).std(axis=1)
-            losses = table["objective"].copy() if self._scorer is None else -means
-            if self._scorer is None:
-                losses[self.best.number] = losses.min()
-            ranks = rankdata(np.nan_to_num(losses, nan=np.inf), method="min")
-            table[f"rank_test_{name}"] = ranks.astype(np.int32)
+            losses = table["objective"] if self._scorer is None else -means
+            losses = np.where(self._is_settled & ~np.isnan(losses), losses, np.inf)
+            if self._scorer is None or name == self._metric:
+                losses[self.best.number] = min(losses.min(), np.finfo(float).max)
+            table[f"rank_test_{name}"] = rankdata(losses, method="min").astype(np.int32)
         return table

@@ -10,6 +10,7 @@ import numpy as np
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.box import Box
+from skbilevel.optim.escapes.base import Escape
 from skbilevel.optim.loop import minimize
 from skbilevel.optim.optimizers.base import Optimizer
 from skbilevel.optim.optimizers.scalar import ScalarSearch
@@ -23,8 +24,10 @@ class Method(NamedTuple):
 
     backend: Backend
     optimizer: Optimizer | None
+    escape: Escape | None
     max_iter: int | None
     tol: float
+    random_state: np.random.Generator
 
 
 class Tied(NamedTuple):
@@ -44,7 +47,11 @@ class Solver:
 
     def scout(self) -> Solver:
         """Return the solver of the stages that prepare the last one."""
-        return replace(self, method=self.method._replace(optimizer=None, max_iter=None))
+        backend = self.method.backend.scout()
+        method = self.method._replace(
+            backend=backend, optimizer=None, escape=None, max_iter=None
+        )
+        return replace(self, method=method)
 
     def run(
         self, problem: FoldProblem, x: Array, y: list[Array], **overrides: Any
@@ -52,7 +59,8 @@ class Solver:
         """Minimise from x and y."""
         options: dict[str, Any] = self.method._asdict() | {"bounds": self._box}
         if self.method.optimizer is None:
-            options["optimizer"] = self.landscape.search if len(x) == 1 else "auto"
+            is_scalar = len(x) == 1 and not self.method.backend.is_noisy
+            options["optimizer"] = self.landscape.search if is_scalar else "auto"
         return minimize(problem, x, y, **options | overrides)
 
     def tied(

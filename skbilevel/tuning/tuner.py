@@ -24,6 +24,8 @@ def tune_penalties(
 ) -> tuple[Result, float]:
     """Return the result of the last stage, and the shrinkage that it used."""
     x, y = np.full(penalties.size, solver.landscape.start), problem.baseline
+    for stack in problem.stacks:  # before the earlier stages, which use another backend
+        solver.method.backend.check(stack, x, stack.baseline)
     if len(x) == 1:
         return solver.run(replace(problem, observer=observer), x, y), 0.0
     scout = solver.scout()

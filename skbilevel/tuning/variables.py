@@ -66,3 +66,9 @@ class Settings:
     def from_penalty(self, gradient: Array) -> Array:
         """Turn a gradient in each column's penalty into one in x."""
         return np.bincount(self.penalties.index, gradient * self.penalty, len(self.x))
+
+    def penalty_jacobian(self) -> Array:
+        """Return the derivative of each column's penalty in each entry of x."""
+        jacobian = np.zeros((len(self.penalty), len(self.x)))
+        jacobian[np.arange(len(jacobian)), self.penalties.index] = self.penalty
+        return jacobian

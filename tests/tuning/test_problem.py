@@ -15,7 +15,7 @@ from tests.samples import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:The search fell short")
-BACKENDS = [("aid", 1e-5), ("f2ba", 1e-3)]
+BACKENDS = [("aid", 1e-5), ("f2ba", 1e-3), ("itd", 1e-5)]
 
 
 def after_one_step(estimator, X, y, shrinkage=0, weights=None, **options):

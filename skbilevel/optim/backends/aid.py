@@ -39,6 +39,9 @@ class AID(Backend):
         check_solver("inner", self.inner)
         check_count("cg_steps", self.cg_steps)
 
+    def scout(self) -> Backend:
+        return AID()
+
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> Estimate:

@@ -1,12 +1,14 @@
 """What every backend provides."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
-from skbilevel.optim.problem import Oracle
+from skbilevel.optim.problem import Oracle, Part
 
 
 class Estimate(NamedTuple):
@@ -19,10 +21,17 @@ class Estimate(NamedTuple):
     converged: bool
     #: What the backend wants back, to start the next estimate from.
     state: Any
+    #: Whether it comes from mini-batches.
+    is_sampled: bool = False
+    #: Whether y is still catching up with x, as it may in a single loop.
+    is_lagging: bool = False
 
 
 class Backend(ABC):
     """Immutable settings of a way to estimate the hypergradient."""
+
+    #: Whether its values may be too rough to compare.
+    is_noisy = False
 
     @abstractmethod
     def estimate(self, oracle: Oracle, x: Array, y: Array, state: Any) -> Estimate:
@@ -30,6 +39,22 @@ class Backend(ABC):
 
         `state` is None the first time, and must not be modified.
         """
+
+    @abstractmethod
+    def scout(self) -> Backend:
+        """Return a backend that solves exactly, with no more than this one needs."""
+
+    def check(self, part: Part, x: Array, y: Array) -> None:  # noqa: B027
+        """Refuse a problem that this backend cannot take."""
+
+    def probe(self, seed: int) -> Backend | None:
+        """Return a backend free of noise, if this one's noise never ends."""
+        return None
+
+    @property
+    def inner_solver(self) -> AGD:
+        """The solver for a minimax problem."""
+        return getattr(self, "inner", AGD())
 
 
 def polish(lower: Point, upper: Point, adjoint: Array) -> tuple[float, Array]:

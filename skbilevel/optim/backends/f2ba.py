@@ -63,6 +63,9 @@ class F2BA(Backend):
     def _has_fixed_step(self) -> bool:
         return any(solver and solver.step for solver in (self.inner, self.penalized))
 
+    def scout(self) -> Backend:
+        return F2BA()
+
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> Estimate:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator
 from typing import NamedTuple, TypeAlias
 
+from skbilevel.optim.arrays import Array
 from skbilevel.optim.run import Run, Trial
 
 
@@ -20,6 +21,9 @@ Steps: TypeAlias = Generator[Trial, None, Outcome]
 class Optimizer(ABC):
     """Immutable settings of an outer step."""
 
+    #: Whether it needs values of the objective that can be compared.
+    compares_values = False
+
     @abstractmethod
     def descend(self, run: Run, here: Trial) -> Steps:
         """Yield each iterate after `here`, and return once there is no more to gain.
@@ -29,4 +33,9 @@ class Optimizer(ABC):
 
     def incumbent(self, best: Trial, latest: Trial) -> Trial:
         """Choose what to report if the run is cut short."""
-        return latest
+        return best if self.compares_values and best.value <= latest.value else latest
+
+    def perturbed(self, run: Run, here: Trial, noise: Array) -> Array:
+        """Return where a perturbation by `noise` leads."""
+        x: Array = here.x + noise
+        return x

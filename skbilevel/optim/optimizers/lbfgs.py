@@ -23,6 +23,8 @@ class LBFGS(Optimizer):
 
     memory: int = 20
 
+    compares_values = True
+
     def __post_init__(self) -> None:
         check_count("memory", self.memory, optional=False)
 

@@ -38,8 +38,7 @@ class ScalarSearch(Optimizer):
     span: tuple[float, float] = (math.inf, -math.inf)
     barrier: float = math.inf
 
-    def incumbent(self, best: Trial, latest: Trial) -> Trial:
-        return latest if latest.value < best.value else best
+    compares_values = True
 
     def descend(self, run: Run, here: Trial) -> Steps:
         knots, best, ends = [_knot(here)], here, [here, here]

@@ -1,0 +1,128 @@
+"""Iterative differentiation: back-propagation through the inner steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.backends.aid import AID
+from skbilevel.optim.backends.base import Backend, Estimate
+from skbilevel.optim.descent import relative_error, stable_step, step_downhill
+from skbilevel.optim.point import Metric, NotConvexError
+from skbilevel.optim.problem import Oracle
+from skbilevel.optim.settings import check_count, check_number
+
+_MAX_STEPS = 8192
+# The most values of y that the path may hold.
+_MAX_PATH = 2**26
+
+
+class _State(NamedTuple):
+    n_steps: int
+    metric: Metric
+
+
+@dataclass(frozen=True, kw_only=True)
+class ITD(Backend):
+    """Hypergradients by differentiating through gradient descent on y.
+
+    This is the baseline of the papers. Its memory grows with the number of steps.
+    By default they are taken in the problem's metric, and their number doubles until
+    y has converged and no longer depends on where it started.
+
+    Parameters
+    ----------
+    inner_step : float, optional
+        A fixed step size, with no metric. Needs `inner_steps`.
+    inner_steps : int, optional
+        A fixed number of steps.
+    """
+
+    inner_step: float | None = None
+    inner_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        check_number("inner_step", self.inner_step)
+        check_count("inner_steps", self.inner_steps)
+        if self.inner_step and not self.inner_steps:
+            raise ValueError("ITD with a fixed inner_step needs inner_steps too.")
+
+    def scout(self) -> Backend:
+        return AID()
+
+    def estimate(
+        self, oracle: Oracle, x: Array, y: Array, state: _State | None
+    ) -> Estimate:
+        n_steps, metric = state or _State(4, Metric())
+        if self.inner_steps:
+            if not self.inner_step:
+                metric = oracle.lower(x, y).metric(metric, fresh=True)
+            path = self._unroll(oracle, x, y, metric, self.inner_steps)
+            estimate, _ = _reverse(oracle, x, path, metric)
+            return estimate._replace(
+                converged=path.error <= 1e-6, state=_State(n_steps, metric)
+            )
+        most = max(min(_MAX_STEPS, _MAX_PATH // y.size), 4)
+        for _ in range(50):
+            metric = oracle.lower(x, y).metric(metric, fresh=True)
+            path = self._unroll(oracle, x, y, metric, n_steps)
+            is_solved = path.error <= max(oracle.accuracy.inner / 10, 1e-11)
+            y, is_last = path.end, n_steps == most
+            if (
+                not is_solved
+                and metric.natural_step
+                and path.error < 0.5 * path.first_error
+            ):
+                continue  # a new metric helps more than a longer path
+            estimate, remainder = _reverse(oracle, x, path, metric)
+            is_exact = is_solved and remainder <= max(oracle.accuracy.adjoint, 1e-9)
+            if is_exact or is_last:
+                return estimate._replace(
+                    converged=is_exact, state=_State(n_steps, metric)
+                )
+            n_steps = min(2 * n_steps, most)
+        return _reverse(oracle, x, path, metric)[0]
+
+    def _unroll(
+        self, oracle: Oracle, x: Array, y: Array, metric: Metric, n_steps: int
+    ) -> _Path:
+        point = oracle.lower(x, y)
+        step = self.inner_step or stable_step(point, metric)
+        steps, errors = [], []
+        for count in range(n_steps):
+            y, uphill = point.y, metric.solve(point.gradient)
+            if count in {0, n_steps - 1}:
+                errors.append(relative_error(point, uphill, step))
+            if self.inner_step:
+                point, taken = point.moved(point.direction(uphill), -step), step
+            else:
+                point, taken = step_downhill(point, uphill, step)
+            # A step that rounding shortened would drop its share of the derivative.
+            steps.append((y, step if errors[-1] < 1e-7 else taken))
+        return _Path(steps, point.y, errors[0], errors[-1])
+
+
+class _Path(NamedTuple):
+    #: Each y that a step started from, with that step's size.
+    steps: list[tuple[Array, float]]
+    end: Array
+    first_error: float
+    error: float
+
+
+def _reverse(
+    oracle: Oracle, x: Array, path: _Path, metric: Metric
+) -> tuple[Estimate, float]:
+    """Back-propagate, and also return the share of the adjoint left at the start."""
+    upper = oracle.upper(x, path.end)
+    gradient, adjoint = upper.grad_x, upper.gradient
+    first = dot(adjoint, metric.solve(adjoint))
+    for y, step in reversed(path.steps):
+        lower, pushed = oracle.lower(x, y), step * metric.solve(adjoint)
+        product = lower.hvp(pushed)
+        if dot(pushed, product) < -1e-6 * step * first:
+            raise NotConvexError
+        gradient, adjoint = gradient - lower.cross(pushed), adjoint - product
+    left = abs(dot(adjoint, metric.solve(adjoint)) / first) if first else 0.0
+    return Estimate(upper.value, gradient, path.end, False, None), left**0.5

@@ -1,0 +1,1 @@
+"""Ways to leave a saddle point, one to a file."""

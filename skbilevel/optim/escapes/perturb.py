@@ -1,0 +1,56 @@
+"""Leaving a saddle point by a random step."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+from skbilevel.optim.arrays import magnitude, norm
+from skbilevel.optim.escapes.base import Escape, draw_from_ball
+from skbilevel.optim.optimizers.base import Optimizer
+from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.settings import check_count, check_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Perturb(Escape):
+    """Perturb x where the gradient is small, and descend again.
+
+    This is lines 10 to 13 of algorithm 1 in Huang et al. (2025), with ``tol`` for
+    4/5 of their epsilon. The run ends when a perturbation leads nowhere lower.
+
+    Parameters
+    ----------
+    radius : float, optional
+        The papers' r, the radius of the ball that the noise is drawn from. As in
+        the papers, a fixed `GradientDescent` step multiplies the noise, and
+        `Accelerated` with a ``restart_distance`` adds it at every restart. By
+        default x moves by ``10 * sqrt(tol)`` of its length (taken as at least 1).
+    wait : int, optional
+        The papers' calligraphic T: more steps than this pass before the first
+        perturbation and between two.
+    """
+
+    radius: float | None = None
+    wait: int | None = None
+
+    def __post_init__(self) -> None:
+        check_number("radius", self.radius)
+        check_count("wait", self.wait, at_least=0)
+
+    def prepare(self, run: Run) -> None:
+        run.hold = 0 if self.wait is None else self.wait + 1
+        if self.radius is not None:
+            run.restart_noise = partial(
+                draw_from_ball, run.rng, run.box.low, self.radius
+            )
+
+    def leave(self, run: Run, optimizer: Optimizer, here: Trial) -> Trial:
+        run.hold = run.n_steps + 1 + (5 if self.wait is None else self.wait)
+        noise = draw_from_ball(run.rng, here.x, self.radius or 1.0)
+        if self.radius is not None:
+            return run.evaluate(optimizer.perturbed(run, here, noise), here)
+        length = 10 * math.sqrt(min(max(run.tol, 1e-12), 1e-4)) * magnitude(here.x)
+        noise = run.limit(length / norm(noise) * noise)
+        # Reflect off the bounds, which would else undo the perturbation.
+        noise[run.box.clip(here.x + noise) == here.x] *= -1
+        return run.evaluate(here.x + noise, here)

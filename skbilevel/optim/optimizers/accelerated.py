@@ -1,0 +1,97 @@
+"""Restarted accelerated gradient descent on the upper variable."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array, dot, norm
+from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
+from skbilevel.optim.optimizers.pace import Pace
+from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.settings import check_count, check_number, check_together
+
+
+@dataclass(frozen=True, kw_only=True)
+class Accelerated(Optimizer):
+    """Momentum with restarts: algorithms 2 and 3 of Li (2024).
+
+    It makes RAF2BA with F2BA, RAHGD with AID, and PRAGDA on a minimax problem. The
+    iterates that it reports are the extrapolated points, where it takes gradients.
+
+    Parameters
+    ----------
+    step : float, optional
+        The paper's eta. By default it follows the curvature.
+    damping : float, optional
+        The paper's theta: the momentum is one minus it. By default it is
+        ``3 / (k + 3)``, k steps after a restart.
+    restart_distance, epoch : float and int, optional
+        The paper's B and K; give both or neither. It restarts, with cold inner
+        solves, when k times the summed squares of the last k steps exceeds B
+        squared. After K steps with no restart it returns the paper's average. By
+        default it restarts when the momentum points uphill, and stops on ``tol``.
+    """
+
+    step: float | None = None
+    damping: float | None = None
+    restart_distance: float | None = None
+    epoch: int | None = None
+
+    def __post_init__(self) -> None:
+        check_number("step", self.step)
+        check_number("damping", self.damping, at_most=1)
+        check_number("restart_distance", self.restart_distance)
+        check_count("epoch", self.epoch)
+        check_together(self, "restart_distance", "epoch")
+
+    def descend(self, run: Run, here: Trial) -> Steps:
+        pace, x = Pace(run, here), here.x
+        if self.epoch:  # the start was the cold solve of lines 3 and 4
+            here = run.evaluate(x, here)
+        epoch = _Epoch(self.epoch)
+        while self.epoch or not run.is_stationary(here):
+            if self.step is None:
+                change = run.limit(pace.step(here) * here.free_gradient)
+            else:
+                change = self.step * here.gradient
+            x, previous = run.box.clip(here.x - change), x
+            epoch.add(here.x, norm(x - previous))
+            ahead = x
+            if self.restart_distance and epoch.distance() > self.restart_distance:
+                ahead = x = run.box.clip(x + run.restart_noise())
+                here, epoch = run.restart(x), _Epoch(self.epoch)
+            elif epoch.length == self.epoch:
+                here = run.evaluate(epoch.average, here)
+                yield here
+                return Outcome(here, "converged" if run.meets_tol(here) else "epoch")
+            elif not self.epoch and dot(here.gradient, x - previous) > 0:
+                epoch = _Epoch(None)
+            else:
+                push = (1 - (self.damping or 3 / (epoch.length + 3))) * (x - previous)
+                ahead = x + (push if self.step else run.limit(push))
+            here = run.evaluate(ahead, here)
+            yield here
+        return Outcome(here)
+
+
+class _Epoch:
+    """The steps since a restart, and the output of lines 24 and 25 so far."""
+
+    average: Array
+
+    def __init__(self, planned: int | None) -> None:
+        self.length = 0
+        self._planned = planned
+        self._squares, self._shortest = 0.0, np.inf
+        self._total: Array = np.zeros(())
+
+    def add(self, extrapolated: Array, moved: float) -> None:
+        self._total = self._total + extrapolated
+        is_late = self._planned and self.length >= self._planned // 2
+        self.length += 1
+        self._squares += moved**2
+        if is_late and moved < self._shortest:
+            self._shortest, self.average = moved, self._total / self.length
+
+    def distance(self) -> float:
+        return float(np.sqrt(self.length * self._squares))

@@ -1,0 +1,59 @@
+"""Adam, projected on the bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skbilevel.optim.arrays import dot
+from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
+from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.settings import check_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adam(Optimizer):
+    """Steps scaled for each entry of x by its past gradients (Kingma and Ba, 2015).
+
+    Parameters
+    ----------
+    step : float, optional
+        The learning rate. By default it starts from the scale of x, shrinks when
+        the momentum points uphill, and recovers while it does not.
+    momentum : float, default=0.9
+        The decay of the mean gradient (beta 1).
+    memory : float, default=0.999
+        The decay of the mean squared gradient (beta 2).
+    epsilon : float, default=0
+        Added to the root of the latter. At 0 the objective's scale has no effect.
+    """
+
+    step: float | None = None
+    momentum: float = 0.9
+    memory: float = 0.999
+    epsilon: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_number("step", self.step)
+        check_number("epsilon", self.epsilon, zero=True, optional=False)
+        for name in ("momentum", "memory"):
+            value = getattr(self, name)
+            check_number(name, value, zero=True, at_most=0.999999, optional=False)
+
+    def descend(self, run: Run, here: Trial) -> Steps:
+        scale = max(1.0, float(np.abs(here.x).max()))
+        rate = first_rate = self.step or min(run.problem.max_step / 4, scale / 10)
+        mean, square, count = np.zeros_like(here.x), np.zeros_like(here.x), 0
+        while not run.is_stationary(here):
+            gradient, count = here.gradient, count + 1
+            if self.step is None and dot(mean, here.free_gradient) < 0:
+                rate *= 0.9 if here.is_sampled else 0.7
+                mean = mean if here.is_sampled else np.zeros_like(mean)
+            elif self.step is None:
+                rate = min(1.05 * rate, first_rate)
+            mean = self.momentum * mean + (1 - self.momentum) * gradient
+            square = self.memory * square + (1 - self.memory) * gradient**2
+            root = np.sqrt(square / (1 - self.memory**count)) + self.epsilon
+            change = rate / (1 - self.momentum**count) * mean / np.where(root, root, 1)
+            here = run.evaluate(here.x - change, here)
+            yield here
+        return Outcome(here)

@@ -1,0 +1,43 @@
+"""Projected gradient descent."""
+
+from dataclasses import dataclass
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
+from skbilevel.optim.optimizers.pace import Pace
+from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.settings import Schedule, at_step, check_schedule
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientDescent(Optimizer):
+    """The outer step of AID, F2BA, STABLE and stocBiO, projected on the bounds.
+
+    Parameters
+    ----------
+    step : float or callable, optional
+        The step size, or a function of the step's number that returns it. By
+        default it follows the curvature between successive gradients.
+    """
+
+    step: Schedule | None = None
+
+    def __post_init__(self) -> None:
+        check_schedule("step", self.step)
+
+    def descend(self, run: Run, here: Trial) -> Steps:
+        pace = Pace(run, here)
+        while not run.is_stationary(here):
+            if self.step is None:
+                change = run.limit(pace.step(here) * here.free_gradient)
+            else:
+                change = at_step(self.step, run.n_steps) * here.gradient
+            here = run.evaluate(here.x - change, here)
+            yield here
+        return Outcome(here)
+
+    def perturbed(self, run: Run, here: Trial, noise: Array) -> Array:
+        if self.step is None:
+            return super().perturbed(run, here, noise)
+        x: Array = here.x - at_step(self.step, run.n_steps) * (noise + here.gradient)
+        return x
