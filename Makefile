@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet
 # The tests run in parallel, so each worker gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
 
-.PHONY: demo test test-oldest lint format clean
+.PHONY: demo test test-oldest lint benchmarks format clean
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/against_grid_search.py
@@ -21,6 +21,10 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# For example: make benchmarks ARGS="binary ridge --data ~/data --threads 2"
+benchmarks: $(VENV)/.with-benchmarks
+	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 format: $(VENV)/.with-lint
 	$(BIN)/ruff format .

@@ -101,10 +101,10 @@ def fashion(folder: Path | None) -> Table:
     return Table(X / 255, y.astype(int), True)
 
 
-def _fashion_pair(folder: Path | None) -> Table:
+def _fashion_pair(folder: Path | None, n_rows: int | None = None) -> Table:
     X, y, _ = fashion(folder)
     (rows,) = np.isin(y[:60_000], (0, 6)).nonzero()
-    return Table(X[rows], y[rows], True)
+    return Table(X[rows[:n_rows]], y[rows[:n_rows]], True)
 
 
 def _fashion_part(folder: Path | None) -> Table:
@@ -131,6 +131,16 @@ def _newsgroups_part(folder: Path | None) -> Table:
     return Table(X[:5657], y[:5657], True)
 
 
+def made_up(n_rows: int, n_columns: int, is_classification: bool) -> Table:
+    """Return Gaussian columns with ten shared factors, and a noisy linear target."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n_rows, n_columns))
+    X += rng.normal(size=(n_rows, 10)) @ rng.normal(0, 0.3, (10, n_columns))
+    signal = X @ rng.normal(size=n_columns)
+    y = 2 * signal / signal.std() + rng.logistic(size=n_rows)
+    return Table(X, (y > 0).astype(int) if is_classification else y, is_classification)
+
+
 def _bundled(
     load: Callable[..., Any], is_classification: bool, **options: Any
 ) -> Table:
@@ -154,6 +164,9 @@ def load(name: str, folder: Path | None = None) -> Table:
         "digits": lambda: _bundled(datasets.load_digits, True),
         "diabetes": lambda: _bundled(datasets.load_diabetes, False, scaled=False),
         "fashion_0v6": lambda: _fashion_pair(folder),
+        "fashion_300": lambda: _fashion_pair(folder, 300),
+        "wide": lambda: made_up(200, 20_000, True),
+        "tall": lambda: made_up(100_000, 200, False),
         "fashion": lambda: _fashion_part(folder),
         "newsgroups": lambda: _newsgroups_part(folder),
     }

@@ -4,6 +4,7 @@ The names exported here are the public interface; the modules behind them are no
 """
 
 from skbilevel.estimators import PenalizedClassifier, PenalizedRegressor
+from skbilevel.linear.pointwise import Loss, SquaredEpsilonLoss, TweedieLoss
 from skbilevel.optim.agd import AGD
 from skbilevel.optim.backends.aid import AID
 from skbilevel.optim.backends.f2ba import F2BA
@@ -22,6 +23,7 @@ from skbilevel.optim.optimizers.lbfgs import LBFGS
 from skbilevel.optim.result import Result
 from skbilevel.search import BilevelSearchCV
 from skbilevel.tuning.penalty import Penalty
+from skbilevel.tuning.sample_weight import SampleWeight
 
 __version__ = "0.1.0"
 
@@ -38,12 +40,16 @@ __all__ = [
     "BilevelProblem",
     "BilevelSearchCV",
     "GradientDescent",
+    "Loss",
     "PenalizedClassifier",
     "PenalizedRegressor",
     "Penalty",
     "Perturb",
     "Result",
+    "SampleWeight",
+    "SquaredEpsilonLoss",
     "StocBiO",
+    "TweedieLoss",
     "check_hypergradient",
     "minimize",
 ]

@@ -6,20 +6,23 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbilevel.linear.losses import log_loss_for
+from skbilevel.linear.pointwise import Loss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count, check_number
 from skbilevel.tuning.adapter import InnerModel
-from skbilevel.tuning.data import X_FORMAT, Task, read_weights, read_xy
+from skbilevel.tuning.data import X_FORMAT, Task, read_classes, read_weights, read_xy
 from skbilevel.tuning.folds import is_small
-from skbilevel.tuning.workers import open_workers
+from skbilevel.tuning.workers import blas_threads
 
 
 class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
     alpha: Any
-    loss: str
+    loss: str | Loss
+    fit_intercept: bool
     max_iter: int
     tol: float
     coef_: Array
@@ -27,10 +30,6 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
 
     def _inner_model(self) -> InnerModel:
         raise NotImplementedError
-
-    def _check_loss(self, known: str) -> None:
-        if self.loss != known:
-            raise ValueError(f"loss={self.loss!r} is not known; use {known!r}.")
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model by accelerated gradient descent.
@@ -53,10 +52,13 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
         check_number("tol", self.tol, zero=True, optional=False)
         check_count("max_iter", self.max_iter, optional=False)
         X, y = read_xy(self, model, X, y)
-        task = Task(model, X, y, read_weights("sample_weight", sample_weight, len(y)))
-        penalty = np.zeros(task.rows.design.n_columns)
-        penalty[: X.shape[1]] = _read_alpha(self.alpha, X.shape[1])
-        with open_workers(1, is_small(task.rows)):
+        weights = read_weights("sample_weight", sample_weight, len(y))
+        task = Task(
+            model, X, y, weights, read_classes(model, y, weights), np.arange(len(y))
+        )
+        penalty = np.zeros((task.rows.design.n_columns, 1))
+        penalty[: X.shape[1], 0] = model.own_penalty(task.total, X.shape[1])
+        with blas_threads(is_small(task.rows)):
             task.fit(self, penalty, tol=self.tol, max_iter=self.max_iter)
         return self
 
@@ -71,30 +73,21 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
         return tags
 
 
-def _read_alpha(alpha: Any, n_features: int) -> Array:
-    try:
-        values = np.asarray(alpha, dtype=np.float64)
-        is_valid = (np.isfinite(values) & (values >= 0)).all()
-        if is_valid and values.shape in {(), (n_features,)}:
-            return values
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        "alpha must be a finite non-negative number, or one for each of the "
-        f"{n_features} features; got {alpha!r}."
-    )
+def _has_probabilities(classifier: PenalizedClassifier) -> bool:
+    return isinstance(classifier.loss, str) and classifier.loss == "log_loss"
 
 
 class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[misc]
-    """Logistic regression with an L2 penalty for each feature.
+    """A linear classifier with an L2 penalty for each feature.
 
-    It minimises the summed log loss plus ``sum(alpha * coef**2) / 2``, so a scalar
-    `alpha` is ``LogisticRegression(C=1 / alpha)``. The intercept has no penalty.
+    It minimises the summed loss plus ``sum(alpha * coef**2) / 2``, so by default a
+    scalar `alpha` is ``LogisticRegression(C=1 / alpha)``. The intercept has no penalty.
 
     Parameters
     ----------
-    loss : {"log_loss"}, default="log_loss"
-        The loss; multinomial with more than two classes.
+    loss : {"log_loss", "squared_hinge", "squared_error"} or Loss, default="log_loss"
+        The loss of ``LogisticRegression``, ``LinearSVC`` or ``RidgeClassifier``, or
+        your own. Only the first gives probabilities.
     alpha : float or array-like of shape (n_features,), default=1.0
         The penalties.
     fit_intercept : bool, default=True
@@ -114,7 +107,7 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
         The coefficients; one row for two classes.
     intercept_ : ndarray of shape (1,) or (n_classes,)
         The intercepts.
-    n_iter_ : ndarray of shape (1,)
+    n_iter_ : int
         The number of steps taken.
     n_features_in_ : int
         The number of columns seen in `fit`.
@@ -134,7 +127,7 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
 
     def __init__(
         self,
-        loss: str = "log_loss",
+        loss: str | Loss = "log_loss",
         *,
         alpha: Any = 1.0,
         fit_intercept: bool = True,
@@ -150,8 +143,15 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
         self.max_iter = max_iter
 
     def _inner_model(self) -> InnerModel:
-        self._check_loss("log_loss")
-        return InnerModel(self.loss, True, self.fit_intercept, self.class_weight)
+        return InnerModel(
+            self.loss,
+            True,
+            self.fit_intercept,
+            self.class_weight,
+            setting=self.alpha,
+            balances_weights=self.loss != "squared_error",  # as in RidgeClassifier
+            is_per_feature=True,
+        )
 
     def decision_function(self, X: Any) -> Array:
         """Return each class's margin, or the second class's if there are two."""
@@ -164,6 +164,7 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
         codes = (margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)
         return np.asarray(self.classes_[codes])
 
+    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
     def predict_log_proba(self, X: Any) -> Array:
         """Return the logarithm of each class's probability."""
         margins = self._margins(X).T[None]
@@ -171,21 +172,24 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
             log_loss_for(len(self.classes_)).log_probabilities(margins)[0].T
         )
 
+    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Array:
         """Return each class's probability, in the order of `classes_`."""
         return np.asarray(np.exp(self.predict_log_proba(X)))
 
 
 class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
-    """Ridge regression with an L2 penalty for each feature.
+    """A linear regressor with an L2 penalty for each feature.
 
-    It minimises the summed squared error plus ``sum(alpha * coef**2)``, so a scalar
-    `alpha` is ``Ridge(alpha)``. The intercept has no penalty.
+    It minimises the summed loss plus ``sum(alpha * coef**2) / 2``, so by default a
+    scalar `alpha` is ``Ridge(alpha)``. The intercept has no penalty.
 
     Parameters
     ----------
-    loss : {"squared_error"}, default="squared_error"
-        The loss.
+    loss : {"squared_error", "poisson", "gamma"} or Loss, default="squared_error"
+        Half the squared error, half the deviance with a log link, or a `TweedieLoss`,
+        a `SquaredEpsilonLoss` or your own. ``PoissonRegressor`` averages its loss, so
+        its ``alpha`` is this one divided by the total weight.
     alpha : float or array-like of shape (n_features,), default=1.0
         The penalties. Unlike ``Ridge``'s, an array has one for each *feature*.
     fit_intercept : bool, default=True
@@ -201,7 +205,7 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         The coefficients.
     intercept_ : float or ndarray of shape (n_targets,)
         The intercepts.
-    n_iter_ : ndarray of shape (n_targets,)
+    n_iter_ : int
         The number of steps taken.
     n_features_in_ : int
         The number of columns seen in `fit`.
@@ -218,7 +222,7 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
 
     def __init__(
         self,
-        loss: str = "squared_error",
+        loss: str | Loss = "squared_error",
         *,
         alpha: Any = 1.0,
         fit_intercept: bool = True,
@@ -232,12 +236,18 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         self.max_iter = max_iter
 
     def _inner_model(self) -> InnerModel:
-        self._check_loss("squared_error")
-        return InnerModel(self.loss, False, self.fit_intercept)
+        return InnerModel(
+            self.loss,
+            False,
+            self.fit_intercept,
+            setting=self.alpha,
+            is_multi_output=True,
+            is_per_feature=True,
+        )
 
     def predict(self, X: Any) -> Array:
         """Return the predicted target of each row."""
-        return self._margins(X)
+        return self._inner_model().convex_loss().predict(self._margins(X))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -2,45 +2,37 @@
 
 from __future__ import annotations
 
-import time
-import warnings
 from collections.abc import Callable
 from copy import copy, deepcopy
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skbilevel.estimators import penalized_like
-from skbilevel.optim.arrays import Array
+from skbilevel import results
 from skbilevel.optim.methods import get_backend, get_escape, get_optimizer
-from skbilevel.optim.result import Result
 from skbilevel.optim.settings import check_count, check_flag, check_number, make_rng
-from skbilevel.tuning.adapter import InnerModel, read_model
+from skbilevel.tuning.adapter import read_model
 from skbilevel.tuning.criteria import read_criterion
-from skbilevel.tuning.data import Task
+from skbilevel.tuning.features import final_step, has_transformers, steps_of
 from skbilevel.tuning.folds import is_small
-from skbilevel.tuning.groups import FREE, Groups, read_groups
-from skbilevel.tuning.inputs import Sample, read_inputs
-from skbilevel.tuning.landscape import survey
-from skbilevel.tuning.penalty import read_bounds, read_shrinkage, read_tune
-from skbilevel.tuning.problem import FoldProblem
-from skbilevel.tuning.report import MAX_LISTED, Report, Visit
+from skbilevel.tuning.groups import number_labels
+from skbilevel.tuning.inputs import Sample, read_data
+from skbilevel.tuning.metadata import Metadata, router_for, sort_metadata
+from skbilevel.tuning.plan import read_plan
+from skbilevel.tuning.procedure import Procedure
+from skbilevel.tuning.report import MAX_LISTED, Report
 from skbilevel.tuning.scoring import (
     FoldScorer,
     apply_scorer,
     is_multimetric,
     read_scorers,
 )
-from skbilevel.tuning.solver import Method, Solver
-from skbilevel.tuning.tuner import tune_penalties
-from skbilevel.tuning.variables import PenaltyMap
-from skbilevel.tuning.workers import open_workers
+from skbilevel.tuning.solver import Method
+from skbilevel.tuning.workers import blas_threads, open_workers
 
 
 def _delegates(method: str) -> Callable[[BilevelSearchCV], bool]:
@@ -55,18 +47,23 @@ def _delegates(method: str) -> Callable[[BilevelSearchCV], bool]:
 
 
 class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
-    """Tune a linear model's penalties by the gradient of its held-out loss.
+    """Tune a linear model's penalties or sample weights by gradient.
 
     It takes the place of ``GridSearchCV`` and needs no grid and no step size.
 
     Parameters
     ----------
     estimator : estimator
-        ``Ridge``, ``LogisticRegression`` with an L2 penalty, `PenalizedRegressor`
-        or `PenalizedClassifier`. Its model holds (``fit_intercept``,
-        ``class_weight``); its solver's settings are not used.
-    tune : {"penalty", "feature_penalty"} or Penalty, default="penalty"
-        One penalty, one for each column, or what a `Penalty` describes.
+        ``Ridge``, ``RidgeClassifier``, ``LogisticRegression``, ``PoissonRegressor``,
+        ``GammaRegressor``, ``TweedieRegressor``, ``LinearSVC``, ``LinearSVR`` (with
+        L2 penalties and smooth losses), `PenalizedRegressor`, `PenalizedClassifier`,
+        or a ``Pipeline`` that ends in one. Its model holds (``fit_intercept``,
+        ``class_weight``, and the penalty unless that is tuned); its solver's
+        settings are not used.
+    tune : str, Penalty, SampleWeight or list, default="penalty"
+        ``"penalty"`` (one), ``"feature_penalty"`` (one for each column),
+        ``"sample_weight"`` (one for each row), what a `Penalty` or a `SampleWeight`
+        describes, or a list with one of each.
     backend : str or a configured backend, default="aid"
         How the hypergradient is found: ``"aid"``, ``"f2ba"``, ``"stable"``,
         ``"stocbio"`` or ``"itd"``, as in `minimize`.
@@ -77,17 +74,17 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
     escape : {"perturb", "neon"}, a configured escape, or None, default=None
         How to leave saddle points, as in `minimize`.
     criterion : str, default="auto"
-        The smooth held-out loss to minimise; by default the model's own. For a
-        classifier: ``"log_loss"``, ``"deviance"``, ``"brier"`` or ``"robust"`` (one
-        minus the probability of the label). For a regressor: ``"squared_error"``
-        or ``"deviance"``. Sample weights count in it; ``class_weight`` does not.
+        The smooth held-out loss to minimise: ``"log_loss"``, ``"brier"``,
+        ``"squared_error"``, ``"deviance"`` or the bounded ``"robust"``. ``"auto"`` is
+        the model's own loss, but ``"robust"`` for the weights of rows or sources
+        with no ``X_val``. Sample weights count in it; ``class_weight`` does not.
     scoring : str, callable, list or dict, optional
         Scorers, as in ``GridSearchCV``. They are reported for each point visited
         and pick the best of them, but do not steer the search.
     cv : int, splitter or iterable, optional
         As in ``GridSearchCV``: 5 folds by default, stratified for a classifier.
     refit : bool, str or callable, default=True
-        As in ``GridSearchCV``. A callable needs at most 64 penalties.
+        As in ``GridSearchCV``. A callable needs at most 64 variables.
     n_jobs : int, optional
         How many folds to solve at once, through joblib. Small data is solved in
         one task regardless. The answer does not depend on it.
@@ -106,7 +103,7 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
     best_estimator_ : estimator
         The model at the best penalties, fitted to all of X. With one penalty it is
         of the class of `estimator`, and else a `PenalizedClassifier` or
-        `PenalizedRegressor`. Only with `refit`.
+        `PenalizedRegressor`, inside the pipeline if there is one. Only with `refit`.
     best_params_ : dict
         Ready for ``best_estimator_.set_params``.
     best_score_ : float
@@ -121,14 +118,23 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         ``"median_penalty"``, ``"max_penalty"`` and, for at most 64 groups,
         ``"param_penalty_<group>"``.
     penalty_ : ndarray of shape (n_features,)
-        Each column's penalty, in the units of ``Ridge``'s ``alpha`` (1 / C).
+        Each column's penalty, in the units of ``Ridge``'s ``alpha`` (1 / C). With
+        ``by="target"`` its shape is (n_targets, n_features).
     group_penalties_ : dict
         Each group's penalty. One penalty is the group ``"all"``.
+    sample_weight_ : ndarray of shape (n_samples,)
+        Each training row's final weight. Only if weights are tuned.
+    label_quality_ : ndarray of shape (n_samples,)
+        The probability of each row's label under the reweighted models, out of fold
+        where there are folds. Only for a classifier with a weight for each row.
+    source_weights_, class_weights_ : dict
+        The learned factor of each source or class, if those are tuned.
     shrinkage_ : float
         The shrinkage that was used; 0 with one penalty.
     result_ : Result
         The outer loop's result. Its ``x`` holds the logarithms of the groups'
-        penalties; its ``y`` is None, since the folds' models are not kept.
+        penalties, or the logits or logarithms of the weights if only those are
+        tuned. Its ``y`` is None, since the folds' models are not kept.
     n_iter_ : int
         The number of outer steps, or 1 if the start was the answer.
     n_splits_ : int
@@ -154,7 +160,11 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
     0.6
     """
 
-    n_features_in_: int
+    best_estimator_: Any
+
+    # Weights have one meaning here, so they need no request under metadata routing.
+    __metadata_request__fit = {"sample_weight": True, "sources": True}  # noqa: RUF012
+    __metadata_request__score = {"sample_weight": True}  # noqa: RUF012
 
     def __init__(
         self,
@@ -198,6 +208,7 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         X_val: Any = None,
         y_val: Any = None,
         sample_weight_val: Any = None,
+        sources: Any = None,
         **params: Any,
     ) -> BilevelSearchCV:
         """Find the best penalties, and refit with them.
@@ -205,76 +216,84 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The training rows.
+            The training rows, or whatever a pipeline's first step takes.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             The target.
         sample_weight : array-like of shape (n_samples,), optional
             A weight of k counts as k copies of the row, in fitting and in scoring.
         X_val, y_val, sample_weight_val : array-like, optional
             A held-out set, which replaces `cv`. The refit uses X alone.
+        sources : array-like of shape (n_samples,), optional
+            Each row's source, for ``SampleWeight(by="source")``.
         **params
-            ``groups``, for the splitter.
+            ``groups`` for the splitter, and arguments of a pipeline's transformers.
 
         Returns
         -------
         self
             The fitted search.
         """
-        if unknown := sorted(params.keys() - {"groups"}):
-            raise TypeError(f"fit got the unexpected arguments {unknown}.")
+        metadata = sort_metadata(self, sample_weight, params)
         # The work is done on a copy, so that a failure leaves this search as it was.
         fitted = copy(self)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(fitted, name)
-        train = Sample(X, y, sample_weight)
-        fitted._search(train, Sample(X_val, y_val, sample_weight_val), params)
+        train = Sample(X, y, metadata.sample_weight)
+        fitted._search(
+            train, Sample(X_val, y_val, sample_weight_val), sources, metadata
+        )
         self.__dict__.clear()
         self.__dict__.update(vars(fitted))
         return self
 
     def _search(
-        self, train: Sample, validation: Sample, params: dict[str, Any]
+        self, train: Sample, validation: Sample, sources: Any, metadata: Metadata
     ) -> None:
-        model, penalty = read_model(self.estimator), read_tune(self.tune)
-        shrinkage, bounds = (
-            read_shrinkage(penalty.shrinkage),
-            read_bounds(penalty.bounds),
-        )
+        model, plan = read_model(final_step(self.estimator)[1]), read_plan(self.tune)
+        plan.check(model, validation.X is not None, sources is not None)
         method, metric = self._read_method(), self._read_metric()
-        inputs = read_inputs(self, model, train, validation, self.cv, params)
-        task, names = inputs.task, getattr(self, "feature_names_in_", None)
-        criterion = read_criterion(self.criterion, task)
-        groups = read_groups(penalty, self.n_features_in_, names)
-        if callable(self.refit) and len(groups.names) > MAX_LISTED:
-            raise ValueError(
-                f"A callable refit needs at most {MAX_LISTED} penalties; use scoring "
-                "to pick the best point instead."
+        read_criterion(self.criterion, model.convex_loss(), 1, model.is_classifier)
+        scorers = (
+            {} if self.scoring is None else read_scorers(self.estimator, self.scoring)
+        )
+        data = read_data(self, model, train, validation, metadata.splitter)
+        if sources is not None:
+            sources = number_labels("sources", sources, len(data.train.y), "row")
+        with open_workers(self.n_jobs) as workers:
+            inputs = data.prepare(metadata.transformers, bool(self.refit), workers)
+            procedure = Procedure(
+                plan, data, inputs, sources, self.criterion, method, workers
             )
-        penalties = PenaltyMap.of(groups, model)
-        scorer = None
-        if self.scoring is not None:
-            scorers = read_scorers(self.estimator, self.scoring)
-            scorer = FoldScorer(
-                scorers, task, self._vessel(model, groups), inputs.held_out
+            if callable(self.refit) and (
+                len(procedure.groups.names) > MAX_LISTED or not plan.penalty
+            ):
+                raise ValueError(
+                    f"A callable refit needs from 1 to {MAX_LISTED} tuned penalties; "
+                    "use scoring to pick the best point instead."
+                )
+            scorer = (
+                FoldScorer(scorers, data, inputs, results.vessel(procedure))
+                if scorers
+                else None
             )
-        report = Report(inputs.folds, inputs.n_splits, scorer, metric, self.verbose)
-        with open_workers(self.n_jobs, is_small(task.rows)) as workers:
-            landscape = survey(
-                task.term(task.rows.weights), penalties.shares > 0, bounds
+            reporter = partial(
+                Report,
+                n_splits=data.n_splits,
+                scorer=scorer,
+                metric=metric,
+                verbose=self.verbose,
             )
-            problem = FoldProblem.build(
-                inputs.folds, task.loss, criterion, penalties, workers
-            )
-            result, self.shrinkage_ = tune_penalties(
-                problem, penalties, shrinkage, Solver(method, landscape), report.observe
-            )
-            report.settle(result, problem.floor)
-            self.result_ = replace(result, y=None)
-            self.n_iter_, self.n_splits_ = max(result.n_iter, 1), inputs.n_splits
-            self._publish(report, metric, model, groups)
-            if self.refit:
-                self._refit(task, groups, penalties, report.best)
-        _warn_if_short(result, report.best.x, landscape.bounds, groups)
+            with blas_threads(is_small(inputs.task.rows)):
+                stage = procedure.run(reporter)
+                table = results.cv_results(procedure, stage)
+                if callable(self.refit):
+                    stage.report.pick(self.refit(table))
+                self.__dict__.update(
+                    results.attributes(procedure, stage, table, metric)
+                )
+                if self.refit:
+                    self.__dict__.update(results.refit(procedure, stage))
+        results.warn_if_short(procedure, stage)
 
     def _read_method(self) -> Method:
         check_count("max_iter", self.max_iter, at_least=0)
@@ -301,47 +320,6 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
             "With several scorers, refit must name the one that picks the best "
             f"point, or be False or a callable; got {self.refit!r}."
         )
-
-    def _vessel(self, model: InnerModel, groups: Groups) -> Any:
-        """Return an unfitted estimator that can express these groups' penalties."""
-        vessel = clone(self.estimator) if groups.is_uniform else penalized_like(model)
-        if hasattr(self, "feature_names_in_"):
-            vessel.feature_names_in_ = self.feature_names_in_
-        return vessel
-
-    def _publish(
-        self, report: Report, metric: str | None, model: InnerModel, groups: Groups
-    ) -> None:
-        self.cv_results_ = table = report.table()
-        table["params"] = [{} for _ in table["objective"]]
-        visited = np.exp(report.xs).T
-        if groups.is_uniform:
-            table["params"] = [model.params(value) for value in visited[0].tolist()]
-            values = [params[model.parameter] for params in table["params"]]
-            table[f"param_{model.parameter}"] = np.ma.masked_array(values, mask=False)
-        elif report.xs:
-            for name, column in zip(groups.names, visited, strict=True):
-                table[f"param_penalty_{name}"] = np.ma.masked_array(column, mask=False)
-        if callable(self.refit):
-            report.pick(self.refit(table))
-        self.best_index_ = best = report.best.number
-        tuned = np.exp(report.best.x)
-        self.group_penalties_ = dict(zip(groups.names, tuned.tolist(), strict=True))
-        self.penalty_ = np.where(groups.index == FREE, 0.0, tuned[groups.index])
-        if not groups.is_uniform:
-            table["params"][best] = {"alpha": self.penalty_.copy()}
-        self.best_params_ = table["params"][best]
-        if metric is not None:
-            self.best_score_ = float(table[f"mean_test_{metric}"][best])
-
-    def _refit(
-        self, task: Task, groups: Groups, penalties: PenaltyMap, best: Visit
-    ) -> None:
-        began = time.perf_counter()
-        estimator = self._vessel(task.model, groups).set_params(**self.best_params_)
-        task.fit(estimator, penalties.penalty(best.x), np.mean(best.coefs, axis=0))
-        self.best_estimator_ = estimator
-        self.refit_time_ = time.perf_counter() - began
 
     def _best(self) -> Any:
         check_is_fitted(self, "best_estimator_")
@@ -372,7 +350,11 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         """Score `best_estimator_` by `scoring`, or else by its own ``score``."""
         best, metric = self._best(), self._read_metric()
         if self.scoring is None or metric is None:
-            return float(best.score(X, y, sample_weight=sample_weight))
+            # Under metadata routing a Pipeline's own score would ask for a request.
+            *transformers, model = steps_of(best)
+            for step in transformers:
+                X = step.transform(X)
+            return float(model.score(X, y, sample_weight=sample_weight))
         scorer = read_scorers(best, self.scoring)[metric]
         return apply_scorer(scorer, best, X, y, sample_weight)
 
@@ -381,36 +363,27 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         """The labels that `best_estimator_` predicts."""
         return self._best().classes_
 
+    def get_metadata_routing(self) -> Any:
+        """Return where ``fit`` sends metadata, as a ``MetadataRouter``."""
+        return router_for(self)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.target_tags.required = True
-        if isinstance(self.estimator, BaseEstimator):  # else, fit says what is wrong
-            inner = get_tags(self.estimator)
+        model = final_step(self.estimator)[1]
+        if isinstance(model, BaseEstimator):  # else, fit says what is wrong
+            inner = get_tags(model)
             tags.estimator_type = inner.estimator_type
             tags.classifier_tags = deepcopy(inner.classifier_tags)
             tags.regressor_tags = deepcopy(inner.regressor_tags)
-            tags.target_tags.multi_output = inner.target_tags.multi_output
+            tags.target_tags.positive_only = inner.target_tags.positive_only
+            if tags.classifier_tags is None:
+                tags.target_tags.multi_output = inner.target_tags.multi_output
+            else:
+                tags.classifier_tags.multi_label = False
+        if has_transformers(self.estimator):
+            first = steps_of(self.estimator)[0]
+            if isinstance(first, BaseEstimator):
+                tags.input_tags = deepcopy(get_tags(first).input_tags)
         return tags
-
-
-def _warn_if_short(
-    result: Result, x: Array, bounds: tuple[float, float], groups: Groups
-) -> None:
-    """Warn if the search did not converge, or if its best point is at a bound."""
-    messages = [] if result.success else [f"The search fell short. {result.message}"]
-    sides = [
-        ("lower", x <= bounds[0], "need no penalty, as when classes are separable"),
-        ("upper", x >= bounds[1], "do not help to predict y"),
-    ]
-    for (side, is_there, cause), bound in zip(sides, np.exp(bounds), strict=True):
-        if names := [groups.names[group] for group in np.flatnonzero(is_there)]:
-            which = (
-                "" if len(x) == 1 else f" of {len(names)} groups ({names[0]!r} first)"
-            )
-            messages.append(
-                f"The best penalty{which} is at its {side} bound, {bound:.3g}. Widen "
-                f"Penalty(bounds=...), or accept that the columns {cause}."
-            )
-    for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -1,11 +1,23 @@
 import pytest
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import (
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    RidgeClassifier,
+)
+from sklearn.svm import LinearSVC, LinearSVR
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
 )
 
-from skbilevel import BilevelSearchCV, PenalizedClassifier, PenalizedRegressor, Penalty
+from skbilevel import (
+    BilevelSearchCV,
+    PenalizedClassifier,
+    PenalizedRegressor,
+    Penalty,
+    SampleWeight,
+)
 
 # The checks' data is often pure noise or separable, or has a class with few rows.
 pytestmark = pytest.mark.filterwarnings(
@@ -27,6 +39,16 @@ ESTIMATORS = [
         for estimator in (LogisticRegression(), Ridge())
         for backend in ("stable", "stocbio", "itd")
     ),
+    *(
+        BilevelSearchCV(estimator, tune)
+        for estimator in (LogisticRegression(), Ridge())
+        for tune in ("sample_weight", ["penalty", "sample_weight"])
+    ),
+    BilevelSearchCV(LogisticRegression(), SampleWeight("class")),
+    BilevelSearchCV(RidgeClassifier()),
+    BilevelSearchCV(PoissonRegressor()),
+    BilevelSearchCV(LinearSVC()),
+    BilevelSearchCV(LinearSVR(loss="squared_epsilon_insensitive")),
 ]
 
 

@@ -21,7 +21,7 @@ def panels(rows: int, columns: int) -> Any:
 
 
 def save(name: str) -> None:
-    """Write the current figure to benchmarks/output, with a legend on its first axis."""
+    """Write the current figure to benchmarks/output, with a legend."""
     path = BENCHMARKS / "output" / f"{name}.png"
     path.parent.mkdir(exist_ok=True)
     plt.gcf().axes[0].legend(fontsize="small")

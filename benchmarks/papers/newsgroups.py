@@ -7,6 +7,7 @@ penalty and its model, has ten steps in each inner loop, and the same outer step
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,10 @@ from skbilevel import (
     minimize,
 )
 from skbilevel.tuning.adapter import read_model
-from skbilevel.tuning.criteria import read_criterion
+from skbilevel.tuning.criteria import Criterion
 from skbilevel.tuning.data import Task
-from skbilevel.tuning.folds import holdout_fold
 from skbilevel.tuning.groups import read_groups
 from skbilevel.tuning.problem import FoldProblem
-from skbilevel.tuning.variables import PenaltyMap
 from skbilevel.tuning.workers import Workers
 
 TRAIN, VALIDATION, TEST = slice(5657), slice(5657, 11_314), slice(11_314, None)
@@ -40,7 +39,7 @@ def methods(step: float) -> dict[str, dict[str, Any]]:
     """Return the contenders."""
     inner, plain = AGD(n_steps=10), GradientDescent(step=step)
     aid, f2ba = AID(inner=inner, cg_steps=10), F2BA(inner=inner)
-    fast = Accelerated(step=step, damping=0.3, restart_distance=100, epoch=50)
+    fast = Accelerated(step=step, damping=0.3, restart_distance=60, epoch=50)
     escape = Perturb(radius=0.1)
     return {
         "ITD": {"backend": ITD(inner_steps=10), "optimizer": plain},
@@ -55,17 +54,15 @@ def methods(step: float) -> dict[str, dict[str, Any]]:
 
 def build(X: Any, y: Any) -> tuple[FoldProblem, Any]:
     """Return the problem that the search would build, and the test rows."""
-    model = read_model(LogisticRegression())
-    task = Task(model, X[TRAIN], y[TRAIN], np.ones(5657))
-    validation, test = (
-        task.encode(
-            task.rows.design.on(X[s]), y[s], np.ones(len(y[s])), np.arange(len(y))[s]
-        )
+    model, rows = read_model(LogisticRegression()), np.arange(len(y))
+    task = Task(model, X[TRAIN], y[TRAIN], np.ones(5657), np.unique(y), rows[TRAIN])
+    fold, test = (
+        task.holdout_fold(0, X[s], y[s], np.ones(len(y[s])), rows[s])
         for s in (VALIDATION, TEST)
     )
-    penalties = PenaltyMap.of(read_groups(Penalty("feature"), X.shape[1], None), model)
-    folds, criterion = [holdout_fold(task, validation)], read_criterion("auto", task)
-    return FoldProblem.build(folds, task.loss, criterion, penalties, Workers()), test
+    penalties = read_groups(Penalty("feature"), X.shape[1], None).penalty_map(model)
+    folds, criterion = [replace(fold, penalties=penalties)], Criterion(task.loss)
+    return FoldProblem.build(folds, task.loss, criterion, Workers()), test.held_out
 
 
 def trace(problem: FoldProblem, test: Any, x: Any, y: Any, **options: Any) -> Any:
@@ -103,8 +100,8 @@ if __name__ == "__main__":
     print(f"One penalty, {np.exp(x[0]):.2g}: test loss {first:.3f}")
     print_row("method", "least test loss", "calls", "seconds", "last test loss")
     axes = panels(2, 2)
-    # The first step moves no log-penalty by more than 1.
-    for name, options in methods(1 / np.abs(start.jac).max()).items():
+    # The first step moves no log-penalty by more than a half.
+    for name, options in methods(0.5 / np.abs(start.jac).max()).items():
         curves = trace(problem, test, x, start.y, max_iter=arguments.steps, **options)
         calls, seconds, loss, _ = curves[:, curves[2].argmin()]
         print_row(

@@ -18,7 +18,7 @@ from scipy.special import expit
 from skbilevel import STABLE, BilevelProblem, GradientDescent, minimize
 
 BATCH, BUDGET, TERMS, LOW, HIGH = 32, 40_000, 10, 1e-3, 1.0
-GRID = list(product((1000, 100, 10, 1), (1, 0.1)))
+GRID = list(product((1000, 300, 100, 30, 10, 3, 1), (1, 0.3, 0.1)))
 
 
 def logistic(train: Any, held_out: Any, **options: Any) -> BilevelProblem:
@@ -109,7 +109,10 @@ def curve(
     """Return the exact objective at `MARKS` rows, and the seconds of the run."""
     rng = np.random.default_rng(seed)
     x, began = rng.uniform(LOW, HIGH, d), time.perf_counter()
-    used, xs = zip((0, x), *method(problem, x, *steps, rng), strict=True)
+    try:
+        used, xs = zip((0, x), *method(problem, x, *steps, rng), strict=True)
+    except ValueError:  # these steps are too long, and it has diverged
+        return np.full(len(MARKS), np.inf), 0.0
     seconds = time.perf_counter() - began
     points = [xs[i] for i in np.searchsorted(used, MARKS, side="right") - 1]
     return [minimize(problem, x, 0 * x, max_iter=0).fun for x in points], seconds
@@ -146,9 +149,7 @@ if __name__ == "__main__":
             ):
                 axis.plot(along, mean, label=label)
                 axis.fill_between(along, mean - spread, mean + spread, alpha=0.2)
-            print(
-                f"{name}, {label}: {mean[-1]:.4f} in {seconds.mean():.2f} s, steps {best}"
-            )
+            print(f"{name}, {label}: {mean[-1]:.4f} in {seconds.mean():.2f} s, {best}")
         left.set(title=name, xlabel="rows sampled", ylabel="held-out log loss")
         right.set(title=name, xlabel="seconds")
     save("stable_baselines")

@@ -15,7 +15,7 @@ _MAX_EXPONENT = 700.0
 _ABSENT = 1e-30
 
 
-class Loss(ABC):
+class RowLoss(ABC):
     """A smooth, non-negative loss of each row's margins."""
 
     @abstractmethod
@@ -27,7 +27,7 @@ class Loss(ABC):
         """Return the derivative in each margin."""
 
 
-class ConvexLoss(Loss):
+class ConvexLoss(RowLoss):
     """A loss that a model can be fitted to."""
 
     is_quadratic = False
@@ -42,6 +42,23 @@ class ConvexLoss(Loss):
     def baseline(self, target: Array, weights: Array) -> Array:
         """Return the best constant margins, of shape (n_models, n_outputs)."""
 
+    @property
+    def is_halved(self) -> bool:
+        """Whether it is half of the figure that is usually reported."""
+        return self.is_quadratic
+
+    def encode(self, codes: Array, n_classes: int) -> Array:
+        """Turn class numbers into targets of -1 and 1: one output, or one per class."""
+        outputs = np.arange(n_classes)[int(n_classes == 2) :, None]
+        return np.where(codes == outputs, 1.0, -1.0)
+
+    def predict(self, margins: Array) -> Array:
+        """Return a regressor's predictions."""
+        return margins
+
+    def check_target(self, target: Array) -> None:
+        """Refuse a regression target outside the loss's domain."""
+
     def apply_curvature(self, curvature: Array, change: Array) -> Array:
         """Return how `gradient` responds to a `change` of the margins."""
         response: Array = curvature * change
@@ -52,7 +69,8 @@ class ConvexLoss(Loss):
         return curvature
 
 
-def _weighted_mean(target: Array, weights: Array) -> Array:
+def weighted_mean(target: Array, weights: Array) -> Array:
+    """Return each model's mean target, of shape (n_models, n_outputs)."""
     mean: Array = weights @ target.T / weights.sum(axis=1, keepdims=True)
     return mean
 
@@ -74,15 +92,11 @@ class SquaredLoss(ConvexLoss):
         return np.ones_like(margins[:, :1])
 
     def baseline(self, target: Array, weights: Array) -> Array:
-        return _weighted_mean(target, weights)
+        return weighted_mean(target, weights)
 
 
 class ClassLoss(ConvexLoss):
     """A loss that comes with class probabilities."""
-
-    @abstractmethod
-    def encode(self, codes: Array, n_classes: int) -> Array:
-        """Turn class numbers into a target."""
 
     @abstractmethod
     def log_probabilities(self, margins: Array) -> Array:
@@ -91,9 +105,6 @@ class ClassLoss(ConvexLoss):
 
 class BinomialLoss(ClassLoss):
     """The log loss of two classes, with one margin and targets of -1 and 1."""
-
-    def encode(self, codes: Array, n_classes: int) -> Array:
-        return 2.0 * codes[None] - 1.0
 
     def log_probabilities(self, margins: Array) -> Array:
         logs: Array = -np.logaddexp(0, np.concatenate([margins, -margins], axis=1))
@@ -117,7 +128,7 @@ class BinomialLoss(ClassLoss):
         return curvature
 
     def baseline(self, target: Array, weights: Array) -> Array:
-        no, yes = (_weighted_mean(side, weights) for side in (target < 0, target > 0))
+        no, yes = (weighted_mean(side, weights) for side in (target < 0, target > 0))
         logit: Array = np.log(np.maximum(yes, _ABSENT) / np.maximum(no, _ABSENT))
         return logit
 
@@ -161,7 +172,7 @@ class MultinomialLoss(ClassLoss):
         return diagonal
 
     def baseline(self, target: Array, weights: Array) -> Array:
-        logs = np.log(np.maximum(_weighted_mean(target, weights), _ABSENT))
+        logs = np.log(np.maximum(weighted_mean(target, weights), _ABSENT))
         centred: Array = logs - logs.mean(axis=1, keepdims=True)
         return centred
 

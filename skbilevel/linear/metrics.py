@@ -56,7 +56,7 @@ def _inverse_roots(matrices: Array, diagonal: Array | float) -> tuple[Array, flo
     # Collinear columns under a tiny penalty are singular to rounding.
     for jitter in (4e1, 4e3, 4e5, 4e7, 4e10, 4e13, 4e20):
         totals = matrices.copy()
-        entries = totals.reshape(-1, side * side)[:, :: side + 1]
+        entries = totals.reshape(*totals.shape[:-2], -1)[..., :: side + 1]
         entries += diagonal + jitter * float(np.finfo(totals.dtype).eps) * entries
         entries[entries <= 0] = 1.0
         scales = entries.copy()
@@ -67,9 +67,14 @@ def _inverse_roots(matrices: Array, diagonal: Array | float) -> tuple[Array, flo
             trtri(total.T, lower=True, overwrite_c=True)
         else:
             inverse = np.einsum("...ij,...ij->...i", totals, totals)
-            inflation = (inverse.reshape(-1, side) * scales).max()
+            inflation = (inverse * scales).max()
             return totals.swapaxes(-1, -2), float(inflation)
     raise ValueError("X or sample_weight is too large to square; rescale it.")
+
+
+def _pooled(penalty: Array) -> Array:
+    """Return one penalty per column, for a metric that all outputs share."""
+    return penalty[:, 0] if penalty.shape[1] == 1 else np.median(penalty, axis=1)
 
 
 class CholeskyMetric(LinearMetric):
@@ -87,7 +92,13 @@ class CholeskyMetric(LinearMetric):
 
     def factorize(self, penalty: Array) -> None:
         self.penalty = penalty
-        self._roots, inflation = _inverse_roots(self.grams, penalty)
+        grams, diagonals = self.grams, penalty.T
+        if diagonals.size * len(penalty) > _MAX_FACTORS:
+            diagonals = _pooled(penalty)[None]
+        shape = np.broadcast_shapes(grams.shape, (len(diagonals), 1, 1))
+        self._roots, inflation = _inverse_roots(
+            np.broadcast_to(grams, shape), diagonals
+        )
         self.is_coarse = self.grams.dtype == np.float32 and not inflation < 1e4
 
     def solve(self, gradient: Array) -> Array:
@@ -116,9 +127,9 @@ class _CentredMetric(LinearMetric):
         self._spread = design.moment(self._row_weights, 2)
 
     def factorize(self, penalty: Array) -> None:
-        self.penalty = penalty
+        self.penalty, self._pooled = penalty, _pooled(penalty)
         if self._has_intercept:
-            self._mass = self._sums[:, -1:] + penalty[-1]
+            self._mass = self._sums[:, -1:] + self._pooled[-1]
             self._means = self._sums[:, :-1] / self._mass
 
     def solve(self, gradient: Array) -> Array:
@@ -148,7 +159,7 @@ class DiagonalMetric(_CentredMetric):
 
     def factorize(self, penalty: Array) -> None:
         super().factorize(penalty)
-        diagonal = penalty[self._features] + self._share * self._spread
+        diagonal = self._pooled[self._features] + self._share * self._spread
         self._inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)[:, :, None]
 
     def _solve_features(self, gradient: Array) -> Array:
@@ -167,7 +178,7 @@ class RowSpaceMetric(_CentredMetric):
         super().factorize(penalty)
         # The identity subtracts terms that grow as the penalty shrinks. Raising all
         # penalties by one factor keeps the steps in the span that holds the solution.
-        floored, spread = penalty[self._features], self._spread.max(axis=0)
+        floored, spread = self._pooled[self._features], self._spread.max(axis=0)
         if (held := (floored > 0) & (spread > 0)).any():
             floored = floored * max(1, 1e-6 * np.median(spread[held] / floored[held]))
         floored = np.maximum(floored, 1e-8 * spread)
@@ -178,7 +189,7 @@ class RowSpaceMetric(_CentredMetric):
             mixing = np.diag(np.sqrt(weights))
             if self._has_intercept:
                 # Centre the rows, fully unless the intercept is penalised.
-                pull = 1 - np.sqrt(penalty[-1] / self._mass[model, 0, 0])
+                pull = 1 - np.sqrt(self._pooled[-1] / self._mass[model, 0, 0])
                 mixing -= np.outer(np.sqrt(weights), pull * weights / weights.sum())
             roots.append(_inverse_roots(mixing @ kernel @ mixing.T, 1.0)[0] @ mixing)
         self._roots = np.stack(roots)

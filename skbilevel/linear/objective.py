@@ -13,26 +13,49 @@ from skbilevel.linear.metrics import LinearMetric
 from skbilevel.linear.terms import Local, Term
 from skbilevel.optim.agd import AGD, Geometry, Solution
 from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.cancel import stop_if_cancelled
 from skbilevel.optim.point import Blocks, Direction, Metric, Point
 
 
 class Chain(Protocol):
-    """The chain rule from an objective's settings back to the upper variable."""
+    """An objective's derivatives in the upper variable, at given coefficients."""
 
-    def from_penalty(self, gradient: Array) -> Array:
-        """Turn a gradient in each column's penalty into one in x."""
+    def gradient(self, coef: Array, local: Local) -> Array:
+        """Return the gradient in x."""
 
-    def penalty_jacobian(self) -> Array:
-        """Return the derivative of each column's penalty in each entry of x."""
+    def cross(self, coef: Array, local: Local, vector: Array) -> Array:
+        """Return the gradient in x of the slope along `vector`."""
+
+    def cross_matrix(self, coef: Array, local: Local) -> Array:
+        """Return the mixed second derivatives, with x on a new last axis."""
+
+
+@dataclass(frozen=True)
+class Unchained:
+    """The chain of an objective that does not depend on x."""
+
+    size: int = 0
+
+    def gradient(self, coef: Array, local: Local) -> Array:
+        return np.zeros(self.size)
+
+    def cross(self, coef: Array, local: Local, vector: Array) -> Array:
+        return np.zeros(self.size)
+
+    def cross_matrix(self, coef: Array, local: Local) -> Array:
+        return np.zeros((*coef.shape, self.size))
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """``term(coef) + sum(penalty * coef**2) / 2``, with one penalty per column."""
+    """``term(coef) + sum(penalty * coef**2) / 2``.
+
+    `penalty` has a row for each column, and one column or one for each output.
+    """
 
     term: Term
     penalty: Array | None
-    chain: Chain | None = None
+    chain: Chain = field(default_factory=Unchained)
     level: str = "lower"
     calls: Counter[str] = field(default_factory=Counter)
 
@@ -54,7 +77,7 @@ class _LinearPoint(Point):
     def _restoring(self) -> Array | None:
         """The gradient of the penalty."""
         penalty = self._objective.penalty
-        return None if penalty is None else penalty[:, None] * self.y
+        return None if penalty is None else penalty * self.y
 
     @cached_property
     def value(self) -> float:
@@ -65,13 +88,14 @@ class _LinearPoint(Point):
 
     @cached_property
     def gradient(self) -> Array:
+        stop_if_cancelled()
         self._objective.calls[f"{self._objective.level}_gradient"] += 1
         gradient = self._local.gradient()
         return gradient if self._restoring is None else gradient + self._restoring
 
     @property
     def grad_x(self) -> Array:
-        return self._through_penalty(0.5 * self.y)
+        return self._objective.chain.gradient(self.y, self._local)
 
     def direction(self, vector: Array) -> Direction:
         return Direction(vector, (self._objective.term.image(vector),))
@@ -89,23 +113,23 @@ class _LinearPoint(Point):
         return slope + dot(self._restoring, direction.vector)
 
     def hvp(self, vector: Array) -> Array:
+        stop_if_cancelled()
         self._objective.calls["hvp"] += 1
         product, penalty = self._local.hvp(vector), self._objective.penalty
-        return product if penalty is None else product + penalty[:, None] * vector
+        return product if penalty is None else product + penalty * vector
 
     def cross(self, vector: Array) -> Array:
         self._objective.calls["cross"] += 1
-        return self._through_penalty(vector)
+        return self._objective.chain.cross(self.y, self._local, vector)
 
     def blocks(self) -> Blocks:
         objective, (n_models, n_columns, n_outputs) = self._objective, self.y.shape
         assert objective.penalty is not None, "only the lower level has blocks"
-        assert objective.chain is not None, "a plain fit has no upper variable"
         objective.calls["hessian"] += 1
         side = n_columns * n_outputs
         hessian = self._local.hessian(n_outputs).reshape(n_models, side, side)
-        hessian += np.diag(np.repeat(objective.penalty, n_outputs))
-        cross = self.y[..., None] * objective.chain.penalty_jacobian()[:, None]
+        hessian += np.diag(np.broadcast_to(objective.penalty, self.y.shape[1:]).ravel())
+        cross = objective.chain.cross_matrix(self.y, self._local)
         return Blocks(hessian, cross.reshape(n_models, side, -1))
 
     def metric(self, previous: Metric | None = None, *, fresh: bool = False) -> Metric:
@@ -121,11 +145,4 @@ class _LinearPoint(Point):
         return metric
 
     def unit(self, step: float) -> float:
-        return self.value + self._objective.term.floor
-
-    def _through_penalty(self, vector: Array) -> Array:
-        chain = self._objective.chain
-        assert chain is not None, "a plain fit has no upper variable"
-        if self._objective.penalty is None:
-            return chain.from_penalty(np.zeros(self.y.shape[1]))
-        return chain.from_penalty(np.einsum("mck,mck->c", self.y, vector))
+        return abs(self.value) + self._objective.term.floor

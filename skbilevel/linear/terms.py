@@ -10,7 +10,7 @@ import numpy as np
 
 from skbilevel.linear.design import Design
 from skbilevel.linear.grams import Grams
-from skbilevel.linear.losses import ConvexLoss, Loss
+from skbilevel.linear.losses import ConvexLoss, RowLoss
 from skbilevel.linear.metrics import (
     CholeskyMetric,
     LinearMetric,
@@ -73,7 +73,7 @@ class RowTerm(Term):
     """A weighted sum of the rows' losses; `weights` is (n_models, n_rows)."""
 
     design: Design
-    loss: Loss
+    loss: RowLoss
     target: Array
     weights: Array
 
@@ -109,14 +109,16 @@ class RowTerm(Term):
         size = float(np.abs(self.target).max())
         return float(self.weights.sum()) * (1e-13 * spread**2 + 1e-24 * size**2 or 1.0)
 
-    def batch(self, rng: np.random.Generator, size: int) -> RowTerm:
-        """Return an unbiased estimate from `size` of the rows."""
+    def batch(self, rng: np.random.Generator, size: int) -> tuple[RowTerm, Array]:
+        """Return an unbiased estimate from `size` of the rows, and which they are."""
         n_rows = self.design.n_rows
         if size >= n_rows:
-            return self
+            return self, np.arange(n_rows)
         rows = np.sort(rng.choice(n_rows, size, replace=False))
         weights = self.weights[:, rows] * (n_rows / size)
-        return RowTerm(self.design.rows(rows), self.loss, self.target[:, rows], weights)
+        return RowTerm(
+            self.design.rows(rows), self.loss, self.target[:, rows], weights
+        ), rows
 
     def compressed(self) -> Term:
         """Return an equal term whose cost does not grow with the rows, if any."""

@@ -25,11 +25,12 @@ from skbilevel.optim.settings import check_count, check_number, make_rng
 _MESSAGES = {
     "running": "Running.",
     "converged": "Converged.",
+    "course": "Took the planned number of steps.",
     "stopped": "Stopped by the callback before convergence.",
     "max_iter": "Reached max_iter before convergence; raise max_iter, or loosen tol.",
     "stalled": (
         "No step lowered the objective, although the hypergradient is not small; "
-        "check the derivatives, or let the backend solve more exactly."
+        "check the derivatives, or narrow the bounds to where the problem is well posed."
     ),
     "epoch": (
         "An epoch passed with no restart, but the hypergradient is above tol; lower "
@@ -180,7 +181,7 @@ class _Log:
     def result(self, outcome: Outcome) -> Result:
         trial, status = outcome
         is_exact = all(part.converged for part in trial.estimates)
-        if status in {"converged", "stalled"} and not is_exact:
+        if status in {"converged", "course", "stalled"} and not is_exact:
             status = "inner"
         at_bound = self._run.box.side(trial.x)
         message = _MESSAGES[status]
@@ -194,7 +195,7 @@ class _Log:
             y=self._run.problem.join([part.y.copy() for part in trial.estimates]),
             fun=trial.value,
             jac=trial.gradient.copy(),
-            success=status == "converged",
+            success=status in {"converged", "course"},
             status=status,
             message=message,
             at_bound=at_bound,

@@ -43,6 +43,11 @@ class Part(ABC):
         """The number of rows, or None if it cannot draw batches of them."""
         return None
 
+    @property
+    def first_batch(self) -> int:
+        """The size from which batches grow by default."""
+        return 256
+
     def batch(self, rng: np.random.Generator, size: int) -> Part:
         """Return unbiased estimates of both functions, from random rows."""
         raise NotImplementedError

@@ -23,7 +23,9 @@ class Result:
     success : bool
         Whether the run converged. A minimum on a bound counts; see `at_bound`.
     status : str
-        ``"converged"``, ``"max_iter"``, ``"stalled"`` (no step lowers the
+        ``"converged"``, ``"course"`` (a search took the planned steps on the rows'
+        weights, which counts as success), ``"max_iter"``,
+        ``"stalled"`` (no step lowers the
         objective), ``"inner"`` (an inner solve fell short), ``"epoch"`` (the
         paper's rule ended `Accelerated` early), ``"stopped"`` (by the callback), or
         ``"running"``.

@@ -2,102 +2,240 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.base import is_classifier
+from sklearn.linear_model import (
+    GammaRegressor,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    RidgeClassifier,
+    TweedieRegressor,
+)
+from sklearn.svm import LinearSVC, LinearSVR
 
+from skbilevel.linear.losses import ConvexLoss, SquaredLoss, log_loss_for
+from skbilevel.linear.pointwise import (
+    Loss,
+    SquaredEpsilonLoss,
+    SquaredHingeLoss,
+    SummedLoss,
+    TweedieLoss,
+)
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.settings import check_flag
+from skbilevel.optim.settings import check_flag, choose
 
 
 @dataclass(frozen=True)
 class InnerModel:
-    """What an estimator minimises, but for the size of its penalty."""
+    """What an estimator minimises."""
 
-    loss: str
+    #: As `PenalizedClassifier` and `PenalizedRegressor` take it.
+    loss: str | Loss
     is_classifier: bool
     fit_intercept: bool
     class_weight: Any = None
-    #: The estimator's name for the penalty: "alpha", or "C" for its inverse.
+    #: The estimator's name for the penalty ("alpha", or "C" for its inverse), and
+    #: the value that it has there.
     parameter: str = "alpha"
+    setting: Any = 1.0
     #: The intercept's penalty, as a share of the features' one penalty.
     intercept_share: float = 0.0
-    #: Whether the estimator can fit more than two classes with this loss.
-    is_multiclass: bool = True
+    #: Whether the loss is divided by the total weight, not summed.
+    is_averaged: bool = False
+    #: Whether class_weight="balanced" goes by the rows' weights, not their number.
+    balances_weights: bool = True
+    is_multi_output: bool = False
+    #: Whether an array for `parameter` has one entry per feature, or per target.
+    is_per_feature: bool = False
+    #: Why it cannot be modelled with more than two classes, if it cannot.
+    multiclass_fault: str = ""
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
 
-    def params(self, penalty: float) -> dict[str, Any]:
+    def convex_loss(self, n_classes: int = 0) -> ConvexLoss:
+        """Return the loss of one row."""
+        if isinstance(self.loss, Loss):
+            return SummedLoss(self.loss)
+        options: dict[str, Callable[[], ConvexLoss]] = {"squared_error": SquaredLoss}
+        if self.is_classifier:
+            options["log_loss"] = lambda: log_loss_for(n_classes)
+            options["squared_hinge"] = lambda: SummedLoss(SquaredHingeLoss())
+        else:
+            options["poisson"] = lambda: SummedLoss(TweedieLoss(1))
+            options["gamma"] = lambda: SummedLoss(TweedieLoss(2))
+        return choose("loss", self.loss, options)
+
+    def params(self, penalty: Any, total_weight: float) -> dict[str, Any]:
         """Return the setting that gives the estimator this penalty."""
-        return {self.parameter: 1 / penalty if self.parameter == "C" else penalty}
+        value = penalty / total_weight if self.is_averaged else penalty
+        return {self.parameter: 1 / value if self.parameter == "C" else value}
+
+    def own_penalty(self, total_weight: float, size: int) -> Array:
+        """Return the penalty that the estimator is set to: one, or `size` of them."""
+        try:
+            value = np.asarray(self.setting, dtype=np.float64)
+            with np.errstate(divide="ignore"):
+                value = np.atleast_1d(1 / value if self.parameter == "C" else value)
+            if (np.isfinite(value) & (value >= 0)).all() and value.shape in {
+                (1,),
+                (size,),
+            }:
+                return value * total_weight if self.is_averaged else value
+        except (TypeError, ValueError):
+            pass
+        each = "features" if self.is_per_feature else "targets"
+        raise ValueError(
+            f"{self.parameter} must be a number that gives a finite, non-negative "
+            f"penalty, or one for each of the {size} {each}; got {self.setting!r}."
+        )
+
+
+def _refuse(cause: str, remedy: str) -> ValueError:
+    return ValueError(f"estimator has {cause}; {remedy}.")
+
+
+def _model(estimator: Any, loss: str | Loss, parameter: str, **rest: Any) -> InnerModel:
+    return InnerModel(
+        loss,
+        is_classifier(estimator),
+        estimator.fit_intercept,
+        getattr(estimator, "class_weight", None),
+        parameter,
+        getattr(estimator, parameter),
+        **rest,
+    )
+
+
+def _liblinear(estimator: Any, loss: str | Loss, fault: str = "") -> InnerModel:
+    """Describe a model of liblinear's, which penalises the intercept."""
+    share = estimator.intercept_scaling**-2.0 if estimator.fit_intercept else 0.0
+    return _model(estimator, loss, "C", intercept_share=share, multiclass_fault=fault)
 
 
 def _read_ridge(estimator: Any) -> InnerModel:
     if estimator.positive:
-        raise ValueError(
-            "estimator has positive=True, whose solution is not smooth in the "
-            "penalty; set positive=False, or use GridSearchCV."
+        raise _refuse(
+            "positive=True, whose solution is not smooth in the penalty",
+            "set positive=False, or use GridSearchCV",
         )
-    return InnerModel("squared_error", False, estimator.fit_intercept)
+    options = {
+        "is_multi_output": not is_classifier(estimator),
+        "balances_weights": False,
+    }
+    return _model(estimator, "squared_error", "alpha", **options)
 
 
 def _read_logistic(estimator: Any) -> InnerModel:
     # From scikit-learn 1.8, l1_ratio takes over from penalty.
     penalty = getattr(estimator, "penalty", "deprecated")
     if penalty is None:
-        raise ValueError("estimator has penalty=None; remove that to tune a penalty.")
+        raise _refuse("penalty=None", "remove that, and set a large C if need be")
     if penalty == "l1" or (penalty != "l2" and estimator.l1_ratio):
-        raise ValueError(
-            "estimator has an L1 or elastic-net penalty, which is not smooth; use "
-            "a pure L2 penalty (l1_ratio=0), or LogisticRegressionCV."
+        raise _refuse(
+            "an L1 or elastic-net penalty, which is not smooth",
+            "use a pure L2 penalty (l1_ratio=0), or LogisticRegressionCV",
         )
     multi_class = getattr(estimator, "multi_class", "auto")
     if multi_class not in {"auto", "deprecated"}:
-        raise ValueError(
-            f"estimator has multi_class={multi_class!r}; leave it at its default, "
-            "and wrap the search in OneVsRestClassifier for one model per class."
+        raise _refuse(
+            f"multi_class={multi_class!r}",
+            "leave it at its default, and wrap the search in OneVsRestClassifier for "
+            "one model per class",
         )
-    is_liblinear = estimator.solver == "liblinear"
-    penalizes_intercept = is_liblinear and estimator.fit_intercept
-    return InnerModel(
-        "log_loss",
-        True,
-        estimator.fit_intercept,
-        estimator.class_weight,
-        parameter="C",
-        intercept_share=estimator.intercept_scaling**-2.0 if penalizes_intercept else 0,
-        is_multiclass=not is_liblinear,
+    if estimator.solver == "liblinear":
+        return _liblinear(estimator, "log_loss", "solver='liblinear'")
+    return _model(estimator, "log_loss", "C")
+
+
+def _read_svc(estimator: Any) -> InnerModel:
+    if estimator.penalty != "l2":
+        raise _refuse("an L1 penalty, which is not smooth", "use penalty='l2'")
+    if estimator.loss != "squared_hinge" or estimator.multi_class != "ovr":
+        raise _refuse(
+            "the plain hinge loss, which is not smooth",
+            "use loss='squared_hinge' and multi_class='ovr', or GridSearchCV",
+        )
+    # With several classes, liblinear weighs a class in its own model alone.
+    fault = "" if estimator.class_weight is None else "LinearSVC's class_weight"
+    return _liblinear(estimator, "squared_hinge", fault)
+
+
+def _read_svr(estimator: Any) -> InnerModel:
+    if estimator.loss != "squared_epsilon_insensitive":
+        raise _refuse(
+            f"loss={estimator.loss!r}, which is not smooth",
+            "use loss='squared_epsilon_insensitive', or GridSearchCV",
+        )
+    return _liblinear(estimator, SquaredEpsilonLoss(estimator.epsilon))
+
+
+def _glm(estimator: Any, loss: str | Loss) -> InnerModel:
+    return _model(estimator, loss, "alpha", is_averaged=True)
+
+
+def _read_tweedie(estimator: Any) -> InnerModel:
+    power, link = estimator.power, estimator.link
+    if power == 0 and link != "log":
+        return _glm(estimator, "squared_error")
+    if 1 <= power <= 2 and link != "identity":
+        return _glm(estimator, TweedieLoss(power))
+    raise _refuse(
+        f"power={power} with link={link!r}, whose loss is not convex",
+        "use power=0 with the identity link, or a power from 1 to 2 with the log link",
     )
 
 
 _READERS: dict[type[Any], Callable[[Any], InnerModel]] = {
     Ridge: _read_ridge,
+    RidgeClassifier: _read_ridge,
     LogisticRegression: _read_logistic,
+    PoissonRegressor: lambda estimator: _glm(estimator, "poisson"),
+    GammaRegressor: lambda estimator: _glm(estimator, "gamma"),
+    TweedieRegressor: _read_tweedie,
+    LinearSVC: _read_svc,
+    LinearSVR: _read_svr,
 }
+# These predict through private state that only their own fit sets.
+_PRIMED = (RidgeClassifier, PoissonRegressor, GammaRegressor, TweedieRegressor)
 
 
 def read_model(estimator: Any) -> InnerModel:
     """Describe `estimator`, or refuse it."""
-    if hasattr(estimator, "_inner_model") and not isinstance(estimator, type):
-        model: InnerModel = estimator._inner_model()
+    for kind in type(estimator).__mro__:
+        is_ours = "_inner_model" in vars(kind)
+        if not (is_ours or kind in _READERS):
+            continue
+        if type(estimator).fit is not kind.fit:  # type: ignore[attr-defined]
+            raise ValueError(
+                f"estimator {type(estimator).__name__} has a fit of its own, so what "
+                f"it minimises is not known; pass a plain {kind.__name__}."
+            )
+        model: InnerModel = (
+            estimator._inner_model() if is_ours else _READERS[kind](estimator)
+        )
         return model
-    for kind, reader in _READERS.items():
-        if isinstance(estimator, kind):
-            if type(estimator).fit is not kind.fit:
-                raise ValueError(
-                    f"estimator {type(estimator).__name__} has a fit of its own, so "
-                    f"what it minimises is not known; pass a plain {kind.__name__}."
-                )
-            return reader(estimator)
     supported = ", ".join(kind.__name__ for kind in _READERS)
     raise ValueError(
-        f"estimator must be an instance of an L2-penalised linear model ({supported}); "
-        f"got {estimator!r}. Use GridSearchCV for other models."
+        f"estimator must be a smooth L2-penalised linear model ({supported}), or a "
+        f"Pipeline that ends in one, but is {estimator!r}; use GridSearchCV for L1, "
+        "elastic net, trees and other models."
     )
+
+
+def prime(estimator: Any, classes: Array | None) -> None:
+    """Prepare an unfitted estimator for `install`."""
+    if isinstance(estimator, _PRIMED):
+        y = np.ones(2) if classes is None else classes
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # nothing of this fit is kept
+            estimator.fit(np.arange(float(len(y)))[:, None], y)
 
 
 def install(
@@ -105,14 +243,15 @@ def install(
 ) -> None:
     """Give `estimator` the attributes that its own ``fit`` would."""
     estimator.n_features_in_ = slopes.shape[1]
-    if classes is not None:
+    is_flat = len(slopes) == 1 and (
+        classes is None or isinstance(estimator, RidgeClassifier)
+    )
+    estimator.coef_ = slopes[0] if is_flat else slopes
+    is_scalar = is_flat and classes is None and not isinstance(estimator, LinearSVR)
+    estimator.intercept_ = intercepts[0] if is_scalar else intercepts
+    if classes is not None and not isinstance(estimator, RidgeClassifier):
         estimator.classes_ = classes
-        estimator.coef_, estimator.intercept_ = slopes, intercepts
-        estimator.n_iter_ = np.array([n_iter], dtype=np.int32)
-        return
-    is_single = len(slopes) == 1
-    estimator.coef_ = slopes[0] if is_single else slopes
-    estimator.intercept_ = intercepts[0] if is_single else intercepts
-    estimator.n_iter_ = np.full(len(slopes), n_iter, dtype=np.int32)
-    if isinstance(estimator, Ridge):
+    is_listed = isinstance(estimator, LogisticRegression | Ridge | RidgeClassifier)
+    estimator.n_iter_ = np.array([n_iter], dtype=np.int32) if is_listed else n_iter
+    if isinstance(estimator, Ridge | RidgeClassifier):
         estimator.solver_ = "agd"

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_array
+from sklearn.utils import assert_all_finite, check_array, column_or_1d
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from skbilevel.linear.design import Design, make_design
-from skbilevel.linear.losses import ConvexLoss, SquaredLoss, log_loss_for
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.terms import RowTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.adapter import InnerModel, install
+from skbilevel.tuning.folds import Fold, Rows
 
 #: The options of `check_array` for X.
 X_FORMAT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -31,15 +32,41 @@ def read_xy(
     owner: Any, model: InnerModel, X: Any, y: Any, *, reset: bool = True
 ) -> tuple[Any, Array]:
     """Validate X and y, and record or compare the columns on `owner`."""
-    is_regression = not model.is_classifier
     X, y = validate_data(
-        owner, X, y, reset=reset, multi_output=is_regression, **X_FORMAT
+        owner, X, y, reset=reset, multi_output=model.is_multi_output, **X_FORMAT
     )
-    if is_regression:
-        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-    else:
+    return X, read_target(model, y)
+
+
+def read_target(model: InnerModel, y: Any) -> Array:
+    """Validate y for this model."""
+    if not model.is_multi_output:
+        y = column_or_1d(y, warn=True)
+    if model.is_classifier:
+        assert_all_finite(y, input_name="y")
         check_classification_targets(y)
-    return X, y
+    else:
+        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        model.convex_loss().check_target(y)
+    return np.asarray(y)
+
+
+def read_classes(model: InnerModel, y: Array, weights: Array) -> Array | None:
+    """Return a classifier's labels."""
+    if not model.is_classifier:
+        return None
+    classes: Array = np.unique(y)
+    if len(classes) < 2 or (not weights.all() and len(np.unique(y[weights > 0])) < 2):
+        raise ValueError(
+            "y has only one class among the rows of positive weight; a classifier "
+            "needs at least two classes."
+        )
+    if len(classes) > 2 and model.multiclass_fault:
+        raise ValueError(
+            f"{model.multiclass_fault} in estimator cannot be tuned on a multiclass y; "
+            "remove it, or wrap the search in OneVsRestClassifier."
+        )
+    return classes
 
 
 def read_weights(name: str, weights: Any, n_rows: int) -> Array:
@@ -60,52 +87,77 @@ def read_weights(name: str, weights: Any, n_rows: int) -> Array:
     return array
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Rows that share a design matrix."""
-
-    design: Design
-    target: Array
-    weights: Array
-    #: Each row's class number; None in regression.
-    codes: Array | None
-    #: Each row's number in the input, where X_val follows X.
-    index: Array
-
-
 class Task:
-    """An inner model with the training data that fix its loss and its classes."""
+    """An inner model with its training rows, whose numbers in the input are `index`."""
 
-    def __init__(self, model: InnerModel, X: Any, y: Array, weights: Array) -> None:
-        self.model = model
-        self.dtype = X.dtype
-        self.classes: Array | None = None
-        self.loss: ConvexLoss = SquaredLoss()
-        if model.is_classifier:
-            self.classes = _read_classes(model, y, weights)
-            self.loss = log_loss_for(len(self.classes))
+    def __init__(
+        self,
+        model: InnerModel,
+        X: Any,
+        y: Array,
+        weights: Array,
+        classes: Array | None,
+        index: Array,
+    ) -> None:
+        self.model, self.classes, self.dtype = model, classes, X.dtype
+        self.loss = model.convex_loss(0 if classes is None else len(classes))
+        #: What an averaged loss is multiplied by, to be in the units of a summed one.
+        self.total = float(weights.sum())
         design = make_design(X, model.fit_intercept)
-        if not model.intercept_share:
+        if self.total and not model.intercept_share:
             design = design.centred(weights)
-        self.rows = self.encode(design, y, weights, np.arange(len(y)))
+        self.rows = self._encode(design, y, weights, index)
 
-    def encode(self, design: Design, y: Array, weights: Array, index: Array) -> Rows:
-        """Put a target in the form that the loss takes."""
+    def _encode(self, design: Design, y: Array, weights: Array, index: Array) -> Rows:
         if self.classes is None:
             target = np.ascontiguousarray(y.reshape(len(y), -1).T)
             return Rows(design, target, weights, None, index)
         codes = np.searchsorted(self.classes, y)
-        target = log_loss_for(len(self.classes)).encode(codes, len(self.classes))
-        return Rows(design, target, weights, codes, index)
+        return Rows(
+            design, self.loss.encode(codes, len(self.classes)), weights, codes, index
+        )
 
-    def with_class_weight(self, codes: Array | None, weights: Array) -> Array:
-        """Multiply `weights` by the model's class weights, as its ``fit`` does."""
-        class_weight = self.model.class_weight
+    def with_total(self, total: float) -> Task:
+        """Return the task with another unit for an averaged loss."""
+        task = copy(self)
+        task.total = total
+        return task
+
+    def reweighted(self, factors: Array, total: float) -> Task:
+        """Return the task with each input row's weight multiplied by its factor."""
+        task, rows = self.with_total(total), self.rows
+        task.rows = replace(rows, weights=rows.weights * factors[rows.index])
+        return task
+
+    def fold(self, number: int, train: Array, test: Array) -> Fold:
+        """Return a split of these rows, in which a bootstrap may repeat some."""
+        rows = self.rows
+        fitting, held_out = (
+            rows.weights * np.bincount(side, minlength=len(rows.index))
+            for side in (train, test)
+        )
+        return Fold(number, rows, self._fitting_weights(fitting), rows, held_out)
+
+    def holdout_fold(
+        self, number: int, X: Any, y: Array, weights: Array, index: Array
+    ) -> Fold:
+        """Return the fold that trains on all these rows, and holds others out."""
+        held_out = self._encode(self.rows.design.on(X), y, weights, index)
+        fitting = self._fitting_weights(self.rows.weights)
+        return Fold(number, self.rows, fitting, held_out, weights)
+
+    def _fitting_weights(self, weights: Array) -> Array:
+        """Return the weights with which the estimator's own ``fit`` sums the loss."""
+        if not weights.any():
+            return weights
+        if self.model.is_averaged:
+            return np.asarray(weights * (self.total / weights.sum()))
+        class_weight, codes = self.model.class_weight, self.rows.codes
         if class_weight is None or self.classes is None or codes is None:
             return weights
         if isinstance(class_weight, str) and class_weight == "balanced":
-            # scikit-learn 1.6 counts rows, and later versions sum their weights.
-            totals = np.bincount(codes, weights if _WEIGHS_BALANCE else weights > 0)
+            is_summed = _WEIGHS_BALANCE and self.model.balances_weights
+            totals = np.bincount(codes, weights if is_summed else weights > 0)
             factors = totals.sum() / np.count_nonzero(totals) / (totals + (totals == 0))
         else:
             factors = compute_class_weight(
@@ -116,13 +168,12 @@ class Task:
                     "class_weight must be finite, non-negative and not all zero; "
                     f"got {class_weight!r}."
                 )
-        weighted: Array = weights * factors[codes]
-        return weighted
+        return np.asarray(weights * factors[codes])
 
-    def term(self, weights: Array) -> RowTerm:
+    def term(self) -> RowTerm:
         """Return the training loss on all the rows."""
         rows = self.rows
-        weights = self.with_class_weight(rows.codes, weights)
+        weights = self._fitting_weights(rows.weights)
         return RowTerm(rows.design, self.loss, rows.target, weights[None])
 
     def fit(
@@ -135,7 +186,7 @@ class Task:
         max_iter: int = 10_000,
     ) -> None:
         """Fit all the rows under each design column's `penalty`, into `estimator`."""
-        term = self.term(self.rows.weights)
+        term = self.term()
         start = term.baseline if start is None else start[None]
         solution = Objective(term, penalty).fit(start, tol, max_iter)
         if not solution.converged:
@@ -152,18 +203,3 @@ class Task:
         """Make `estimator` the fitted model that `coef` stands for."""
         slopes, intercepts = (part.astype(self.dtype) for part in design.unpack(coef))
         install(estimator, slopes, intercepts, self.classes, max(n_iter, 1))
-
-
-def _read_classes(model: InnerModel, y: Array, weights: Array) -> Array:
-    classes: Array = np.unique(y)
-    if len(classes) < 2 or (not weights.all() and len(np.unique(y[weights > 0])) < 2):
-        raise ValueError(
-            "y has only one class among the rows of positive weight; a classifier "
-            "needs at least two classes."
-        )
-    if len(classes) > 2 and not model.is_multiclass:
-        raise ValueError(
-            f"estimator has solver='liblinear', which cannot fit {len(classes)} "
-            "classes jointly; choose another solver."
-        )
-    return classes

@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skbilevel.linear.design import Design
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.data import Rows, Task
+from skbilevel.tuning.variables import PenaltyMap
 
 # Folds are solved in one stack while a pass over one costs fewer multiplications
 # than this, so that Python's overhead rules. Larger folds are tasks of their own.
 _SMALL = 2**22
 # The most values in a stack's margins, and in its Gram matrices.
 _STACK = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows that share a design matrix."""
+
+    design: Design
+    target: Array
+    weights: Array
+    #: Each row's class number; None in regression.
+    codes: Array | None
+    #: Each row's number in the input, where X_val follows X.
+    index: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +41,25 @@ class Fold:
     train_weights: Array
     held_out: Rows
     held_weights: Array
+    #: Set once the columns have been given their groups.
+    penalties: PenaltyMap | None = None
+
+    def scaled(self, factors: Array | float) -> Fold:
+        """Return the fold with its training weights multiplied."""
+        return replace(self, train_weights=self.train_weights * factors)
+
+    def evened(self) -> Fold:
+        """Give each class a held-out weight in proportion to the root of its own.
+
+        That is halfway to equal weights, which would trade much accuracy on a large
+        class for a little on a small one.
+        """
+        if (codes := self.held_out.codes) is None:
+            return self
+        totals = np.bincount(codes, self.held_weights)
+        roots = np.sqrt(totals)
+        factors = totals.sum() / roots.sum() / np.where(roots, roots, 1)
+        return replace(self, held_weights=self.held_weights * factors[codes])
 
     def restricted(self, train: Array | bool, held_out: Array | bool) -> Fold | None:
         """Keep the marked rows, or return None if that empties a side.
@@ -43,30 +76,6 @@ class Fold:
         if not (train_weights.any() and held_weights.any()):
             return None
         return replace(self, train_weights=train_weights, held_weights=held_weights)
-
-
-def split_folds(task: Task, splits: Iterable[tuple[Array, Array]]) -> Iterator[Fold]:
-    """Turn the splits of the training rows into folds."""
-    rows = task.rows
-    for number, sides in enumerate(splits):
-        train, held_out = (rows.weights * _counts(side, rows.index) for side in sides)
-        train = task.with_class_weight(rows.codes, train) if train.any() else train
-        yield Fold(number, rows, train, rows, held_out)
-
-
-def _counts(side: Array, index: Array) -> Array:
-    """Count how often a split names each row: a bootstrap may repeat them."""
-    try:
-        return np.bincount(index[side if len(side) else []], minlength=len(index))
-    except IndexError as error:
-        raise ValueError(f"cv must yield indices of the rows of X: {error}") from error
-
-
-def holdout_fold(task: Task, held_out: Rows) -> Fold:
-    """Return the one fold that trains on all the rows and holds others out."""
-    rows = task.rows
-    train = task.with_class_weight(rows.codes, rows.weights)
-    return Fold(0, rows, train, held_out, held_out.weights)
 
 
 def usable(folds: Iterable[Fold]) -> list[Fold]:

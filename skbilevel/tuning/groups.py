@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from skbilevel.optim.arrays import Array
+from skbilevel.tuning.adapter import InnerModel
+from skbilevel.tuning.features import Features
 from skbilevel.tuning.penalty import Penalty
+from skbilevel.tuning.variables import PenaltyMap
 
 #: The group number of a column that has no penalty.
 FREE = -1
@@ -21,11 +25,96 @@ class Groups:
 
     names: list[Hashable]
     index: Array
+    #: Whether the names are those of the targets, which each have one penalty.
+    is_by_target: bool = False
 
     @property
     def is_uniform(self) -> bool:
-        """Whether all the features have one and the same penalty."""
-        return not self.index.any()
+        """Whether all the features have the same penalty."""
+        return not self.index.any() and (self.is_by_target or len(self.names) == 1)
+
+    def penalty_map(self, model: InnerModel) -> PenaltyMap:
+        """Return the map to the design's columns, which end with the intercept."""
+        index = np.maximum(self.index, 0)
+        shares = (self.index != FREE).astype(np.float64)
+        if model.fit_intercept:
+            # The estimators that take several penalties leave the intercept free.
+            intercept = model.intercept_share if self.is_uniform else 0.0
+            index, shares = np.append(index, 0), np.append(shares, intercept)
+        outputs = np.arange(len(self.names) if self.is_by_target else 1)
+        return PenaltyMap(index[:, None] + outputs, shares[:, None] + 0 * outputs)
+
+
+def by_target(n_targets: int, n_features: int) -> Groups:
+    """Return one group for each target."""
+    return Groups(list(range(n_targets)), np.zeros(n_features, np.intp), True)
+
+
+def align(
+    penalty: Penalty, reference: Features, others: Sequence[Features]
+) -> tuple[Groups, list[Groups]]:
+    """Group the refit's columns and each fold's, which may differ, under one list."""
+    by = penalty.by if isinstance(penalty.by, str) else ""
+
+    def read(features: Features) -> Groups:
+        own = (
+            Penalty(features.blocks(), unpenalized=penalty.unpenalized)
+            if by == "transformer"
+            else penalty
+        )
+        names = None if own.by is None and own.unpenalized is None else features.names
+        return read_groups(own, features.n_features, names)
+
+    groups = read(reference)
+    numbers = {name: number for number, name in enumerate(groups.names)}
+    indices = []
+    for features in others:
+        if features is reference:
+            indices.append(groups.index)
+        elif penalty.by is None and penalty.unpenalized is None:
+            indices.append(np.zeros(features.n_features, np.intp))
+        elif by == "transformer" and penalty.unpenalized is None:
+            indices.append(
+                np.array(
+                    [numbers.setdefault(b, len(numbers)) for b in features.blocks()]
+                )
+            )
+        else:
+            indices.append(_by_name(penalty, reference, groups, features, numbers))
+    return Groups(list(numbers), groups.index), [
+        Groups(list(numbers), i) for i in indices
+    ]
+
+
+def _by_name(
+    penalty: Penalty,
+    reference: Features,
+    groups: Groups,
+    features: Features,
+    numbers: dict[Hashable, int],
+) -> Array:
+    """Give a fold's columns the groups of the refit's columns of the same name."""
+    if reference.names is None or features.names is None:
+        if features.n_features == reference.n_features:
+            return groups.index
+        raise ValueError(
+            "The folds' transformers make different columns and do not name them, so "
+            "by and unpenalized cannot match them; give each transformer a "
+            "get_feature_names_out, or use by='transformer'."
+        )
+    by = penalty.by if isinstance(penalty.by, str) else ""
+    fallbacks: Any = [
+        "all" if penalty.by is None else "remainder"
+    ] * features.n_features
+    if by:
+        fallbacks = features.names if by == "feature" else features.blocks()
+    known = dict(zip(reference.names, groups.index, strict=True))
+    return np.array(
+        [
+            known[name] if name in known else numbers.setdefault(label, len(numbers))
+            for name, label in zip(features.names, fallbacks, strict=True)
+        ]
+    )
 
 
 def read_groups(penalty: Penalty, n_features: int, names: Array | None) -> Groups:
@@ -52,8 +141,8 @@ def _read_by(by: Any, n_features: int, names: Array | None) -> Groups:
         return Groups(list(labels), np.arange(n_features))
     if isinstance(by, str):
         raise ValueError(
-            f"by={by!r} is not known; use None, 'feature', one label for each "
-            "column, or a dict from group names to columns."
+            f"by={by!r} is not known; use None, 'feature', 'transformer', 'target', "
+            "one label for each column, or a dict from group names to columns."
         )
     return number_labels("by", by, n_features, "column")
 
@@ -104,7 +193,7 @@ def _positions(
         columns = list(columns)
     if not isinstance(columns, slice):
         keys = np.atleast_1d(np.asarray(columns, dtype=object)).tolist()
-        lookup = {} if names is None else {name: j for j, name in enumerate(names)}
+        lookup = _lookup(() if names is None else names)
         if unknown := [k for k in keys if isinstance(k, str) and k not in lookup]:
             remedy = "pass a data frame" if names is None else "check the spelling"
             raise ValueError(
@@ -119,3 +208,11 @@ def _positions(
             f"{argument} must select among the {n_features} columns of X, by "
             f"position, name, slice or mask: {error}"
         ) from error
+
+
+def _lookup(names: Any) -> dict[str, int]:
+    """Map names to positions; a ColumnTransformer's prefix may be left out."""
+    short = [name.rpartition("__")[2] for name in names]
+    counts = Counter(short)
+    lookup = {name: j for j, name in enumerate(short) if counts[name] == 1}
+    return lookup | {name: j for j, name in enumerate(names)}

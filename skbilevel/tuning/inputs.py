@@ -1,17 +1,25 @@
-"""The arguments of a search's ``fit``, checked before any work is done."""
+"""The arguments of a search's ``fit``: checked first, then split and transformed."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from sklearn.base import clone
 from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing, check_consistent_length, indexable
+from sklearn.utils.validation import validate_data
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.adapter import InnerModel
-from skbilevel.tuning.data import Task, read_weights, read_xy
-from skbilevel.tuning.folds import Fold, holdout_fold, split_folds, usable
+from skbilevel.tuning.data import Task, read_classes, read_target, read_weights, read_xy
+from skbilevel.tuning.features import Features, fit_features, has_transformers, take
+from skbilevel.tuning.folds import Fold, usable
+from skbilevel.tuning.workers import Workers
 
 
 class Sample(NamedTuple):
@@ -22,64 +30,197 @@ class Sample(NamedTuple):
     weights: Any
 
 
+class Checked(NamedTuple):
+    """Valid rows. X is an array, unless transformers are still to come."""
+
+    given: Sample
+    X: Any
+    y: Array
+    weights: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """The training rows, and the folds that judge a model of them."""
 
+    #: The rows that the refit uses, with the transformers that were fitted on them.
     task: Task
+    features: Features
     folds: list[Fold]
-    #: The number of splits, counting any that cannot judge a model.
-    n_splits: int
-    #: What the folds' held-out rows are drawn from, in a form that scorers take.
-    held_out: Sample
+    #: The transformers of each split, by its number.
+    fold_features: list[Features]
 
 
-def read_inputs(
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Everything that ``fit`` was given, known to be valid."""
+
+    estimator: Any
+    model: InnerModel
+    names: Array | None
+    train: Checked
+    classes: Array | None
+    validation: Checked | None
+    splits: list[tuple[Array, Array]]
+
+    @property
+    def n_splits(self) -> int:
+        """The number of splits, counting any that cannot judge a model."""
+        return len(self.splits) or 1
+
+    def held_out(self, fold: Fold) -> Sample:
+        """Return a fold's held-out rows in the form that scorers take."""
+        source, is_used = self.validation or self.train, fold.held_weights > 0
+        rows = fold.held_out.index[is_used]
+        rows = rows if self.validation is None else rows - len(self.train.y)
+        # A frame stays one, since the fitted model expects its column names.
+        X = source.given.X if hasattr(source.given.X, "columns") else source.X
+        weights = None if source.given.weights is None else source.weights[rows]
+        return Sample(_safe_indexing(X, rows), source.y[rows], weights)
+
+    def prepare(self, params: dict[str, Any], refit: bool, workers: Workers) -> Inputs:
+        """Fit the transformers, once for each fold and once for the refit."""
+        everything = np.arange(len(self.train.y))
+        if has_transformers(self.estimator) and self.validation is None:
+            jobs = [
+                (number, *split, params) for number, split in enumerate(self.splits)
+            ]
+            made = workers.map(self._transformed_fold, jobs)
+            task, features = self._task(everything, params) if refit else made[0][1:]
+            totals = self.train.weights.sum()
+            folds = [
+                fold.scaled(totals / (t.total or 1)) if self.model.is_averaged else fold
+                for fold, t, _ in made
+            ]
+            return Inputs(
+                task.with_total(totals), features, usable(folds), [m[2] for m in made]
+            )
+        task, features = self._task(everything, params)
+        if self.validation is None:
+            folds = [
+                task.fold(number, *split) for number, split in enumerate(self.splits)
+            ]
+        else:
+            _, X, y, weights = self.validation
+            with _blaming("X_val"):
+                X = features.transform(X)
+            folds = [
+                task.holdout_fold(0, X, y, weights, len(everything) + np.arange(len(y)))
+            ]
+        return Inputs(task, features, usable(folds), [features] * len(folds))
+
+    def with_trusted(self, task: Task, features: Features) -> Task:
+        """Return `task` with the held-out set added; transformers stay as fitted."""
+        assert self.validation is not None, "the plan has been checked against the data"
+        parts = [features.transform(rows.X) for rows in (self.train, self.validation)]
+        stack = sparse.vstack if any(map(sparse.issparse, parts)) else np.vstack
+        y_val = self.validation.y.reshape(-1, *self.train.y.shape[1:])
+        y, weights = (
+            np.concatenate([self.train.y, y_val]),
+            np.append(task.rows.weights, self.validation.weights),
+        )
+        return Task(
+            self.model, stack(parts), y, weights, self.classes, np.arange(len(y))
+        )
+
+    def _task(self, rows: Array, params: dict[str, Any]) -> tuple[Task, Features]:
+        _, X, y, weights = self.train
+        if has_transformers(self.estimator):
+            own = {name: take(value, rows, len(y)) for name, value in params.items()}
+            features, X = fit_features(
+                self.estimator, _safe_indexing(X, rows), y[rows], own
+            )
+        else:
+            features = Features(clone(self.estimator), X.shape[1], self.names)
+        return Task(self.model, X, y[rows], weights[rows], self.classes, rows), features
+
+    def _transformed_fold(
+        self, number: int, train: Array, test: Array, params: dict[str, Any]
+    ) -> tuple[Fold, Task, Features]:
+        _, X, y, weights = self.train
+        task, features = self._task(train, params)
+        X_test = features.transform(_safe_indexing(X, test))
+        return (
+            task.holdout_fold(number, X_test, y[test], weights[test], test),
+            task,
+            features,
+        )
+
+
+@contextmanager
+def _blaming(arguments: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{arguments} is not valid: {error}") from error
+
+
+def read_data(
     owner: Any,
     model: InnerModel,
     train: Sample,
     validation: Sample,
-    cv: Any,
     split_params: dict[str, Any],
-) -> Inputs:
-    """Validate the data, record its columns on `owner`, and split it."""
+) -> Data:
+    """Validate the data for the search `owner`, and record its columns there."""
     if (validation.X is None) != (validation.y is None):
         raise ValueError("X_val and y_val go together; pass both or neither.")
     if validation.X is None and validation.weights is not None:
         raise ValueError("sample_weight_val needs X_val and y_val; pass those too.")
-    X, y = read_xy(owner, model, train.X, train.y)
-    task = Task(model, X, y, read_weights("sample_weight", train.weights, len(y)))
-    if validation.X is not None:
-        return _with_validation(owner, task, validation)
-    splitter = check_cv(cv, y, classifier=model.is_classifier)
+    checked = _check(owner, model, train, "sample_weight")
+    classes = read_classes(model, checked.y, checked.weights)
+    names, held_out, splits = getattr(owner, "feature_names_in_", None), None, []
+    if validation.X is None:
+        splits = _split(
+            check_cv(owner.cv, checked.y, classifier=model.is_classifier),
+            checked,
+            split_params,
+        )
+    else:
+        with _blaming("X_val or y_val"):
+            held_out = _check(owner, model, validation, "sample_weight_val")
+        _compare_targets(checked.y, held_out.y, classes)
+    return Data(owner.estimator, model, names, checked, classes, held_out, splits)
+
+
+def _check(owner: Any, model: InnerModel, given: Sample, weights_name: str) -> Checked:
+    reset = weights_name == "sample_weight"
+    if has_transformers(owner.estimator):
+        X, y = validate_data(
+            owner, given.X, given.y, reset=reset, skip_check_array=True
+        )
+        (X,), y = indexable(X), read_target(model, y)
+        check_consistent_length(X, y)
+    else:
+        X, y = read_xy(owner, model, given.X, given.y, reset=reset)
+    return Checked(given, X, y, read_weights(weights_name, given.weights, len(y)))
+
+
+def _split(
+    splitter: Any, rows: Checked, params: dict[str, Any]
+) -> list[tuple[Array, Array]]:
+    index = np.arange(len(rows.y))
+    X = rows.given.X if hasattr(rows.given.X, "columns") else rows.X
     try:
-        splits = list(splitter.split(X, y, **split_params))
-    except ValueError as error:
+        splits = [
+            (index[train if len(train) else []], index[test if len(test) else []])
+            for train, test in splitter.split(X, rows.y, **params)
+        ]
+    except (ValueError, IndexError) as error:
         raise ValueError(f"cv cannot split these rows: {error}") from error
-    folds = usable(split_folds(task, splits))
-    return Inputs(task, folds, len(splits), _for_scorers(train, X, y))
+    if not splits:
+        raise ValueError(
+            "cv gave no splits; a generator can be read only once, so pass a list."
+        )
+    return splits
 
 
-def _with_validation(owner: Any, task: Task, validation: Sample) -> Inputs:
-    try:
-        X, y = read_xy(owner, task.model, validation.X, validation.y, reset=False)
-    except ValueError as error:
-        raise ValueError(f"X_val or y_val is not valid: {error}") from error
-    if task.classes is not None:
-        if unseen := set(y.tolist()) - set(task.classes.tolist()):
-            raise ValueError(
-                f"y_val holds the labels {sorted(unseen)}, which y lacks; remove "
-                "those rows, or move some of them to X."
-            )
-    elif y.size != len(y) * len(task.rows.target):
-        raise ValueError(f"y_val must have {len(task.rows.target)} targets, as y has.")
-    weights = read_weights("sample_weight_val", validation.weights, len(y))
-    index = len(task.rows.index) + np.arange(len(y))
-    rows = task.encode(task.rows.design.on(X), y, weights, index)
-    folds = usable([holdout_fold(task, rows)])
-    return Inputs(task, folds, 1, _for_scorers(validation, X, y))
-
-
-def _for_scorers(given: Sample, X: Any, y: Array) -> Sample:
-    # A frame stays one, since the fitted model expects its column names.
-    return Sample(given.X if hasattr(given.X, "columns") else X, y, given.weights)
+def _compare_targets(y: Array, y_val: Array, classes: Array | None) -> None:
+    if classes is None:
+        if y_val.size * len(y) != y.size * len(y_val):
+            raise ValueError(f"y_val must have {y.size // len(y)} targets, as y has.")
+    elif unseen := set(y_val.tolist()) - set(classes.tolist()):
+        raise ValueError(
+            f"y_val holds the labels {sorted(unseen)}, which y lacks; remove those "
+            "rows, or move some of them to X."
+        )

@@ -2,10 +2,7 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.base import BaseEstimator
-
-from skbilevel.optim.settings import check_number, choose
 
 
 class Penalty(BaseEstimator):  # type: ignore[misc]
@@ -13,11 +10,13 @@ class Penalty(BaseEstimator):  # type: ignore[misc]
 
     Parameters
     ----------
-    by : None, "feature", array-like of shape (n_features,) or dict, default=None
-        None tunes one penalty, and ``"feature"`` one for each column. Otherwise
-        give one group label for each column, or a dict from a group's name to its
-        columns (positions, names, a slice or a mask). Columns that a dict leaves
-        out form the group ``"remainder"``.
+    by : None, str, array-like of shape (n_features,) or dict, default=None
+        None tunes one penalty, ``"feature"`` one for each column, ``"target"`` one
+        for each target of a ``Ridge``, and ``"transformer"`` one for each block of a
+        ``ColumnTransformer`` or ``FeatureUnion``. Otherwise give one group label for
+        each column, or a dict from a group's name to its columns (positions, names,
+        a slice or a mask). Columns that a dict leaves out form the group
+        ``"remainder"``. In a pipeline, columns are those that its last step gets.
     shrinkage : "auto" or float, default="auto"
         How firmly several penalties are tied together: the search adds
         ``shrinkage / 2 * sum((log(penalty) - mean) ** 2)`` to the summed held-out
@@ -53,37 +52,3 @@ class Penalty(BaseEstimator):  # type: ignore[misc]
         self.shrinkage = shrinkage
         self.bounds = bounds
         self.unpenalized = unpenalized
-
-
-def read_tune(tune: Any) -> Penalty:
-    """Return the description that a search's ``tune`` stands for."""
-    if isinstance(tune, list | tuple) and len(tune) == 1:
-        (tune,) = tune
-    if isinstance(tune, Penalty):
-        return tune
-    options = {"penalty": Penalty, "feature_penalty": lambda: Penalty("feature")}
-    return choose("tune", tune, options)
-
-
-def read_shrinkage(shrinkage: Any) -> float | None:
-    """Return a valid shrinkage, or None for "auto"."""
-    if isinstance(shrinkage, str) and shrinkage == "auto":
-        return None
-    check_number('shrinkage, if not "auto",', shrinkage, zero=True, optional=False)
-    return float(shrinkage)
-
-
-def read_bounds(bounds: Any) -> tuple[float, float] | None:
-    """Return the logarithms of valid bounds, or None for "auto"."""
-    if isinstance(bounds, str) and bounds == "auto":
-        return None
-    try:
-        low, high = np.asarray(bounds, dtype=np.float64).tolist()
-        if 0 < low <= high < np.inf:
-            return float(np.log(low)), float(np.log(high))
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        'bounds must be "auto" or a pair (low, high) of finite penalties with '
-        f"0 < low <= high; got {bounds!r}."
-    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
@@ -10,14 +9,11 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from skbilevel.linear.losses import ConvexLoss
-from skbilevel.linear.objective import Objective
-from skbilevel.linear.terms import RowTerm, Term
 from skbilevel.optim.arrays import Array, dot
-from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Accuracy, Part, Problem
 from skbilevel.tuning.criteria import Criterion
 from skbilevel.tuning.folds import Fold, held_out_weights, stacks
-from skbilevel.tuning.variables import PenaltyMap, Settings
+from skbilevel.tuning.stack import Reweighting, Stack
 from skbilevel.tuning.workers import Workers
 
 T = TypeVar("T")
@@ -28,69 +24,11 @@ Observer: TypeAlias = Callable[[Array, float, list[Array], Array, bool], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Stack(Part):
-    """Folds on the same rows, whose models are solved as one."""
-
-    train: Term
-    #: The folds' share of the mean criterion.
-    held_out: Term
-    penalties: PenaltyMap
-    #: The same two terms by rows, where those above are compressed.
-    rows: tuple[RowTerm, RowTerm]
-
-    @property
-    def baseline(self) -> Array:
-        """The folds' models that ignore the features."""
-        return self.rows[0].baseline
-
-    @property
-    def n_samples(self) -> int:
-        return max(term.design.n_rows for term in self.rows)
-
-    def batch(self, rng: np.random.Generator, size: int) -> Part:
-        train, held_out = (term.batch(rng, size) for term in self.rows)
-        return Stack(train, held_out, self.penalties, (train, held_out))
-
-    def block_size(self, y: Array) -> int:
-        return int(y[0].size)
-
-    def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
-        settings = Settings(self.penalties, x)
-        return Objective(self.held_out, None, settings, "upper", calls).at(y)
-
-    def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
-        settings = Settings(self.penalties, x)
-        return Objective(self.train, settings.penalty, settings, "lower", calls).at(y)
-
-    def fit(self, x: Array, start: Array) -> Array:
-        """Return the folds' coefficients at x, exactly enough to compare them."""
-        objective = Objective(self.train, self.penalties.penalty(x))
-        return objective.fit(start, tol=1e-5, max_iter=10_000).point.y
-
-
-def _stack(
-    folds: list[Fold],
-    share: float,
-    loss: ConvexLoss,
-    criterion: Criterion,
-    penalties: PenaltyMap,
-) -> Stack:
-    rows, weights = folds[0].train, np.stack([fold.train_weights for fold in folds])
-    train = RowTerm(rows.design, loss, rows.target, weights)
-    rows, weights = folds[0].held_out, np.stack([fold.held_weights for fold in folds])
-    weights *= share * criterion.factor / weights.sum(axis=1, keepdims=True)
-    held_out = RowTerm(rows.design, criterion.loss, rows.target, weights)
-    return Stack(
-        train.compressed(), held_out.compressed(), penalties, (train, held_out)
-    )
-
-
-@dataclass(frozen=True, eq=False)
 class FoldProblem(Problem):
-    """The mean held-out criterion, plus the prior that ties the penalties.
+    """The mean held-out criterion, plus the prior that ties the upper variables.
 
-    The upper variable holds the logarithms of the penalties. The inner variable is
-    a list with each fold's coefficients.
+    The upper variable holds the logarithms of the penalties, or else what sets the
+    rows' weights. The inner variable is a list with each fold's coefficients.
     """
 
     # The landscape is flat at both ends, and a longer step can land there.
@@ -106,6 +44,8 @@ class FoldProblem(Problem):
     shrinkage: float = 0.0
     #: The prior ties x minus this.
     centre: Array | float = 0.0
+    #: If given, the prior holds each entry at `centre` this firmly, not at the mean.
+    anchors: Array | None = None
     observer: Observer | None = None
 
     @classmethod
@@ -114,19 +54,18 @@ class FoldProblem(Problem):
         folds: list[Fold],
         loss: ConvexLoss,
         criterion: Criterion,
-        penalties: PenaltyMap,
         workers: Workers,
+        reweighting: Reweighting | None = None,
     ) -> FoldProblem:
         """Prepare each fold's training and held-out loss."""
-        settings = (1 / len(folds), loss, criterion, penalties)
-        parts = workers.map(_stack, [(group, *settings) for group in stacks(folds)])
+        settings = (1 / len(folds), loss, criterion, reweighting)
+        parts = workers.map(Stack.of, [(group, *settings) for group in stacks(folds)])
         n_held_out = float(held_out_weights(folds).sum())
         return cls(folds, parts, loss, criterion, workers, n_held_out)
 
     def on(self, folds: list[Fold]) -> FoldProblem:
         """Return the same kind of problem on other folds."""
-        penalties = self.stacks[0].penalties
-        other = self.build(folds, self.loss, self.criterion, penalties, self.workers)
+        other = self.build(folds, self.loss, self.criterion, self.workers)
         return replace(other, centre=self.centre)
 
     def tied(self) -> FoldProblem:
@@ -175,11 +114,13 @@ class FoldProblem(Problem):
         if not self.shrinkage:
             return value, gradient
         strength, spread = self.shrinkage / self.n_held_out, x - self.centre
-        spread -= spread.mean()
+        if self.anchors is None:
+            spread -= spread.mean()
+        pull = strength * (spread if self.anchors is None else self.anchors * spread)
         value, in_mean, in_prior = self.criterion.with_prior(
-            value, 0.5 * strength * dot(spread, spread)
+            value, 0.5 * dot(pull, spread)
         )
-        return value, in_mean * gradient + in_prior * strength * spread
+        return value, in_mean * gradient + in_prior * pull
 
     def known_curvature(self, value: float) -> float:
         in_prior = self.criterion.with_prior(self.scale(abs(value)), 0.0)[2]

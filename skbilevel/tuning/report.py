@@ -40,13 +40,16 @@ class Report:
     def __init__(
         self,
         folds: Sequence[Fold],
+        describe: Callable[[Array], dict[str, float]],
+        *,
         n_splits: int,
-        scorer: Scorer | None,
-        metric: str | None,
-        verbose: int,
+        scorer: Scorer | None = None,
+        metric: str | None = "score",
+        verbose: int = 0,
     ) -> None:
         self._folds, self._n_splits = folds, n_splits
         self._scorer, self._metric, self._verbose = scorer, metric, verbose
+        self._describe = describe
         self._clock = time.perf_counter()
         self._columns: dict[str, list[float]] = {}
         self._scores: dict[str, list[Array]] = {}
@@ -75,16 +78,12 @@ class Report:
             "mean_test_criterion": float(criteria.mean()),
             "objective": objective,
         }
-        if len(x) > 1:
-            summary = np.exp([x.min(), np.median(x), x.max()]).tolist()
-            row |= zip(
-                ("min_penalty", "median_penalty", "max_penalty"), summary, strict=True
-            )
+        row |= self._describe(x)
         for name, value in row.items():
             self._columns.setdefault(name, []).append(value)
         if len(x) <= MAX_LISTED:
             self.xs.append(x)
-        # A model that lags behind x can score well by luck; it ranks by its age.
+        # A model that lags behind x can score well by luck, so it does not compete.
         self._is_settled.append(is_settled)
         self._keys.append(
             (self._shortfall(), objective) if is_settled else (np.inf, np.inf)
@@ -101,10 +100,11 @@ class Report:
         On a flat tail the values tie, and the optimizer has followed the slopes.
         """
         shortfall, least = self._keys[self.best.number]
-        key = (shortfall, result.fun)
-        if key in self._keys and result.fun <= least + 1e-5 * abs(least) + floor:
-            number = len(self._keys) - 1 - self._keys[::-1].index(key)
-            self.best = Visit(number, result.x, result.y)
+        key, last = (shortfall, result.fun), len(self._keys) - 1
+        if not self._is_settled[last]:  # then nothing can be compared with the end
+            self.best = Visit(last, result.x, result.y)
+        elif key in self._keys and result.fun <= least + 1e-5 * abs(least) + floor:
+            self.best = Visit(last - self._keys[::-1].index(key), result.x, result.y)
 
     def pick(self, number: Any) -> None:
         """Make a listed point the best. The coefficients stay, as a warm start."""

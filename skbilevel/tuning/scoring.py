@@ -6,14 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from sklearn.metrics import check_scoring
-from sklearn.utils import _safe_indexing
 
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.data import Task
 from skbilevel.tuning.folds import Fold
-from skbilevel.tuning.inputs import Sample
+from skbilevel.tuning.inputs import Data, Inputs
 
 
 def is_multimetric(scoring: Any) -> bool:
@@ -54,18 +51,17 @@ class FoldScorer:
     """Scores a fold's model on its held-out rows, in the form the user gave them."""
 
     scorers: dict[str, Any]
-    task: Task
-    #: An estimator to load each model into.
+    data: Data
+    inputs: Inputs
+    #: A linear estimator to load each model into.
     vessel: Any
-    sample: Sample
 
     def __call__(self, fold: Fold, coef: Array) -> dict[str, float]:
         """Return each metric's score."""
-        self.task.export(self.vessel, fold.train.design, coef, 1)
-        rows = np.flatnonzero(fold.held_weights)
-        X, y = _safe_indexing(self.sample.X, rows), self.sample.y[rows]
-        weights = None if self.sample.weights is None else fold.held_weights[rows]
+        self.inputs.task.export(self.vessel, fold.train.design, coef, 1)
+        estimator = self.inputs.fold_features[fold.number].around(self.vessel)
+        X, y, weights = self.data.held_out(fold)
         return {
-            name: apply_scorer(scorer, self.vessel, X, y, weights)
+            name: apply_scorer(scorer, estimator, X, y, weights)
             for name, scorer in self.scorers.items()
         }

@@ -18,24 +18,46 @@ from skbilevel.tuning.variables import PenaltyMap
 def tune_penalties(
     problem: FoldProblem,
     penalties: PenaltyMap,
+    size: int,
     shrinkage: float | None,
     solver: Solver,
     observer: Observer,
 ) -> tuple[Result, float]:
     """Return the result of the last stage, and the shrinkage that it used."""
-    x, y = np.full(penalties.size, solver.landscape.start), problem.baseline
+    x, y = np.full(size, solver.landscape.start), problem.baseline
     for stack in problem.stacks:  # before the earlier stages, which use another backend
         solver.method.backend.check(stack, x, stack.baseline)
     if len(x) == 1:
         return solver.run(replace(problem, observer=observer), x, y), 0.0
     scout = solver.scout()
+    if penalties.index.shape[1] > 1 and not shrinkage:
+        x = np.concatenate([_tune_target(problem, t, scout) for t in range(size)])
+        return solver.run(replace(problem, observer=observer), x, y), 0.0
     tied = scout.tied(problem, x, y, widely=True)
     if shrinkage is None:
-        scales = penalties.group_means(solver.landscape.log_scales)
+        scales = penalties.group_means(solver.landscape.log_scales, size)
         problem, tied = _choose_centre(problem, tied, scales - scales.mean(), scout)
         shrinkage = choose_shrinkage(problem, tied.x, tied.y, scout)
     problem = replace(problem, shrinkage=shrinkage, observer=observer)
     return solver.run(problem, tied.x, tied.y), shrinkage
+
+
+def _tune_target(problem: FoldProblem, target: int, solver: Solver) -> Array:
+    """Tune one target alone: in a mean over targets, one in small units is lost."""
+    rows = {r for fold in problem.folds for r in (fold.train, fold.held_out)}
+    alone = {r: replace(r, target=r.target[target : target + 1]) for r in rows}
+    folds = [
+        replace(
+            fold,
+            train=alone[fold.train],
+            held_out=alone[fold.held_out],
+            penalties=fold.penalties
+            and PenaltyMap(fold.penalties.index[:, :1], fold.penalties.shares[:, :1]),
+        )
+        for fold in problem.folds
+    ]
+    single = problem.on(folds)
+    return solver.run(single, np.array([solver.landscape.start]), single.baseline).x
 
 
 def _choose_centre(

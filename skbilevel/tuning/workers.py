@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
+
+from skbilevel.optim.cancel import cancellable, stop_if_cancelled
 
 T = TypeVar("T")
 
@@ -47,6 +50,37 @@ class _OneThread:
 _ONE_THREAD = _OneThread()
 
 
+class _Batch:
+    """Tasks that can be called off: joblib can kill a process, but not a thread."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        self._cancel, self._changed = threading.Event(), threading.Condition()
+        self._running, self._config = 0, config
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Batch, (self._config,)  # another process gets one of its own
+
+    def run(self, function: Callable[..., T], task: tuple[Any, ...]) -> T:
+        self._count(1)
+        try:
+            with cancellable(self._cancel), config_context(**self._config):
+                stop_if_cancelled()
+                return function(*task)
+        finally:
+            self._count(-1)
+
+    def _count(self, change: int) -> None:
+        with self._changed:
+            self._running += change
+            self._changed.notify_all()
+
+    def close(self) -> None:
+        """Stop the tasks that are still running, and wait for them."""
+        self._cancel.set()
+        with self._changed:
+            self._changed.wait_for(lambda: not self._running)
+
+
 class Workers:
     """Maps a function over tasks, in order."""
 
@@ -59,22 +93,29 @@ class Workers:
         """Return the result for each tuple of arguments."""
         if self._parallel is None or len(tasks) == 1:
             return [function(*task) for task in tasks]
+        batch = _Batch(get_config())
         with _ONE_THREAD:
-            return list(self._parallel(delayed(function)(*task) for task in tasks))
+            try:
+                return list(
+                    self._parallel(delayed(batch.run)(function, t) for t in tasks)
+                )
+            finally:
+                batch.close()
 
 
 @contextmanager
-def open_workers(n_jobs: int | None, is_small: bool) -> Iterator[Workers]:
+def open_workers(n_jobs: int | None) -> Iterator[Workers]:
     """Keep one pool open for a whole search.
 
-    Threads are preferred: they share X, and the products release the GIL. Small
-    products are slower on several BLAS threads than on one.
+    Threads are preferred: they share X, and the products release the GIL.
     """
-    with ExitStack() as stack:
-        if is_small:
-            stack.enter_context(_ONE_THREAD)
-        if effective_n_jobs(n_jobs) == 1:
-            yield Workers()
-        else:
-            parallel = Parallel(n_jobs, prefer="threads", batch_size=1)
-            yield Workers(stack.enter_context(parallel))
+    if effective_n_jobs(n_jobs) == 1:
+        yield Workers()
+        return
+    with Parallel(n_jobs, prefer="threads", batch_size=1) as parallel:
+        yield Workers(parallel)
+
+
+def blas_threads(is_small: bool) -> AbstractContextManager[None]:
+    """Limit BLAS for small products, which are slower on several threads."""
+    return _ONE_THREAD if is_small else nullcontext()

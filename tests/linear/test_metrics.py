@@ -20,7 +20,7 @@ def test_exact_metrics_invert_each_folds_hessian(d, kind, intercept_penalty, rng
     penalty = np.append(rng.uniform(0.1, 3, d), intercept_penalty or 0)[
         : design.n_columns
     ]
-    point = Objective(term, penalty).at(term.baseline)
+    point = Objective(term, penalty[:, None]).at(term.baseline)
     vector = rng.normal(size=point.y.shape)
     assert isinstance(point.metric(), kind)
     assert_allclose(point.metric().solve(point.hvp(vector)), vector, atol=1e-8)

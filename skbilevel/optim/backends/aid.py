@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 from skbilevel.optim.agd import AGD, Geometry
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.backends.base import Backend, Estimate, check_solver, polish
+from skbilevel.optim.backends.base import (
+    Adjoint,
+    Backend,
+    Estimate,
+    check_solver,
+    polished,
+)
 from skbilevel.optim.cg import conjugate_gradients
 from skbilevel.optim.point import Metric
 from skbilevel.optim.problem import Oracle
@@ -45,6 +51,11 @@ class AID(Backend):
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> Estimate:
+        return polished(self._once, oracle, x, y, state)
+
+    def _once(
+        self, oracle: Oracle, x: Array, y: Array, state: _State | None
+    ) -> tuple[Estimate, Adjoint | None]:
         geometry, start = state or _State(Geometry(), None)
         inner = self.inner.solve(oracle.lower(x, y), geometry, oracle.accuracy.inner)
         lower, upper = inner.point, oracle.upper(x, inner.point.y)
@@ -56,15 +67,14 @@ class AID(Backend):
             tol=1e-14 if self.cg_steps else oracle.accuracy.adjoint,
             max_iter=self.cg_steps or self.inner.max_iter,
         )
-        value, y = upper.value, lower.y
-        if not (self.inner.n_steps or self.cg_steps):
-            value, y = polish(lower, upper, adjoint.vector)
-        return Estimate(
-            value=value,
+        estimate = Estimate(
+            value=upper.value,
             gradient=upper.grad_x - lower.cross(adjoint.vector),
-            y=y,
+            y=lower.y,
             converged=inner.converged and (adjoint.converged or bool(self.cg_steps)),
             state=_State(
                 inner.geometry._replace(metric=adjoint.metric), adjoint.vector
             ),
         )
+        is_fixed = self.inner.n_steps or self.cg_steps
+        return estimate, None if is_fixed else Adjoint(adjoint.vector, lower, upper)

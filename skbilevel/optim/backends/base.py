@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from skbilevel.optim.agd import AGD
@@ -25,6 +27,14 @@ class Estimate(NamedTuple):
     is_sampled: bool = False
     #: Whether y is still catching up with x, as it may in a single loop.
     is_lagging: bool = False
+
+
+class Adjoint(NamedTuple):
+    """The upper gradient under the inverse Hessian, and the points it belongs to."""
+
+    vector: Array
+    lower: Point
+    upper: Point
 
 
 class Backend(ABC):
@@ -57,16 +67,36 @@ class Backend(ABC):
         return getattr(self, "inner", AGD())
 
 
-def polish(lower: Point, upper: Point, adjoint: Array) -> tuple[float, Array]:
-    """Return the value and y after a Newton step on `lower` along the adjoint.
+def polished(
+    once: Callable[[Oracle, Array, Array, Any], tuple[Estimate, Adjoint | None]],
+    oracle: Oracle,
+    x: Array,
+    y: Array,
+    state: Any,
+) -> Estimate:
+    """Estimate, and correct the value and y by a Newton step along the adjoint.
 
     That is the one direction in which an error of y changes the value to first
-    order, so the value's error falls to the square of the inner solve's.
+    order. A large correction shows that the upper function depends on a direction
+    in which the lower one is nearly flat, as with separable classes; the inner
+    tolerance is then tightened until it is small.
     """
-    excess, curvature = dot(adjoint, lower.gradient), dot(adjoint, upper.gradient)
-    if curvature <= 0:
-        return upper.value, lower.y
-    return upper.value - excess, lower.y - excess / curvature * adjoint
+    allowed = 30 * oracle.accuracy.inner
+    while True:
+        estimate, adjoint = once(oracle, x, y, state)
+        if adjoint is None:
+            return estimate
+        excess = dot(adjoint.vector, adjoint.lower.gradient)
+        curvature = dot(adjoint.vector, adjoint.upper.gradient)
+        is_small = abs(excess) <= allowed * abs(estimate.value)
+        if is_small or oracle.accuracy.inner <= 1e-12 or not estimate.converged:
+            break
+        tighter = oracle.accuracy._replace(inner=oracle.accuracy.inner / 100)
+        oracle, y, state = replace(oracle, accuracy=tighter), estimate.y, estimate.state
+    if curvature <= 0 or not is_small:
+        return estimate
+    y = estimate.y - excess / curvature * adjoint.vector
+    return estimate._replace(value=estimate.value - excess, y=y)
 
 
 def check_solver(name: str, solver: object) -> None:

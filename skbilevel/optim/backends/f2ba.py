@@ -11,7 +11,13 @@ import numpy as np
 
 from skbilevel.optim.agd import AGD, Geometry, Solution
 from skbilevel.optim.arrays import Array, dot
-from skbilevel.optim.backends.base import Backend, Estimate, check_solver, polish
+from skbilevel.optim.backends.base import (
+    Adjoint,
+    Backend,
+    Estimate,
+    check_solver,
+    polished,
+)
 from skbilevel.optim.point import Direction, Metric, NotConvexError, Point
 from skbilevel.optim.problem import Oracle
 from skbilevel.optim.settings import check_number
@@ -69,6 +75,11 @@ class F2BA(Backend):
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> Estimate:
+        return polished(self._once, oracle, x, y, state)
+
+    def _once(
+        self, oracle: Oracle, x: Array, y: Array, state: _State | None
+    ) -> tuple[Estimate, Adjoint | None]:
         geometry, shift = state or _State(Geometry(), np.zeros_like(y))
         inner = self.inner.solve(oracle.lower(x, y), geometry, oracle.accuracy.inner)
         lower, upper = inner.point, oracle.upper(x, inner.point.y)
@@ -88,16 +99,15 @@ class F2BA(Backend):
             start = tilted.moved(tilted.direction(shift), 1 / multiplier)
         second = self._solve_penalized(start, inner.geometry, tol)
         shift = multiplier * (second.point.y - lower.y)
-        value, y = upper.value, lower.y
-        if not (self.inner.n_steps or self.multiplier):
-            value, y = polish(lower, upper, -shift)
-        return Estimate(
-            value=value,
+        estimate = Estimate(
+            value=upper.value,
             gradient=multiplier * (second.point.grad_x - lower.grad_x),
-            y=y,
+            y=lower.y,
             converged=inner.converged and second.converged,
             state=_State(second.geometry, shift),
         )
+        is_fixed = self.inner.n_steps or self.multiplier
+        return estimate, None if is_fixed else Adjoint(-shift, lower, upper)
 
     def _solve_penalized(
         self, start: _Penalized, geometry: Geometry, tol: float
@@ -124,7 +134,7 @@ def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
     if size <= 0:
         return 0.0, 0.0
     pull = math.sqrt(size * step / lower.unit(step))
-    length = 1e-4 * step / pull
+    length = 1e-4 * step / (pull or 1.0)
 
     def bend(point: Point) -> float:
         direction = point.direction(vector)

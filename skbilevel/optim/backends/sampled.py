@@ -13,7 +13,6 @@ from skbilevel.optim.backends.aid import AID
 from skbilevel.optim.backends.base import Backend, Estimate
 from skbilevel.optim.problem import Oracle, Part
 
-_FIRST_BATCH = 256
 _GROWTH = 1.2
 
 
@@ -44,7 +43,9 @@ class SampledBackend(Backend):
     def _batch(self, oracle: Oracle, count: int) -> tuple[int | None, float]:
         """Return the size of step `count`'s batches (None for all), and their share."""
         n_samples = oracle.part.n_samples
-        size = self.batch_size or int(_FIRST_BATCH * _GROWTH ** min(count, 150))
+        size = self.batch_size or int(
+            oracle.part.first_batch * _GROWTH ** min(count, 150)
+        )
         if n_samples is None or size >= n_samples:
             return None, 1.0
         return size, size / n_samples

@@ -144,9 +144,9 @@ def _recur(state: _State, before: Point, now: Point, kept: float) -> Blocks:
     return Blocks(*(kept * (running - old) + new for running, old, new in terms))
 
 
-def _cholesky(matrices: Array) -> Array | None:
+def _cholesky(matrices: Array, slack: float = 1e-13) -> Array | None:
     diagonal = np.abs(np.einsum("bii->bi", matrices))
-    jitter = 1e-13 * diagonal + 1e-20 * diagonal.max(axis=1, keepdims=True)
+    jitter = slack * (diagonal + 1e-7 * diagonal.max(axis=1, keepdims=True))
     try:
         return np.linalg.cholesky(matrices + jitter[:, None] * np.eye(len(jitter.T)))
     except np.linalg.LinAlgError:
@@ -158,10 +158,11 @@ def _has_collapsed(blocks: Blocks, previous: Blocks) -> bool:
 
 
 def _factorize(hessian: Array) -> Array:
-    factor = _cholesky(hessian)
-    if factor is None:
-        raise NotConvexError
-    return factor
+    # Rounding can make a nearly singular Hessian slightly indefinite.
+    for slack in (1e-13, 1e-9, 1e-5):
+        if (factor := _cholesky(hessian, slack)) is not None:
+            return factor
+    raise NotConvexError
 
 
 def _solve(factor: Array, vector: Array) -> Array:

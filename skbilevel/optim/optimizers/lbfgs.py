@@ -30,9 +30,10 @@ class LBFGS(Optimizer):
 
     def descend(self, run: Run, here: Trial) -> Steps:
         pairs: deque[tuple[Array, Array]] = deque(maxlen=self.memory)
+        first = norm(here.free_gradient)
         curvature = run.problem.known_curvature(here.value)
         # The length of a step that no earlier one informs.
-        reach = norm(here.free_gradient) / curvature if curvature else 1.0
+        reach = first / curvature if curvature else 1.0
         while not run.is_stationary(here):
             free = ~run.box.is_blocked(here.x, here.gradient)
             step = run.limit(_direction(here.free_gradient, free, pairs, reach))
@@ -41,7 +42,10 @@ class LBFGS(Optimizer):
                 pairs.clear()
                 continue
             if found is None:
-                return Outcome(here, "stalled" if could_gain else "converged")
+                # Rounding or a kink may end the descent a little short of tol.
+                near = max(100 * run.tol * run.problem.scale(here.value), 1e-4 * first)
+                is_short = could_gain or norm(here.free_gradient) > near
+                return Outcome(here, "stalled" if is_short else "converged")
             moved, change = found.x - here.x, found.gradient - here.gradient
             reach = 4 * norm(moved)
             if dot(moved, change) > 1e-8 * norm(moved) * norm(change):

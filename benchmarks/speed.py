@@ -1,0 +1,204 @@
+"""Time the search beside each peer, on the same folds, refit included.
+
+Name the jobs to run, or none for all. A loss is the mean held-out loss that each side
+reports for its own best point, and the memory is the peak that NumPy allocates.
+"""
+
+from __future__ import annotations
+
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import tables
+from harness import (
+    folds_of,
+    geometric_mean,
+    grid_losses,
+    logistic_cv,
+    model_for,
+    parse,
+    print_row,
+    timed,
+)
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from tables import Table
+
+from skbilevel import BilevelSearchCV, Penalty
+
+ALPHAS = np.logspace(-4, 4, 30)
+#: Fits a table on its folds, and returns the loss that it reached.
+Fit = Callable[[Table, list[Any]], float]
+
+
+def ours(table: Table, folds: list[Any], **options: Any) -> float:
+    """Run the search."""
+    search = BilevelSearchCV(model_for(table), cv=folds, random_state=0, **options)
+    return -search.fit(table.X, table.y).best_score_
+
+
+def logistic(table: Table, folds: list[Any], solver: str) -> float:
+    """Run LogisticRegressionCV."""
+    return grid_losses(logistic_cv(solver, folds).fit(table.X, table.y)).min()
+
+
+def grid(table: Table, folds: list[Any], solver: str) -> float:
+    """Run GridSearchCV on ten values."""
+    model, values = (
+        LogisticRegression(solver=solver, max_iter=1000),
+        np.logspace(-4, 4, 10),
+    )
+    search = GridSearchCV(model, {"C": values}, scoring="neg_log_loss", cv=folds)
+    return -search.fit(table.X, table.y).best_score_
+
+
+def ridge(table: Table, folds: list[Any] | None) -> float:
+    """Run RidgeCV on thirty values, by leave-one-out if there are no folds."""
+    scoring = folds and "neg_mean_squared_error"
+    return -RidgeCV(ALPHAS, cv=folds, scoring=scoring).fit(table.X, table.y).best_score_
+
+
+def ten_groups(table: Table) -> Any:
+    """Put neighbouring columns into ten groups."""
+    return np.arange(table.X.shape[1]) * 10 // table.X.shape[1]
+
+
+def optuna(table: Table, folds: list[Any]) -> float:
+    """Run 200 trials of Optuna. A group's penalty is set by scaling its columns."""
+    import optuna
+
+    model, scoring = model_for(table), "neg_mean_squared_error"
+    if table.is_classification:
+        model, scoring = LogisticRegression(solver="newton-cholesky"), "neg_log_loss"
+
+    def scaled(penalties: Any) -> Any:
+        return table.X / np.sqrt(penalties)[ten_groups(table)]
+
+    def objective(trial: Any) -> float:
+        X = scaled(
+            [trial.suggest_float(str(g), 1e-6, 1e6, log=True) for g in range(10)]
+        )
+        return -cross_val_score(model, X, table.y, cv=folds, scoring=scoring).mean()
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
+    study.optimize(objective, n_trials=200)
+    model.fit(scaled(list(study.best_params.values())), table.y)
+    return study.best_value
+
+
+def himalaya(table: Table, folds: list[Any]) -> float:
+    """Run GroupRidgeCV with its 100 random directions."""
+    from himalaya.ridge import GroupRidgeCV
+
+    options = {"alphas": np.logspace(-6, 6, 25), "progress_bar": False}
+    peer = GroupRidgeCV(
+        ten_groups(table),
+        solver_params=options,
+        fit_intercept=True,
+        cv=folds,
+        random_state=0,
+    )
+    scores = peer.fit(table.X, table.y[:, None]).cv_scores_
+    return -scores.max() * len(folds) / len(table.y)  # it sums over a fold's rows
+
+
+class Job(NamedTuple):
+    """Our fit against the fastest of some peers."""
+
+    tables: tuple[str, ...]
+    peers: Callable[[Table], list[Fit]]
+    ours: Callable[[Table], Fit] = lambda table: ours
+
+
+def solvers(fit: Any, table: Table) -> list[Fit]:
+    """Return the fit with each solver. Past 1,000 coefficients Newton's is hopeless."""
+    n_outputs = len(np.unique(table.y)) if len(np.unique(table.y)) > 2 else 1
+    names = ["lbfgs", "newton-cholesky"][: 1 + (table.X.shape[1] * n_outputs <= 1000)]
+    return [partial(fit, solver=name) for name in names]
+
+
+def grouped(table: Table) -> Fit:
+    """Return our fit of ten free penalties."""
+    return partial(ours, tune=Penalty(ten_groups(table), shrinkage=0))
+
+
+TABLES = ("australian", "spambase", "cells", "Caravan", "attrition")
+RIDGE = ("ames", "meats", "Hitters", "tall")
+JOBS = {
+    "binary": Job((*TABLES, "fashion_0v6"), partial(solvers, logistic)),
+    "classes": Job(tables.MULTICLASS, partial(solvers, logistic)),
+    "wide": Job(("fashion_300", "wide"), partial(solvers, logistic)),
+    "grid": Job(TABLES, partial(solvers, grid)),
+    "ridge": Job(RIDGE, lambda table: [ridge]),
+    "leave_one_out": Job(RIDGE, lambda table: [lambda table, _: ridge(table, None)]),
+    "optuna": Job(("ames", "meats", "spambase"), lambda table: [optuna], grouped),
+    "himalaya": Job(("ames", "meats"), lambda table: [himalaya], grouped),
+    "large": Job(("fashion", "newsgroups"), partial(solvers, logistic)),
+}
+
+
+def plain_fit(table: Table, folds: list[Any], options: Any) -> float:
+    """Return the seconds of one scikit-learn fit at the best single penalty."""
+    best = (
+        BilevelSearchCV(model_for(table), cv=folds)
+        .fit(table.X, table.y)
+        .best_estimator_
+    )
+    models = [clone(best)]
+    if table.is_classification:
+        models = [
+            clone(best).set_params(max_iter=1000, **f.keywords)
+            for f in solvers(grid, table)
+        ]
+    return min(
+        timed(partial(m.fit, table.X, table.y), options.repeats, 3)[0] for m in models
+    )
+
+
+def run(job: Job, options: Any) -> Iterator[float]:
+    """Print a row for each table, and yield its ratio of times."""
+    for name in job.tables:
+        table = tables.load(name, options.data)
+        table = table.standardised() if name in tables.SMALL else table
+        folds = folds_of(table)
+        fit = partial(job.ours(table), table, folds, n_jobs=options.threads)
+        seconds, loss = timed(fit, options.repeats, 5)
+        theirs, their_loss = min(
+            timed(partial(p, table, folds), options.repeats, 3)
+            for p in job.peers(table)
+        )
+        extras = ["", ""]
+        if seconds < 10:
+            tracemalloc.start()
+            fit()
+            extras[0] = f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f}"
+            tracemalloc.stop()
+            extras[1] = f"{seconds / plain_fit(table, folds, options):.1f}"
+        ratios = f"{theirs / seconds:.1f}", f"{loss / their_loss:.4f}"
+        print_row(f"  {name}", f"{seconds:.3f}", f"{theirs:.3f}", *ratios, *extras)
+        yield theirs / seconds
+
+
+if __name__ == "__main__":
+    arguments = parse(__doc__, list(JOBS), repeats=5)
+    for key in arguments.tables:
+        print_row(
+            key,
+            "seconds",
+            "peer's",
+            "speed-up",
+            "loss / peer's",
+            "peak MiB",
+            "plain fits",
+        )
+        print_row(
+            "  geometric mean",
+            "",
+            "",
+            f"{geometric_mean([*run(JOBS[key], arguments)]):.1f}",
+        )

@@ -1,0 +1,159 @@
+"""From the upper variable to the weights of the training rows, and back."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import expit, logsumexp
+
+from skbilevel.linear.terms import Local, RowLocal, RowTerm
+from skbilevel.optim.arrays import Array
+
+#: Turns gradients in the input rows' factors (on the last axis) into ones in x.
+Pullback: TypeAlias = Callable[[Array], Array]
+
+#: Every class keeps at least this share of its weight.
+MIN_CLASS_SHARE = 0.04
+# The power of the norm that stands in for the greatest weight, to keep it smooth.
+_SHARPNESS = 32.0
+
+
+def sum_by(index: Array, values: Array, size: int) -> Array:
+    """Sum the last axis of `values` into the `size` places that `index` names."""
+    flat = values.reshape(-1, len(index))
+    sums = np.array([np.bincount(index, row, size) for row in flat])
+    return sums.reshape(*values.shape[:-1], size)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightMap(ABC):
+    """Gives each input row a factor between 0 and 1."""
+
+    #: Each row's given weight, and its class (0 for all in regression).
+    given: Array
+    codes: Array
+
+    @abstractmethod
+    def raw(self, x: Array) -> tuple[Array, Pullback]:
+        """Return the factors before any class is lifted, with their chain rule."""
+
+    def at(self, x: Array) -> tuple[Array, Pullback]:
+        """Return the factors with their chain rule.
+
+        A class that would keep too little has all its factors moved towards 1.
+        """
+        raw, pull_back = self.raw(x)
+        totals = np.bincount(self.codes, self.given)
+        shares = self.given / np.where(totals, totals, 1)[self.codes]
+        means = np.where(totals, np.bincount(self.codes, shares * raw), 1)
+        is_low = means < self.floor
+        if not is_low.any():
+            return raw, pull_back
+        lost = 1 - np.minimum(means, self.floor)
+        lifts = (1 - (1 - self.floor) / lost)[self.codes]
+        response = is_low * -(1 - self.floor) / lost**2
+
+        def through_lift(gradient: Array) -> Array:
+            in_lifts = sum_by(self.codes, gradient * (1 - raw), len(totals)) * response
+            return pull_back(
+                gradient * (1 - lifts) + in_lifts[..., self.codes] * shares
+            )
+
+        return raw + (1 - raw) * lifts, through_lift
+
+    @property
+    def floor(self) -> float:
+        """The least share that a class keeps."""
+        return MIN_CLASS_SHARE
+
+
+class RowWeights(WeightMap):
+    """x holds each row's logit."""
+
+    def raw(self, x: Array) -> tuple[Array, Pullback]:
+        factors = expit(x)
+        slopes = factors * expit(-x)
+        return factors, lambda gradient: gradient * slopes
+
+
+@dataclass(frozen=True, eq=False)
+class GroupWeights(WeightMap):
+    """x holds each group's log weight, of which only the differences count.
+
+    A common level would do nothing but change the penalty that the user has set.
+    """
+
+    index: Array
+
+    def of_groups(self, x: Array) -> Array:
+        """Return each group's factor."""
+        return np.asarray(np.exp(x - logsumexp(_SHARPNESS * x) / _SHARPNESS))
+
+    def raw(self, x: Array) -> tuple[Array, Pullback]:
+        factors = self.of_groups(x)
+
+        def pull_back(gradient: Array) -> Array:
+            in_logs = sum_by(self.index, gradient, len(x)) * factors
+            return np.asarray(
+                in_logs - in_logs.sum(-1, keepdims=True) * factors**_SHARPNESS
+            )
+
+        return factors[self.index], pull_back
+
+    @property
+    def floor(self) -> float:
+        return 0.0  # the bounds on x keep every group's weight positive
+
+
+class WeightChain:
+    """A term under the learned weights, and its derivatives in x."""
+
+    def __init__(
+        self,
+        given: RowTerm,
+        index: Array,
+        weights: WeightMap,
+        x: Array,
+        is_averaged: bool,
+    ) -> None:
+        factors, self._pull_back = weights.at(x)
+        self._index, self._n_rows, self._is_averaged = index, len(factors), is_averaged
+        self._rates = given.weights
+        if is_averaged:  # the total weight stays as it was
+            totals = given.weights @ factors[index]
+            self._rates = (
+                given.weights
+                * (given.weights.sum(axis=1) / np.where(totals, totals, 1))[:, None]
+            )
+        self.term = replace(given, weights=self._rates * factors[index])
+
+    def _to_x(self, by_row: Array) -> Array:
+        """Apply the chain rule to derivatives in the rows' weights, model by model."""
+        shape = (len(by_row), *[1] * (by_row.ndim - 2), -1)
+        if self._is_averaged:
+            weights = self.term.weights.reshape(shape)
+            totals = np.maximum(weights.sum(-1, keepdims=True), 1e-300)
+            by_row = by_row - (by_row * weights).sum(-1, keepdims=True) / totals
+        in_factors = by_row * self._rates.reshape(shape)
+        return self._pull_back(sum_by(self._index, in_factors, self._n_rows))
+
+    def gradient(self, coef: Array, local: Local) -> Array:
+        assert isinstance(local, RowLocal), "a reweighted term is never compressed"
+        return np.asarray(self._to_x(local.losses).sum(axis=0))
+
+    def _residuals(self, local: Local) -> Array:
+        return self.term.loss.gradient(local.image, self.term.target)
+
+    def cross(self, coef: Array, local: Local, vector: Array) -> Array:
+        slopes = np.einsum(
+            "mkn,mkn->mn", self._residuals(local), self.term.image(vector)
+        )
+        return np.asarray(self._to_x(slopes).sum(axis=0))
+
+    def cross_matrix(self, coef: Array, local: Local) -> Array:
+        columns = self.term.image(np.eye(coef.shape[1])[None])[0]
+        return self._to_x(self._residuals(local)[:, None] * columns[:, None])
