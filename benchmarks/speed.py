@@ -104,7 +104,7 @@ def himalaya(table: Table, folds: list[Any]) -> float:
         random_state=0,
     )
     scores = peer.fit(table.X, table.y[:, None]).cv_scores_
-    return -scores.max() * len(folds) / len(table.y)  # it sums over a fold's rows
+    return -scores.max()
 
 
 class Job(NamedTuple):

@@ -121,8 +121,8 @@ def refit(procedure: Procedure, stage: Stage) -> dict[str, Any]:
             procedure.plan.penalty is None or procedure.groups.is_uniform
         ):
             penalty = penalty * task.total / procedure.task.total
-    elif all(fold.train.design is task.rows.design for fold in procedure.folds):
-        start = np.mean(best.coefs, axis=0)
+    elif all(fold.train.index is task.rows.index for fold in procedure.folds):
+        start = procedure.folds[0].train.design.expand(np.mean(best.coefs, axis=0))
     task.fit(estimator, penalty, start)
     return {
         "best_estimator_": features.around(estimator),

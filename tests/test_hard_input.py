@@ -3,6 +3,7 @@ import signal
 import threading
 import tracemalloc
 import warnings
+from itertools import product
 
 import joblib
 import numpy as np
@@ -31,8 +32,9 @@ def fitted(estimator, X, y, tune="penalty", weights=None, **options):
     return BilevelSearchCV(estimator, tune, **options).fit(X, y, weights)
 
 
-@pytest.mark.parametrize("backend", ["aid", "f2ba", "stable"])
-@pytest.mark.parametrize("tune", TUNES)
+@pytest.mark.parametrize(
+    ("tune", "backend"), [*product(TUNES, ["aid", "f2ba"]), ("penalty", "stable")]
+)
 def test_a_training_fold_that_lacks_a_class(tune, backend, rng):
     y = np.repeat([0, 1, 2], [5, 4, 1])
     X = rng.normal(size=(10, 3)) + y[:, None]

@@ -82,6 +82,10 @@ class Design(ABC):
         stacked = coef.reshape(-1, n_models, n_outputs).transpose(1, 0, 2)
         return np.ascontiguousarray(stacked)
 
+    def expand(self, coef: Array) -> Array:
+        """Return one model's coefficients on the design that this one stands for."""
+        return coef
+
     def unpack(self, coef: Array) -> tuple[Array, Array]:
         """Return one model's slopes (n_outputs, n_features) and intercepts on X."""
         slopes = coef[: self.n_features]
@@ -191,6 +195,11 @@ class SparseDesign(Design):
             X = X.copy()
             X.sum_duplicates()
         return X
+
+    @property
+    def matrix(self) -> Any:
+        """X, which must not be modified."""
+        return self._X
 
     def _multiply(self, slopes: Array) -> Array:
         return np.ascontiguousarray((self._X @ slopes).T)

@@ -30,7 +30,7 @@ _MESSAGES = {
     "max_iter": "Reached max_iter before convergence; raise max_iter, or loosen tol.",
     "stalled": (
         "No step lowered the objective, although the hypergradient is not small; "
-        "check the derivatives, or narrow the bounds to where the problem is well posed."
+        "check the derivatives, or narrow the bounds."
     ),
     "epoch": (
         "An epoch passed with no restart, but the hypergradient is above tol; lower "

@@ -12,7 +12,7 @@ import numpy as np
 from skbilevel.optim.arrays import Array, norm
 from skbilevel.optim.backends.base import Backend, Estimate
 from skbilevel.optim.box import Box
-from skbilevel.optim.problem import Oracle, Problem
+from skbilevel.optim.problem import Accuracy, Oracle, Problem
 
 _KINDS = ("upper_gradient", "lower_gradient", "hvp", "cross", "hessian", "metric")
 
@@ -109,6 +109,13 @@ class Run:
     def noise(self, trial: Trial) -> float:
         """Return a change of the value that inexact inner solves could explain."""
         return 0.1 * self.accuracy.inner * abs(trial.value) + self.problem.floor
+
+    def tighten(self) -> bool:
+        """Solve a hundred times more exactly from now on, if that is possible."""
+        inner, adjoint = self.accuracy
+        if inner > 1e-10:
+            self.accuracy = Accuracy(inner / 100, adjoint / 100)
+        return inner > 1e-10
 
     def limit(self, step: Array) -> Array:
         """Shorten `step` to what the problem allows."""

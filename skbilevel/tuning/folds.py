@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.linear.design import Design
+from skbilevel.linear.reduction import reduce_columns
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.variables import PenaltyMap
 
@@ -48,6 +49,12 @@ class Fold:
         """Return the fold with its training weights multiplied."""
         return replace(self, train_weights=self.train_weights * factors)
 
+    def heard(self, factors: Array) -> Fold:
+        """Return the fold with each held-out weight multiplied by its row's factor."""
+        return replace(
+            self, held_weights=self.held_weights * factors[self.held_out.index]
+        )
+
     def evened(self) -> Fold:
         """Give each class a held-out weight in proportion to the root of its own.
 
@@ -87,6 +94,23 @@ def usable(folds: Iterable[Fold]) -> list[Fold]:
             "class in common; check cv and sample_weight, and shuffle sorted rows."
         )
     return kept
+
+
+def narrowed(folds: list[Fold], log_scales: Array) -> list[Fold]:
+    """Return the folds of one penalty on fewer columns, if they share wide rows."""
+    rows, penalties = folds[0].train, folds[0].penalties
+    if penalties is None or any(
+        f.train is not rows or f.held_out is not rows for f in folds
+    ):
+        return folds
+    design = reduce_columns(rows.design, log_scales)
+    if design is rows.design:
+        return folds
+    # The features are all alike, so any of them will do; the intercept stays last.
+    kept = slice(-design.n_columns, None)
+    penalties = PenaltyMap(penalties.index[kept], penalties.shares[kept])
+    rows = replace(rows, design=design)
+    return [replace(f, train=rows, held_out=rows, penalties=penalties) for f in folds]
 
 
 def held_out_weights(folds: Sequence[Fold]) -> Array:

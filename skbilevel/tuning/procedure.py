@@ -14,7 +14,7 @@ from skbilevel.optim.result import Result
 from skbilevel.tuning.cleaning import out_of_fold, start_rows, tune_weights
 from skbilevel.tuning.criteria import Criterion, label_probability, read_criterion
 from skbilevel.tuning.data import Task
-from skbilevel.tuning.folds import Fold, usable
+from skbilevel.tuning.folds import Fold, narrowed, usable
 from skbilevel.tuning.groups import Groups, align, by_target
 from skbilevel.tuning.inputs import Data, Inputs
 from skbilevel.tuning.landscape import survey
@@ -159,6 +159,8 @@ class Procedure:
         criterion = self._criterion(name).with_scale(
             lambda: self._robust_start(start)[1]
         )
+        if size == 1 and self.groups.is_uniform:
+            self.folds = narrowed(self.folds, solver.landscape.log_scales)
         problem, report = (
             self._problem(self.folds, criterion),
             reporter(self.folds, _describe_penalties),
@@ -231,9 +233,16 @@ class Procedure:
         # Else a bounded criterion gains most by giving up a small class.
         folds = [f.evened() for f in self.folds] if name == "robust" else self.folds
         reweighting = Reweighting(weights, penalties, self.task.model.is_averaged)
-        problem = self._problem(
-            folds, self._criterion(name).with_scale(lambda: scale), reweighting
-        )
+        criterion = self._criterion(name).with_scale(lambda: scale)
+        shrinkage = read_shrinkage(weight.shrinkage)
+        problem = self._problem(folds, criterion, reweighting)
+        if self.plan.is_by_source and not is_trusted:
+            # A bad source's own held-out rows vouch for it, so judge again without.
+            first, _ = tune_weights(problem, weights, x, shrinkage, self.method.scout())
+            says = weights.at(first.x)[0]
+            problem = self._problem(
+                [f.heard(says) for f in folds], criterion, reweighting
+            )
         self._weights = weights, problem
 
         def describe(x: Array) -> dict[str, float]:
@@ -243,7 +252,7 @@ class Procedure:
                 )
             }
 
-        report, shrinkage = reporter(folds, describe), read_shrinkage(weight.shrinkage)
+        report = reporter(folds, describe)
         observed = replace(problem, observer=report.observe)
         result, used = tune_weights(observed, weights, x, shrinkage, self.method)
         report.settle(result, problem.floor)
@@ -276,8 +285,7 @@ class Procedure:
         # A row that is not trusted to train a model has little say in judging one.
         # With none, the labels left would be separable, and ask for no penalty.
         least = _DOUBTED_SAY if self.task.model.is_classifier else 0.0
-        say = np.maximum(factors[fold.held_out.index], least)
-        return replace(fold, held_weights=fold.held_weights * say)
+        return fold.heard(np.maximum(factors, least))
 
 
 def _describe_penalties(x: Array) -> dict[str, float]:

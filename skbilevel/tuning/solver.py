@@ -29,6 +29,12 @@ class Method(NamedTuple):
     tol: float
     random_state: np.random.Generator
 
+    def scout(self) -> Method:
+        """Return the exact default method, for stages that prepare the last one."""
+        return self._replace(
+            backend=self.backend.scout(), optimizer=None, escape=None, max_iter=None
+        )
+
 
 class Tied(NamedTuple):
     """The best penalties at the prior's centre, with their models and criterion."""
@@ -47,11 +53,7 @@ class Solver:
 
     def scout(self) -> Solver:
         """Return the solver of the stages that prepare the last one."""
-        backend = self.method.backend.scout()
-        method = self.method._replace(
-            backend=backend, optimizer=None, escape=None, max_iter=None
-        )
-        return replace(self, method=method)
+        return replace(self, method=self.method.scout())
 
     def run(
         self, problem: FoldProblem, x: Array, y: list[Array], **overrides: Any

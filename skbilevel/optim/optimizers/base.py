@@ -33,7 +33,7 @@ class Optimizer(ABC):
 
     def incumbent(self, best: Trial, latest: Trial) -> Trial:
         """Choose what to report if the run is cut short."""
-        return best if self.compares_values and best.value <= latest.value else latest
+        return best if self.compares_values and best.value < latest.value else latest
 
     def perturbed(self, run: Run, here: Trial, noise: Array) -> Array:
         """Return where a perturbation by `noise` leads."""

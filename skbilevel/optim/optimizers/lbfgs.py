@@ -45,6 +45,10 @@ class LBFGS(Optimizer):
                 # Rounding or a kink may end the descent a little short of tol.
                 near = max(100 * run.tol * run.problem.scale(here.value), 1e-4 * first)
                 is_short = could_gain or norm(here.free_gradient) > near
+                if is_short and run.tighten():
+                    here, reach = run.evaluate(here.x, here), 0.1
+                    yield here
+                    continue
                 return Outcome(here, "stalled" if is_short else "converged")
             moved, change = found.x - here.x, found.gradient - here.gradient
             reach = 4 * norm(moved)
