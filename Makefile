@@ -33,7 +33,7 @@ format: $(VENV)/.with-lint
 clean:
 	rm -rf .venv .venv-oldest build dist skbilevel.egg-info
 
-$(VENV)/.base: pyproject.toml
+$(VENV)/.base: pyproject.toml .ci/oldest.txt
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) -e .
 	touch $@

@@ -211,7 +211,7 @@ def test_hypergradients_on_random_problems(backend, rtol, kind, seed, d):
     assert_allclose(result.jac, central_differences(loss, result.x, 1e-3), rtol=rtol)
 
 
-def test_ctrl_c_stops_the_workers(monkeypatch):
+def test_ctrl_c_stops_the_workers(monkeypatch, request):
     estimate, is_first, running = AID.estimate, threading.Lock(), []
 
     def endless(*arguments):
@@ -225,8 +225,9 @@ def test_ctrl_c_stops_the_workers(monkeypatch):
         finally:
             running.remove(1)
 
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("signals reach the main thread alone")
+    # A background job inherits a handler that ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     monkeypatch.setattr(folds, "_SMALL", 0)
     monkeypatch.setattr(AID, "estimate", endless)
     with pytest.raises(KeyboardInterrupt):

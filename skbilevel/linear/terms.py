@@ -107,7 +107,7 @@ class RowTerm(Term):
     def floor(self) -> float:
         spread = float(np.ptp(self.target, axis=1).max())
         size = float(np.abs(self.target).max())
-        return float(self.weights.sum()) * (1e-13 * spread**2 + 1e-24 * size**2 or 1.0)
+        return float(self.weights.sum()) * (5e-16 * spread**2 + 1e-26 * size**2 or 1.0)
 
     def batch(self, rng: np.random.Generator, size: int) -> tuple[RowTerm, Array]:
         """Return an unbiased estimate from `size` of the rows, and which they are."""
@@ -206,7 +206,8 @@ class GramTerm(Term):
         self.origin_values = local.values
         self.origin_gradient = local.gradient()
         self.grams = rows.grams.exact(rows.weights)
-        self._floor = rows.floor
+        # The value is a difference from the baseline's, and has its rounding.
+        self._floor = rows.floor + 1e-13 * float(self.origin_values.sum())
 
     @property
     def floor(self) -> float:

@@ -60,7 +60,12 @@ class Stack(Part):
         weights *= share * criterion.factor / weights.sum(axis=1, keepdims=True)
         rows = first.held_out
         held_out = RowTerm(rows.design, criterion.loss, rows.target, weights)
-        terms = (train if reweighting else train.compressed(), held_out.compressed())
+        # Few rows are quicker to evaluate than to compress, and keep more digits.
+        is_long = rows.design.n_rows > 20 * rows.design.n_columns + 1000
+        terms = (
+            train if reweighting else train.compressed(),
+            held_out.compressed() if is_long else held_out,
+        )
         return cls(
             *terms, (train, held_out), first.train.index, first.penalties, reweighting
         )
