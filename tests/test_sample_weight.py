@@ -202,6 +202,7 @@ def test_memory_is_linear_in_the_rows(backend):
         (TIGHT, SampleWeight(include_trusted=True), {}, "X_val"),
         (TIGHT, ["sample_weight", SampleWeight("class")], {}, "one of each"),
         (Ridge(), SampleWeight("class"), {}, "needs a classifier"),
+        (LogisticRegression(C=np.inf), "sample_weight", {}, "no penalty"),
         (Ridge(alpha=-1), "sample_weight", {}, "alpha must be"),
     ],
 )
@@ -209,3 +210,9 @@ def test_refuses(estimator, tune, arguments, message):
     _, X, y = make("binary")
     with pytest.raises(ValueError, match=message):
         BilevelSearchCV(estimator, tune).fit(X, y, **arguments)
+
+
+def test_the_course_is_taken_whatever_the_size_of_the_gradient():
+    X, y, is_right, _ = noisy()
+    search = BilevelSearchCV(TIGHT, "sample_weight", tol=10).fit(X, y)
+    assert roc_auc_score(is_right, search.sample_weight_) > 0.9

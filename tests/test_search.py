@@ -231,3 +231,14 @@ def test_refuses_bad_input_and_stays_unfitted(params, arguments, message):
     with pytest.raises(NotFittedError):
         search.predict(X)
     assert not hasattr(search, "n_features_in_")
+
+
+def test_scorers_get_the_weights_or_a_warning_says_that_they_cannot(rng):
+    (estimator, X, y), weights = make("ridge"), rng.uniform(0.1, 3, 120)
+    search = BilevelSearchCV(estimator, scoring="neg_mean_squared_error")
+    expected = BilevelSearchCV(estimator).fit(X, y, weights).best_score_
+    assert search.fit(X, y, weights).best_score_ == pytest.approx(expected)
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        search.set_params(scoring=lambda model, X, y: model.score(X, y)).fit(
+            X, y, weights
+        )

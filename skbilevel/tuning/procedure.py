@@ -86,6 +86,11 @@ class Procedure:
         if penalty is None:
             size = inputs.features.n_features if model.is_per_feature else n_targets
             fixed = model.own_penalty(self.task.total, size)
+            if not (fixed.any() or self.task.loss.is_quadratic):
+                raise ValueError(
+                    f"estimator has no penalty at {model.parameter}={model.setting!r}, "
+                    "so reweighted rows may have no best fit; give it one, or tune it."
+                )
             by = "feature" if model.is_per_feature else "target"
             penalty = Penalty(by if len(fixed) > 1 else None)
         if not (isinstance(penalty.by, str) and penalty.by == "target"):

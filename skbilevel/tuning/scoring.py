@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -40,10 +41,13 @@ def apply_scorer(scorer: Any, estimator: Any, X: Any, y: Any, weights: Any) -> f
     except TypeError as error:
         if "sample_weight" not in str(error):
             raise
-        raise TypeError(
-            f"scoring={scorer!r} takes no sample_weight, so it cannot score weighted "
-            "rows; give it that argument, or choose another scorer."
-        ) from error
+    warnings.warn(
+        f"scoring={scorer!r} takes no sample_weight, so it scores all rows alike; "
+        "give it that argument, or choose another scorer.",
+        UserWarning,
+        stacklevel=2,
+    )
+    return float(scorer(estimator, X, y))
 
 
 @dataclass(frozen=True, eq=False)
