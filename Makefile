@@ -15,7 +15,7 @@ test: $(VENV)/.with-test
 	$(PYTEST)
 
 test-oldest:
-	PIP_CONSTRAINT=$(CURDIR)/.ci/oldest.txt $(MAKE) test VENV=.venv-oldest
+	POLARS_ALLOW_FORKING_THREAD=1 PIP_CONSTRAINT=$(CURDIR)/.ci/oldest.txt $(MAKE) test VENV=.venv-oldest
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -144,12 +144,14 @@ if __name__ == "__main__":
             losses, seconds = (np.array(part) for part in zip(*runs, strict=True))
             mean, spread = losses.mean(axis=0), losses.std(axis=0)
             for axis, along in (
-                (left, MARKS),
+                (left, MARKS / 1000),
                 (right, MARKS / BUDGET * seconds.mean()),
             ):
                 axis.plot(along, mean, label=label)
                 axis.fill_between(along, mean - spread, mean + spread, alpha=0.2)
             print(f"{name}, {label}: {mean[-1]:.4f} in {seconds.mean():.2f} s, {best}")
-        left.set(title=name, xlabel="rows sampled", ylabel="held-out log loss")
+        left.set(
+            title=name, xlabel="thousands of rows sampled", ylabel="held-out log loss"
+        )
         right.set(title=name, xlabel="seconds")
     save("stable_baselines")

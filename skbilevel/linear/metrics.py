@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import lapack
@@ -229,16 +230,8 @@ def build_metric(
     if is_narrow(design):
         blocks = _block_weights(curvatures, weighted, design.n_columns)
         cost = (1 + design.n_columns / 100) * blocks.shape[1] ** 0.5
-        was_double = isinstance(previous, CholeskyMetric) and (
-            previous.is_coarse or previous.grams.dtype == np.float64
-        )
-        in_double = was_double or design.n_columns < 48
-        for dtype in [np.float64] if in_double else [np.float32, np.float64]:
-            with np.errstate(over="ignore", invalid="ignore"):
-                each = [grams.pooled(w) for w in blocks.astype(dtype).swapaxes(0, 1)]
-            if not np.isfinite(each).all() and dtype is np.float32:
-                continue
-            metric = CholeskyMetric(np.stack(each, 1), weighted, cost, is_redundant)
+        for matrices in _by_precision(grams, blocks, previous):
+            metric = CholeskyMetric(matrices, weighted, cost, is_redundant)
             metric.factorize(penalty)
             if not metric.is_coarse:
                 break
@@ -249,6 +242,28 @@ def build_metric(
         metric = DiagonalMetric(design, weighted, 10)
     metric.factorize(penalty)
     return metric
+
+
+def _by_precision(
+    grams: Grams, blocks: Array, previous: LinearMetric | None
+) -> Iterator[Array]:
+    """Yield the Gram matrices in float32, where that may do, and then in float64."""
+
+    def build(dtype: type) -> Array:
+        return np.stack(
+            [grams.pooled(w) for w in blocks.astype(dtype).swapaxes(0, 1)], 1
+        )
+
+    has_failed = isinstance(previous, CholeskyMetric) and (
+        previous.is_coarse or previous.grams.dtype == np.float64
+    )
+    # With few columns float32 saves nothing.
+    if not has_failed and grams.design.n_columns >= 48:
+        with np.errstate(over="ignore", invalid="ignore"):
+            single = build(np.float32)
+        if np.isfinite(single).all():
+            yield single
+    yield build(np.float64)
 
 
 def _block_weights(curvatures: Array, weighted: Array, n_columns: int) -> Array:

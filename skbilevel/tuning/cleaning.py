@@ -13,7 +13,6 @@ from skbilevel.optim.box import Box
 from skbilevel.optim.loop import minimize
 from skbilevel.optim.optimizers.adam import Adam
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
-from skbilevel.optim.problem import Accuracy
 from skbilevel.optim.result import Result
 from skbilevel.optim.run import Run, Trial
 from skbilevel.tuning.criteria import robust_scale
@@ -49,14 +48,6 @@ class _Course(Optimizer):
         return Outcome(last, "course")
 
 
-class _RoughProblem(FoldProblem):
-    """Adam goes by little more than each hypergradient's sign."""
-
-    def accuracy(self, tol: float) -> Accuracy:
-        tol = min(max(tol, 1e-12), 1e-4)
-        return Accuracy(inner=30 * tol, adjoint=500 * tol)
-
-
 def tune_weights(
     problem: FoldProblem,
     weights: WeightMap,
@@ -75,7 +66,8 @@ def tune_weights(
         strength = _GROUP_SHRINKAGE if shrinkage is None else shrinkage
         problem, options["bounds"] = replace(problem, shrinkage=strength), _LOG_WEIGHTS
     elif shrinkage is None and method.optimizer is None:
-        problem, options["optimizer"] = _RoughProblem(**vars(problem)), _Course()
+        # Adam goes by little more than the sign of each hypergradient.
+        problem, options["optimizer"] = replace(problem, roughness=90), _Course()
         x = np.full(len(weights.given), _COURSE_START) if x is None else x
     else:
         x = np.zeros(len(weights.given)) if x is None else x

@@ -12,6 +12,7 @@ import numpy as np
 from skbilevel.linear.losses import ClassLoss, ConvexLoss, RowLoss, log_loss_for
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import choose
+from skbilevel.tuning.data import Task
 
 # Margins that aim at -1 and 1 are read as logits after multiplying them by this.
 _LOGIT = 3.0
@@ -179,4 +180,11 @@ def read_criterion(
         "For this estimator, criterion",
         name,
         {k: partial(replace, v) for k, v in options.items()},
+    )
+
+
+def criterion_of(task: Task, name: str) -> Criterion:
+    """Return the criterion that `name` stands for in a task."""
+    return read_criterion(
+        name, task.loss, len(task.rows.target), task.model.is_classifier
     )

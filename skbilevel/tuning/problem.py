@@ -46,6 +46,8 @@ class FoldProblem(Problem):
     centre: Array | float = 0.0
     #: If given, the prior holds each entry at `centre` this firmly, not at the mean.
     anchors: Array | None = None
+    #: How many times less exactly than usual the inner problems may be solved.
+    roughness: float = 1.0
     observer: Observer | None = None
 
     @classmethod
@@ -135,7 +137,7 @@ class FoldProblem(Problem):
 
     def accuracy(self, tol: float) -> Accuracy:
         tol = min(max(tol, 1e-11), 1e-4)
-        return Accuracy(inner=tol / 3, adjoint=100 * tol)
+        return Accuracy(tol / 3 * self.roughness, 100 * tol * min(self.roughness, 5))
 
     def map(
         self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]

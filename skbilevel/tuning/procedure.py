@@ -11,8 +11,10 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.result import Result
-from skbilevel.tuning.cleaning import out_of_fold, start_rows, tune_weights
-from skbilevel.tuning.criteria import Criterion, label_probability, read_criterion
+from skbilevel.tuning.criteria import (
+    Criterion,
+    criterion_of,
+)
 from skbilevel.tuning.data import Task
 from skbilevel.tuning.folds import Fold, narrowed, usable
 from skbilevel.tuning.groups import Groups, align, by_target
@@ -24,9 +26,8 @@ from skbilevel.tuning.problem import FoldProblem
 from skbilevel.tuning.report import Report, Visit
 from skbilevel.tuning.sample_weight import SampleWeight
 from skbilevel.tuning.solver import Method, Solver
-from skbilevel.tuning.stack import Reweighting
 from skbilevel.tuning.tuner import tune_penalties
-from skbilevel.tuning.weights import GroupWeights, RowWeights, WeightMap
+from skbilevel.tuning.weighing import Weighed, Weigher, Weighing
 from skbilevel.tuning.workers import Workers
 
 #: Makes the report of the last stage, from its folds and its columns for one x.
@@ -43,15 +44,6 @@ class Stage(NamedTuple):
     result: Result
     report: Report
     shrinkage: float
-
-
-class Weighed(NamedTuple):
-    """What the learned weights come to."""
-
-    factors: Array
-    #: Each class's or source's factor, by its name.
-    by_group: dict[object, float] | None
-    label_quality: Array | None
 
 
 @dataclass
@@ -77,7 +69,7 @@ class Procedure:
         self.penalties = self.groups.penalty_map(self.task.model)
         self.bounds: tuple[float, float] | None = None
         self.weighed: Weighed | None = None
-        self._weights: tuple[WeightMap, FoldProblem] | None = None
+        self._weighing: Weighing | None = None
 
     def _read_groups(self) -> tuple[Groups, list[Groups], Array | None]:
         """Group the columns; without a Penalty, also read the estimator's own."""
@@ -136,40 +128,25 @@ class Procedure:
             return best.x
         return self._first_penalties(self.task)
 
-    def _criterion(self, name: str) -> Criterion:
-        task = self.task
-        return read_criterion(
-            name, task.loss, len(task.rows.target), task.model.is_classifier
-        )
-
     def _solver(self, penalty: Penalty) -> Solver:
         is_penalized = self.penalties.shares[:, 0] > 0
         landscape = survey(self.task.term(), is_penalized, read_bounds(penalty.bounds))
         return Solver(self.method, landscape)
 
-    def _problem(
-        self,
-        folds: list[Fold],
-        criterion: Criterion,
-        reweighting: Reweighting | None = None,
-    ) -> FoldProblem:
-        return FoldProblem.build(
-            folds, self.task.loss, criterion, self.workers, reweighting
-        )
+    def _problem(self, criterion: Criterion) -> FoldProblem:
+        return FoldProblem.build(self.folds, self.task.loss, criterion, self.workers)
 
     def _tune_penalties(self, penalty: Penalty, name: str, reporter: Reporter) -> Stage:
         solver, size = self._solver(penalty), len(self.groups.names)
         self.bounds = solver.landscape.bounds
         start = np.full(size, solver.landscape.start)
-        criterion = self._criterion(name).with_scale(
-            lambda: self._robust_start(start)[1]
+        criterion = criterion_of(self.task, name).with_scale(
+            lambda: self._weigher(start).robust_start()[1]
         )
         if size == 1 and self.groups.is_uniform:
             self.folds = narrowed(self.folds, solver.landscape.log_scales)
-        problem, report = (
-            self._problem(self.folds, criterion),
-            reporter(self.folds, _describe_penalties),
-        )
+        problem = self._problem(criterion)
+        report = reporter(self.folds, _describe_penalties)
         shrinkage = read_shrinkage(penalty.shrinkage)
         result, used = tune_penalties(
             problem, self.penalties, size, shrinkage, solver, report.observe
@@ -189,96 +166,32 @@ class Procedure:
         x = np.full(size, scout.landscape.start)
         if not task.model.is_classifier:  # gross errors would ask for a huge penalty
             return x
-        problem = self._problem(self.folds, self._criterion("auto"))
+        problem = self._problem(criterion_of(task, "auto"))
         # A model that fits any labels, or none, cannot tell the right from the wrong.
         tied = scout.tied(problem, x, problem.baseline, widely=True)
         return np.asarray(np.clip(tied.x, x - 5, x + 5))
 
-    def _row_weights(self) -> RowWeights:
-        given, y, classes = (
-            self.data.train.weights,
-            self.data.train.y,
-            self.task.classes,
-        )
-        codes = (
-            np.zeros(len(y), np.intp)
-            if classes is None
-            else np.searchsorted(classes, y)
-        )
-        return RowWeights(given, codes)
-
-    def _robust_start(self, log_penalties: Array) -> tuple[Array, float]:
-        weights, y = self._row_weights(), self.data.train.y
-        reweighting = Reweighting(weights, log_penalties, self.task.model.is_averaged)
-        problem = self._problem(self.folds, self._criterion("auto"), reweighting)
-        return start_rows(problem, y.reshape(len(y), -1).T, weights.given)
-
-    def _weight_groups(self, weight: SampleWeight) -> Groups | None:
-        if weight.by != "class" or self.task.classes is None:
-            return self.sources
-        return Groups(self.task.classes.tolist(), self._row_weights().codes)
+    def _weigher(self, log_penalties: Array) -> Weigher:
+        return Weigher(self.data, self.task, self.folds, log_penalties, self.workers)
 
     def _tune_weights(self, weight: SampleWeight, reporter: Reporter) -> Stage:
-        penalties, groups = (
-            self._first_penalties(self.task),
-            self._weight_groups(weight),
+        weigher = self._weigher(self._first_penalties(self.task))
+        self._weighing = weighing = weigher.prepare(
+            weight, self.sources, self.criterion, self.method
         )
-        weights: WeightMap = self._row_weights()
-        is_trusted = self.data.validation is not None or weight.by == "class"
-        name = (
-            "robust" if self.criterion == "auto" and not is_trusted else self.criterion
-        )
-        x, scale = None, 1.0
-        if not self.task.model.is_classifier:
-            x, scale = self._robust_start(penalties)
-        if groups is not None:
-            weights = GroupWeights(weights.given, weights.codes, groups.index)
-            # A whole source of noise is no gross error, and inflates the median loss.
-            scale /= 10
-        # Else a bounded criterion gains most by giving up a small class.
-        folds = [f.evened() for f in self.folds] if name == "robust" else self.folds
-        reweighting = Reweighting(weights, penalties, self.task.model.is_averaged)
-        criterion = self._criterion(name).with_scale(lambda: scale)
-        shrinkage = read_shrinkage(weight.shrinkage)
-        problem = self._problem(folds, criterion, reweighting)
-        if self.plan.is_by_source and not is_trusted:
-            # A bad source's own held-out rows vouch for it, so judge again without.
-            first, _ = tune_weights(problem, weights, x, shrinkage, self.method.scout())
-            says = weights.at(first.x)[0]
-            problem = self._problem(
-                [f.heard(says) for f in folds], criterion, reweighting
-            )
-        self._weights = weights, problem
-
-        def describe(x: Array) -> dict[str, float]:
-            return {
-                "mean_weight": float(
-                    np.average(weights.at(x)[0], weights=weights.given)
-                )
-            }
-
-        report = reporter(folds, describe)
-        observed = replace(problem, observer=report.observe)
-        result, used = tune_weights(observed, weights, x, shrinkage, self.method)
-        report.settle(result, problem.floor)
+        report = reporter(weighing.problem.folds, weighing.describe)
+        result, used = weighing.run(self.method, report.observe)
+        report.settle(result, weighing.problem.floor)
         return Stage(result, report, used)
 
     def adopt_weights(self, best: Visit) -> None:
         """Make the weights at `best` those of the task and of the folds."""
-        assert self._weights is not None and self.plan.weight is not None  # noqa: PT018
-        (weights, problem), task = self._weights, self.task
-        factors, by_group, quality = weights.at(best.x)[0], None, None
-        groups = self._weight_groups(self.plan.weight)
-        if isinstance(weights, GroupWeights) and groups is not None:
-            by_group = dict(
-                zip(groups.names, weights.of_groups(best.x).tolist(), strict=True)
-            )
-        elif task.classes is not None:
-            margins = out_of_fold(problem, best.coefs, len(factors))
-            target = task.loss.encode(weights.codes, len(task.classes))
-            quality = label_probability(task.loss, margins, target)[0]
-        self.weighed = Weighed(factors, by_group, quality)
-        self.task = task.reweighted(factors, float(weights.given @ factors))
+        assert self._weighing is not None, "the weights have been tuned"
+        self.weighed = self._weighing.outcome(best, self.task)
+        factors = self.weighed.factors
+        self.task = self.task.reweighted(
+            factors, float(self.data.train.weights @ factors)
+        )
         self.folds = usable(self._reweighted(fold, factors) for fold in self.folds)
 
     def _reweighted(self, fold: Fold, factors: Array) -> Fold:

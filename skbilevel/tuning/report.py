@@ -101,9 +101,10 @@ class Report:
         """
         shortfall, least = self._keys[self.best.number]
         key, last = (shortfall, result.fun), len(self._keys) - 1
+        noise = floor + 1e-5 * abs(least) * bool(result.at_bound.any())
         if not self._is_settled[last]:  # then nothing can be compared with the end
             self.best = Visit(last, result.x, result.y)
-        elif key in self._keys and result.fun <= least + 1e-5 * abs(least) + floor:
+        elif key in self._keys and result.fun <= least + noise:
             self.best = Visit(last - self._keys[::-1].index(key), result.x, result.y)
 
     def pick(self, number: Any) -> None:

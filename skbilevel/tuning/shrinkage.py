@@ -55,7 +55,8 @@ class _Trial:
         x: Array,
         solver: Solver,
     ) -> None:
-        self._tuning, self._judging = problem.on([*tuning]), problem.on([*judging])
+        self._tuning = replace(problem.on([*tuning]), roughness=20)
+        self._judging = problem.on([*judging])
         self._solver, self._coefs = solver, [*judging.values()]
         self.weights = self._judging.row_weights
         # The one penalty is tuned again too, or it alone would have seen the rows.

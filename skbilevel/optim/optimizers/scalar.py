@@ -50,7 +50,8 @@ class ScalarSearch(Optimizer):
             # On a tail so flat that values tie, the slope says which point is lower.
             new, old = _knot(here), _knot(best)
             rise = new.value - old.value
-            if abs(rise) <= run.noise(best):
+            noise = run.noise(best) if new.slope * old.slope > 0 else run.problem.floor
+            if abs(rise) <= noise:
                 rise = (new.x - old.x) * (new.slope + old.slope)
             best = here if rise < 0 else best
             yield here
