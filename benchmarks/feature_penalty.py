@@ -29,7 +29,7 @@ def ratio(table: tables.Table, seed: int, standardise: bool) -> float:
 
 
 if __name__ == "__main__":
-    arguments = parse(__doc__, tables.SMALL, splits=4)
+    arguments = parse(__doc__, tables.SMALL, splits=8)
     print_row("table", "standardised", "worst split", "raw", "worst split", "seconds")
     means: dict[bool, list[float]] = {True: [], False: []}
     for name in arguments.tables:

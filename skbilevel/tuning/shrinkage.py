@@ -89,11 +89,12 @@ def _trials(
             yield _Trial(problem, tuning, judging, x, solver)
 
 
-def evidence(before: Array, after: Array, weights: Array) -> float:
+def evidence(before: Array, after: Array, weights: Array, quorum: float = 1.0) -> float:
     """Return the mean fall of the rows' losses, in standard errors.
 
     Falls are clipped at five times their typical size, or one row far out in X
-    would decide.
+    would decide. A standard error means little if a handful of rows make it up, as
+    with nearly separable classes, so fewer than `quorum` of them count for less.
     """
     falls, shares = before - after, weights / weights.sum()
     for _ in range(2):
@@ -101,7 +102,10 @@ def evidence(before: Array, after: Array, weights: Array) -> float:
         falls = np.clip(falls, -limit, limit)
     mean = dot(shares, falls)
     error = math.sqrt(dot(shares, (falls - mean) ** 2) / weights.sum())
-    return mean / error if error else 0.0
+    if not error:
+        return 0.0
+    n_deciding = dot(weights, np.abs(falls)) ** 2 / dot(weights, falls**2)
+    return mean / error * min(n_deciding / quorum, 1.0)
 
 
 def choose_shrinkage(
@@ -117,7 +121,7 @@ def choose_shrinkage(
     if not pulls.any():
         return 1.0
     pull = dot(pulls, pulls) / float(pulls.sum())
-    chosen, shrinkage = 100 * pull, 5 * pull
+    chosen, shrinkage = 300 * pull, 5 * pull
     trials = list(_trials(problem, x, y, solver))
     if not trials:
         return chosen
@@ -129,7 +133,7 @@ def choose_shrinkage(
         for trial in trials:
             trial.loosen(shrinkage)
         after = np.concatenate([trial.losses() for trial in trials])
-        if evidence(before, after, weights) <= needed:
+        if evidence(before, after, weights, quorum=40) <= needed:
             break
         # The search has more rows than a trial, and the next rung was not shown to
         # harm, so the best shrinkage lies below the last one that passed.

@@ -4,6 +4,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 from skbilevel import BilevelSearchCV, Penalty
+from skbilevel.tuning.shrinkage import evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best penalty")
 
@@ -58,3 +59,11 @@ def test_a_group_of_noise_gets_a_far_greater_penalty(rng):
     tune = Penalty({"signal": range(4)})
     penalties = BilevelSearchCV(Ridge(), tune).fit(X, y).group_penalties_
     assert penalties["remainder"] > 30 * penalties["signal"]
+
+
+def test_a_handful_of_rows_is_weak_evidence():
+    weights, few, many = np.ones(200), np.arange(200) < 8, np.arange(200) < 40
+    plain = [evidence(1.0 * rows, np.zeros(200), weights) for rows in (few, many)]
+    strict = [evidence(1.0 * rows, np.zeros(200), weights, 30) for rows in (few, many)]
+    assert plain[0] == pytest.approx(np.sqrt(200 * 0.04 / 0.96))
+    assert strict == pytest.approx([plain[0] * 8 / 30, plain[1]])
