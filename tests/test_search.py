@@ -212,6 +212,7 @@ def test_warns_at_a_bound(bounds, side, at_bound):
         ({"estimator": Ridge(positive=True)}, {}, "positive=True"),
         ({"estimator": LogisticRegressionCV()}, {}, "fit of its own"),
         ({"tune": "penalties"}, {}, "tune='penalties'"),
+        ({"tune": Penalty("features"), "cv": 500}, {}, "by='features'"),
         ({"tune": Penalty(shrinkage=-1)}, {}, "shrinkage"),
         ({"tune": Penalty(bounds=(0, 1))}, {}, "bounds"),
         ({"criterion": "squared_error"}, {}, "criterion='squared_error'"),

@@ -80,6 +80,9 @@ def read_plan(tune: Any) -> Plan:
         read_shrinkage(item.shrinkage)
     for penalty in penalties:
         read_bounds(penalty.bounds)
+        if isinstance(penalty.by, str):
+            kinds = dict.fromkeys(("feature", "transformer", "target"), str)
+            choose("Penalty's by", penalty.by, kinds)
     for weight in weights:
         choose(
             "SampleWeight's by",
