@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from sklearn import get_config
-from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
@@ -50,11 +49,7 @@ def sort_metadata(search: Any, sample_weight: Any, params: dict[str, Any]) -> Me
             if sample_weight is None
             else params | {"sample_weight": sample_weight}
         )
-        splitter = (
-            _routed(check_cv(search.cv), "split", offered)
-            if hasattr(search.cv, "split")
-            else {}
-        )
+        splitter = _for_splitter(search.cv, offered)
         unknown = (
             params.keys()
             - router_for(search).consumes("fit", list(params))
@@ -79,8 +74,10 @@ def sort_metadata(search: Any, sample_weight: Any, params: dict[str, Any]) -> Me
     return sorted_
 
 
-def _routed(consumer: Any, method: str, offered: dict[str, Any]) -> dict[str, Any]:
-    requests = getattr(get_routing_for_object(consumer), method).requests
+def _for_splitter(cv: Any, offered: dict[str, Any]) -> dict[str, Any]:
+    if not hasattr(cv, "split"):
+        return {}
+    requests = get_routing_for_object(cv).split.requests
     aliases = {
         name: name if alias is True else alias for name, alias in requests.items()
     }
