@@ -7,9 +7,9 @@ the features *minus their offset*: centring is implicit, and X is never modified
 
 from __future__ import annotations
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,12 +43,17 @@ class Design(ABC):
         """The number of stored values."""
         return int(self._X.size)
 
+    @property
+    def matrix(self) -> Any:
+        """X, which must not be modified."""
+        return self._X
+
     def centred(self, weights: Array) -> Design:
         """Return the design with its offset at the weighted mean of the rows."""
-        design = copy.copy(self)
-        if self.intercept:
-            design.offset = self._combine(weights[None] / weights.sum())[:, 0]
-        return design
+        if not self.intercept:
+            return self
+        means = self._combine(weights[None] / weights.sum())[:, 0]
+        return make_design(self._X, True, means)
 
     def on(self, X: Any) -> Design:
         """Return the design that gives the same coefficients a meaning on `X`."""
@@ -103,6 +108,10 @@ class Design(ABC):
     @abstractmethod
     def kernel(self, scales: Array) -> Array:
         """Return the inner products of the rows, each feature weighted by `scales`."""
+
+    @abstractmethod
+    def norms(self, scales: Array) -> Array:
+        """Return the diagonal of `kernel`."""
 
     @abstractmethod
     def moment(self, weights: Array, power: int) -> Array:
@@ -178,6 +187,10 @@ class DenseDesign(Design):
             kernel += block @ block.T
         return kernel
 
+    def norms(self, scales: Array) -> Array:
+        blocks = (self._X[rows] - self.offset for rows in self._blocks())
+        return np.concatenate([np.square(block) @ scales for block in blocks])
+
     def moment(self, weights: Array, power: int) -> Array:
         total = np.zeros((len(weights), self.n_features))
         for rows in self._blocks():
@@ -196,16 +209,39 @@ class SparseDesign(Design):
             X.sum_duplicates()
         return X
 
-    @property
-    def matrix(self) -> Any:
-        """X, which must not be modified."""
-        return self._X
-
     def _multiply(self, slopes: Array) -> Array:
         return np.ascontiguousarray((self._X @ slopes).T)
 
     def _combine(self, rows: Array) -> Array:
         return np.asarray(self._X.T @ rows.T)
+
+    @cached_property
+    def _bordered(self) -> Any:
+        """A wide X by columns, with the intercept's column and the offset as a row.
+
+        Products then sweep the coefficients once and in order, and jump about only
+        among the margins, which fit in cache.
+        """
+        blocks = [[self._X, np.ones((self.n_rows, 1))], [self.offset[None], None]]
+        return sparse.bmat(blocks, format="csc")[:, : self.n_columns]
+
+    def margins(self, coef: Array) -> Array:
+        if self.n_features <= self.n_rows:
+            return super().margins(coef)
+        products = np.stack([(self._bordered @ model).T for model in coef])
+        return np.subtract(products[..., :-1], products[..., -1:], order="C")
+
+    def pull_back(self, residuals: Array) -> Array:
+        if self.n_features <= self.n_rows:
+            return super().pull_back(residuals)
+        totals = residuals.sum(axis=2, keepdims=True)
+        models = np.concatenate([residuals, -totals], axis=2)
+        coefs = [self._bordered.T @ model.T for model in models]
+        return np.asarray(coefs[0][None] if len(coefs) == 1 else coefs)
+
+    def norms(self, scales: Array) -> Array:
+        stored = self._X.data * (self._X.data - 2 * self.offset[self._X.indices])
+        return np.asarray(self._like(stored) @ scales + self.offset**2 @ scales)
 
     def _like(self, values: Array) -> Any:
         """Return a matrix with the pattern of X and other values."""

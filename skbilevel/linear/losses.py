@@ -181,7 +181,7 @@ def softmax(margins: Array) -> Array:
     """Return the class probabilities of multinomial margins."""
     odds: Array = margins - margins.max(axis=1, keepdims=True)
     np.exp(odds, out=odds)
-    odds /= odds.sum(axis=1, keepdims=True)
+    odds *= 1 / odds.sum(axis=1, keepdims=True)
     return odds
 
 

@@ -7,9 +7,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import lapack
 
 from skbilevel.linear.design import Design
+from skbilevel.linear.factors import Factors
 from skbilevel.linear.grams import Grams
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Metric
@@ -18,6 +18,8 @@ from skbilevel.optim.point import Metric
 MAX_SIDE = 2048
 # Outputs get a factor each while one model's factors hold no more values than this.
 _MAX_FACTORS = 2**23
+# The factor of this many rows costs a few passes over a sparse design.
+_MAX_STIFF = 512
 
 
 class LinearMetric(Metric, ABC):
@@ -47,32 +49,6 @@ class LinearMetric(Metric, ABC):
         """Set the penalty, and prepare `solve`."""
 
 
-def _inverse_roots(matrices: Array, diagonal: Array | float) -> tuple[Array, float]:
-    """Return each R for which ``R.T @ R`` inverts a matrix plus `diagonal`.
-
-    Also returns the greatest variance inflation, a measure of the digits lost.
-    """
-    potrf, trtri = lapack.get_lapack_funcs(("potrf", "trtri"), (matrices,))
-    side = matrices.shape[-1]
-    # Collinear columns under a tiny penalty are singular to rounding.
-    for jitter in (4e1, 4e3, 4e5, 4e7, 4e10, 4e13, 4e20):
-        totals = matrices.copy()
-        entries = totals.reshape(*totals.shape[:-2], -1)[..., :: side + 1]
-        entries += diagonal + jitter * float(np.finfo(totals.dtype).eps) * entries
-        entries[entries <= 0] = 1.0
-        scales = entries.copy()
-        # LAPACK works in place on the transpose, which is in its order.
-        for total in totals.reshape(-1, side, side):
-            if potrf(total.T, lower=True, overwrite_a=True)[1]:
-                break
-            trtri(total.T, lower=True, overwrite_c=True)
-        else:
-            inverse = np.einsum("...ij,...ij->...i", totals, totals)
-            inflation = (inverse * scales).max()
-            return totals.swapaxes(-1, -2), float(inflation)
-    raise ValueError("X or sample_weight is too large to square; rescale it.")
-
-
 def _pooled(penalty: Array) -> Array:
     """Return one penalty per column, for a metric that all outputs share."""
     return penalty[:, 0] if penalty.shape[1] == 1 else np.median(penalty, axis=1)
@@ -97,18 +73,15 @@ class CholeskyMetric(LinearMetric):
         if diagonals.size * len(penalty) > _MAX_FACTORS:
             diagonals = _pooled(penalty)[None]
         shape = np.broadcast_shapes(grams.shape, (len(diagonals), 1, 1))
-        self._roots, inflation = _inverse_roots(
-            np.broadcast_to(grams, shape), diagonals
-        )
-        self.is_coarse = self.grams.dtype == np.float32 and not inflation < 1e4
+        self._factors = Factors(np.broadcast_to(grams, shape), diagonals)
+        self._is_shared = shape[1] == 1
+        self.is_coarse = grams.dtype == np.float32 and not self._factors.inflation < 3e3
 
     def solve(self, gradient: Array) -> Array:
-        roots = self._roots
-        blocks = gradient[:, None].astype(roots.dtype, copy=False)
-        if roots.shape[1] > 1:
-            blocks = np.ascontiguousarray(blocks.swapaxes(1, 3))
-        blocks = roots.swapaxes(2, 3) @ (roots @ blocks)
-        if roots.shape[1] > 1:
+        if self._is_shared:
+            blocks = self._factors.solve(gradient[:, None])
+        else:
+            blocks = self._factors.solve(gradient[:, None].swapaxes(1, 3))
             blocks = blocks.swapaxes(1, 3)
         step = np.ascontiguousarray(blocks[:, 0], dtype=np.float64)
         if self._is_redundant:
@@ -154,9 +127,7 @@ class DiagonalMetric(_CentredMetric):
 
     def __init__(self, design: Design, weights: Array, cost: float) -> None:
         super().__init__(design, weights, cost)
-        # On wide data most of the Hessian's eigenvalues are the penalty itself, and
-        # the full diagonal would spread them. A trace of it still tames huge columns.
-        self._share = 0.01 if design.n_features > design.n_rows else 1.0
+        self._share = _share(design)
 
     def factorize(self, penalty: Array) -> None:
         super().factorize(penalty)
@@ -185,30 +156,95 @@ class RowSpaceMetric(_CentredMetric):
         floored = np.maximum(floored, 1e-8 * spread)
         self._inverse = 1 / np.where(floored > 0, floored, 1.0)[:, None]
         kernel = self._design.kernel(self._inverse[:, 0])
-        roots = []
+        mixings = []
         for model, weights in enumerate(self._row_weights):
             mixing = np.diag(np.sqrt(weights))
             if self._has_intercept:
                 # Centre the rows, fully unless the intercept is penalised.
                 pull = 1 - np.sqrt(self._pooled[-1] / self._mass[model, 0, 0])
                 mixing -= np.outer(np.sqrt(weights), pull * weights / weights.sum())
-            roots.append(_inverse_roots(mixing @ kernel @ mixing.T, 1.0)[0] @ mixing)
-        self._roots = np.stack(roots)
+            mixings.append(mixing)
+        self._mixings = np.stack(mixings)
+        mixed = self._mixings @ kernel @ self._mixings.swapaxes(1, 2)
+        self._factors = Factors(mixed, 1.0)
 
     def _solve_features(self, gradient: Array) -> Array:
         n_models, _, n_outputs = gradient.shape
         coef = np.zeros((n_models, self._design.n_columns, n_outputs))
         coef[:, self._features] = self._inverse * gradient
         margins = self._design.margins(coef)
-        dual = margins @ self._roots.transpose(0, 2, 1) @ self._roots
+        dual = self._factors.solve(self._mixings @ margins.swapaxes(1, 2))
+        dual = dual.swapaxes(1, 2) @ self._mixings
         explained = self._design.pull_back(dual)[:, self._features]
         step: Array = self._inverse * (gradient - explained)
         return step
 
 
+class StiffRowsMetric(LinearMetric):
+    """For one model on many wide rows: a diagonal, plus the stiffest rows exactly.
+
+    Under a weak penalty nearly all the curvature comes from a few rows that lie on
+    a border. With `is_redundant`, such a row curves only the difference between two
+    outputs. Treating those apart would overstate the curvature of their sum.
+    """
+
+    def __init__(
+        self, design: Design, weights: Array, cost: float, is_redundant: bool
+    ) -> None:
+        self._design, self.weights, self.cost = design, weights, cost
+        self._is_redundant = is_redundant
+        pooled = weights.mean(axis=1)
+        self._rest = _share(design) * design.moment(pooled, 2)[0]
+        if design.intercept:
+            self._rest = np.append(self._rest, 0.3 * pooled.sum())
+
+    def factorize(self, penalty: Array) -> None:
+        design, weights, self.penalty = self._design, self.weights[0].copy(), penalty
+        diagonal = _pooled(penalty) + self._rest
+        inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)
+        self._inverse = np.repeat(inverse[:, None], len(weights), axis=1)
+        scales, intercept = np.split(inverse, [design.n_features])
+        leaders = weights.argmax(axis=0)
+        if self._is_redundant:
+            weights[leaders, np.arange(len(leaders))] = 0.0
+        stiffness = weights * design.norms(scales)
+        count = np.clip(np.count_nonzero(stiffness > 1), 1, _MAX_STIFF)
+        stiffest = np.argpartition(stiffness.ravel(), -count)[-count:]
+        outputs, rows = np.unravel_index(stiffest, stiffness.shape)
+        units = np.eye(len(weights))
+        self._axes = units[outputs] - self._is_redundant * units[leaders[rows]]
+        self._stiff = design.rows(rows)
+        kernel = self._stiff.kernel(scales) + intercept.sum()
+        kernel *= self._axes @ self._axes.T
+        self._factors = Factors(kernel, 1 / np.maximum(weights[outputs, rows], 1e-200))
+
+    def solve(self, gradient: Array) -> Array:
+        step: Array = self._inverse * gradient
+        margins = np.einsum("kr,rk->r", self._stiff.margins(step)[0], self._axes)
+        dual = self._factors.solve(margins[:, None]) * self._axes
+        explained = self._stiff.pull_back(dual.T[None])
+        explained *= self._inverse
+        step -= explained
+        return step
+
+
+def _share(design: Design) -> float:
+    """Return how much of the Gram matrix's diagonal a diagonal metric takes.
+
+    On wide data most of the Hessian's eigenvalues are the penalty itself, and the
+    full diagonal would spread them. A trace of it still tames huge columns.
+    """
+    return 0.01 if design.n_features > design.n_rows else 1.0
+
+
 def is_narrow(design: Design) -> bool:
     """Tell whether to factorise the Gram matrix of the columns."""
     return design.n_columns <= min(max(2 * design.n_rows, 256), MAX_SIDE)
+
+
+def is_short(design: Design) -> bool:
+    """Tell whether the inner products of the rows are worth factorising."""
+    return design.n_rows <= MAX_SIDE and design.n_rows**2 <= 16 * design.size
 
 
 def build_metric(
@@ -236,8 +272,11 @@ def build_metric(
             if not metric.is_coarse:
                 break
         return metric
-    if design.n_rows <= MAX_SIDE and design.n_rows**2 <= 16 * design.size:
+    if is_short(design):
         metric = RowSpaceMetric(design, weighted, 2 + design.n_rows / 20)
+    elif len(weights) == 1 and curvatures.shape[1] > 1:
+        # With one output a pass is so cheap that the factor would not pay.
+        metric = StiffRowsMetric(design, weighted, 6, is_redundant)
     else:
         metric = DiagonalMetric(design, weighted, 10)
     metric.factorize(penalty)

@@ -1,8 +1,8 @@
-"""Fewer columns that give the same models under one penalty.
+"""Fewer columns that give the same models.
 
 One penalty is blind to rotations of the coefficients, and its solution lies in the span
 of the rows. So X may be replaced by ``X @ basis``, for any orthonormal basis that
-covers that span.
+covers that span. Empty columns can go whatever the penalties are.
 """
 
 from __future__ import annotations
@@ -47,50 +47,74 @@ class _RowSpaceDesign(DenseDesign):
         return self._whole.unpack(self.expand(coef))
 
 
-class _MergedDesign(SparseDesign):
-    """Drops empty columns, and merges those whose one value is in the same row."""
+class MergedDesign(SparseDesign):
+    """A sparse design times a `basis`, whose columns are disjoint and of length 1."""
 
-    def __init__(self, whole: SparseDesign) -> None:
-        X = whole.matrix
-        counts = np.bincount(X.indices, minlength=whole.n_features)
-        (shared,) = np.nonzero(counts > 1)
-        lone = X.tocoo()
-        is_lone = (counts[lone.col] == 1) & (lone.data != 0)
-        values, owners = (
-            lone.data[is_lone],
-            np.unique(lone.row[is_lone], return_inverse=True)[1],
-        )
-        lengths = np.sqrt(np.bincount(owners, values**2))
-        self._basis: Any = sparse.csr_array(
-            (
-                np.concatenate([np.ones(len(shared)), values / lengths[owners]]),
-                (
-                    np.concatenate([shared, lone.col[is_lone]]),
-                    np.concatenate([np.arange(len(shared)), len(shared) + owners]),
-                ),
-            ),
-            shape=(whole.n_features, max(len(shared) + len(lengths), 1)),
-        )
-        super().__init__(X @ self._basis, whole.intercept, self._basis.T @ whole.offset)
-        self._whole = whole
+    def __init__(self, whole: SparseDesign, basis: Any) -> None:
+        super().__init__(whole.matrix @ basis, whole.intercept, basis.T @ whole.offset)
+        self._whole, self.basis = whole, basis
 
     def expand(self, coef: Array) -> Array:
-        return np.vstack(
-            [self._basis @ coef[: self.n_features], coef[self.n_features :]]
-        )
+        slopes, intercepts = np.split(coef, [self.n_features])
+        return np.vstack([self.basis @ slopes, intercepts])
+
+    def contract(self, values: Array, power: int = 1) -> Array:
+        """Return the nearest coefficients, or with the power 2 the equal penalties."""
+        slopes, intercepts = np.split(values, [self._whole.n_features])
+        return np.vstack([self.basis.power(power).T @ slopes, intercepts])
 
     def unpack(self, coef: Array) -> tuple[Array, Array]:
         return self._whole.unpack(self.expand(coef))
 
+    def beside(self, other: Design) -> Design:
+        """Return other rows of the whole design's kind, on these columns."""
+        return self.on(other.matrix @ self.basis)
 
-def reduce_columns(design: Design, log_scales: Array) -> Design:
-    """Return a narrower design for one penalty, or `design` if there is none."""
-    if is_narrow(design):
-        return design
+    @property
+    def sources(self) -> Array:
+        """For each column, one of the whole design's that it stands for."""
+        basis = self.basis.tocsc()
+        intercept = np.arange(self._whole.n_features, self._whole.n_columns)
+        return np.append(basis.indices[basis.indptr[:-1]], intercept)
+
+
+def merge_columns(design: Design, penalty: Array | None) -> MergedDesign | None:
+    """Drop a sparse design's empty columns, if that or merging saves a tenth.
+
+    Given the ratios of the features' penalties, it also merges the columns whose
+    one value is in the same row. Half the words of a text corpus occur just once.
+    """
+    if not isinstance(design, SparseDesign) or is_narrow(design):
+        return None
+    X = design.matrix.tocoo()
+    row, column, value = (part[X.data != 0] for part in (X.row, X.col, X.data))
+    counts = np.bincount(column, minlength=design.n_features)
+    penalty = np.zeros(len(counts)) if penalty is None else penalty[: len(counts)]
+    is_lone = (counts == 1) & (penalty > 0)
+    (whole,) = np.nonzero((counts > 0) & ~is_lone)
+    row, column, value = (part[is_lone[column]] for part in (row, column, value))
+    # Such columns' coefficients are in proportion to their value over their penalty.
+    value = value / penalty[column]
+    owners = np.unique(row, return_inverse=True)[1]
+    lengths = np.sqrt(np.bincount(owners, value**2))
+    width = len(whole) + len(lengths)
+    if not (0 < width < 0.9 * len(counts) and lengths.all()):
+        return None
+    entries = np.append(np.ones(len(whole)), value / lengths[owners])
+    places = (
+        np.append(whole, column),
+        np.append(np.arange(len(whole)), len(whole) + owners),
+    )
+    basis = sparse.csr_array((entries, places), shape=(len(counts), width))
+    return MergedDesign(design, basis)
+
+
+def row_space(design: Design, log_scales: Array) -> Design | None:
+    """Return the design of few wide rows on as few columns, for one penalty."""
     # Inner products of rows lose the columns that are far smaller than the greatest.
     is_even = log_scales.max() - np.median(log_scales) < np.log(1e6)
-    n_rows = design.n_rows
-    if is_even and n_rows < MAX_SIDE and n_rows**2 <= 4 * design.size:
-        reduced: Design = _RowSpaceDesign(design)
-        return reduced if reduced.n_features else design
-    return _MergedDesign(design) if isinstance(design, SparseDesign) else design
+    is_short = design.n_rows < MAX_SIDE and design.n_rows**2 <= 4 * design.size
+    if is_narrow(design) or not (is_even and is_short):
+        return None
+    reduced = _RowSpaceDesign(design)
+    return reduced if reduced.n_features else None

@@ -196,7 +196,7 @@ class _Descent:
             left = trial.slope(uphill) / slope
             if left > 1.001 and error > 100 * _ROUNDING:
                 raise NotConvexError
-            is_near = abs(left) <= (0.02 if not attempt else 0.1 * min(attempt, 5))
+            is_near = abs(left) <= 0.1 * min(max(attempt, 1), 5)
             if is_near and (left >= 0 or self._fell(trial, error)):
                 self.step = length / (1 - left)
                 self.longest = max(self.longest or 0.0, self.step)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -106,7 +107,7 @@ def minimize(
     box = Box.from_bounds(bounds, x.shape)
     run = Run(problem, method, ys, box, tol, make_rng(random_state))
     log = _Log(run, callback)
-    best = run.restart(x)
+    best = run.restart(x, math.inf if stepper.compares_values and max_iter != 0 else 0)
     log.add(best)
     steps = _steps(run, stepper, way_out, best)
     while True:

@@ -95,9 +95,21 @@ class Problem(ABC):
         """Return a curvature that the objective has in most directions, or 0."""
         return 0.0
 
+    def stretched(self, value: float, gradient: Array) -> Array:
+        """Lengthen `gradient` where the curvature is less than the known one."""
+        return gradient
+
+    def is_spent(self, value: float, gain: float, tol: float) -> bool:
+        """Tell whether a `gain` per step is too small to go on for."""
+        return False
+
     def accuracy(self, tol: float) -> Accuracy:
         """Return how exactly to solve, for an outer tolerance of `tol`."""
         return Accuracy(inner=1e-12, adjoint=1e-10)
+
+    def relaxed(self, accuracy: Accuracy, slope: float) -> Accuracy:
+        """Return the accuracy that is enough where the scaled gradient is `slope`."""
+        return accuracy
 
     def visit(self, x: Array, ys: list[Array], value: float, is_settled: bool) -> None:  # noqa: B027
         """Take note of an iterate, the start included."""

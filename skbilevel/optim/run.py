@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from copy import copy
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from skbilevel.optim.box import Box
 from skbilevel.optim.problem import Accuracy, Oracle, Problem
 
 _KINDS = ("upper_gradient", "lower_gradient", "hvp", "cross", "hessian", "metric")
+
+#: Each part's inner variable and the backend's state, to start from.
+Starts: TypeAlias = Sequence[tuple[Array, object]]
 
 
 class Trial(NamedTuple):
@@ -26,6 +29,7 @@ class Trial(NamedTuple):
     #: The gradient, with zeros where a bound blocks the descent.
     free_gradient: Array
     estimates: list[Estimate]
+    accuracy: Accuracy
 
     @property
     def is_sampled(self) -> bool:
@@ -74,13 +78,21 @@ class Run:
         self.negative_curvature: bool | None = None
         self._probed: tuple[Trial, Run, Trial] | None = None
 
-    def restart(self, x: Array) -> Trial:
+    def restart(self, x: Array, slope: float = 0.0) -> Trial:
         """Evaluate with no warm start."""
-        return self._evaluate(x, [(y, None) for y in self._first_ys])
+        return self._adapt(x, [(y, None) for y in self._first_ys], slope)
 
-    def evaluate(self, x: Array, near: Trial) -> Trial:
-        """Evaluate at the projection of x on the box, warm-started from `near`."""
-        return self._evaluate(x, [(part.y, part.state) for part in near.estimates])
+    def evaluate(self, x: Array, near: Trial, slope: float = 0.0) -> Trial:
+        """Evaluate at the projection of x on the box, warm-started from `near`.
+
+        `slope` is the value of `slope_at` that is expected there. Far from a
+        stationary point, the problem may allow rougher solves.
+        """
+        return self._adapt(x, [(part.y, part.state) for part in near.estimates], slope)
+
+    def slope_at(self, trial: Trial) -> float:
+        """Return the norm of the free gradient, in the unit of `tol`."""
+        return norm(trial.free_gradient) / self.problem.scale(trial.value)
 
     def probe(self, trial: Trial) -> tuple[Run, Trial]:
         """Return a run that is free of noise, and its evaluation at `trial`."""
@@ -91,7 +103,7 @@ class Run:
             on_batch = self.backend.probe(seed) if trial.is_sampled else None
             exact.backend, exact._probed = on_batch or self.backend.scout(), None
             starts = [(part.y, None) for part in trial.estimates]
-            self._probed = trial, exact, exact._evaluate(trial.x, starts)
+            self._probed = trial, exact, exact._adapt(trial.x, starts, 0.0)
         return self._probed[1:]
 
     def meets_tol(self, trial: Trial) -> bool:
@@ -99,8 +111,7 @@ class Run:
         # Where batches never grow, an escape goes by the gradient of a fixed one.
         if self.is_escaping and trial.is_sampled and self.backend.probe(0):
             trial = self.probe(trial)[1]
-        allowed = self.tol * self.problem.scale(trial.value)
-        return trial.is_settled and norm(trial.free_gradient) <= allowed
+        return trial.is_settled and self.slope_at(trial) <= self.tol
 
     def is_stationary(self, trial: Trial) -> bool:
         """Tell whether an optimizer may stop here."""
@@ -108,7 +119,7 @@ class Run:
 
     def noise(self, trial: Trial) -> float:
         """Return a change of the value that inexact inner solves could explain."""
-        return 0.1 * self.accuracy.inner * abs(trial.value) + self.problem.floor
+        return 0.1 * trial.accuracy.inner * abs(trial.value) + self.problem.floor
 
     def tighten(self) -> bool:
         """Solve a hundred times more exactly from now on, if that is possible."""
@@ -122,7 +133,21 @@ class Run:
         excess = float(np.abs(step).max()) / self.problem.max_step
         return step / excess if excess > 1 else step
 
-    def _evaluate(self, x: Array, starts: Sequence[tuple[Array, object]]) -> Trial:
+    def _adapt(self, x: Array, starts: Starts, slope: float) -> Trial:
+        """Solve as exactly as the gradient that is found there needs."""
+        if not slope or self.backend != self.backend.scout():  # as it was configured
+            return self._evaluate(x, starts, self.accuracy)
+        while True:
+            trial = self._evaluate(
+                x, starts, self.problem.relaxed(self.accuracy, slope)
+            )
+            slope = self.slope_at(trial)
+            enough = self.problem.relaxed(self.accuracy, 3 * slope)
+            if trial.accuracy.inner <= enough.inner:
+                return trial
+            starts = [(part.y, part.state) for part in trial.estimates]
+
+    def _evaluate(self, x: Array, starts: Starts, accuracy: Accuracy) -> Trial:
         if self.is_spent:
             raise OutOfStepsError
         x, tasks = self.box.clip(x), []
@@ -131,7 +156,7 @@ class Run:
             rng = self.rng
             if self.backend.is_noisy:
                 rng = np.random.default_rng(rng.integers(2**63))
-            tasks.append((self.backend, Oracle(part, self.accuracy, rng), x, *start))
+            tasks.append((self.backend, Oracle(part, accuracy, rng), x, *start))
         estimates = []
         for estimate, calls in self.problem.map(_estimate, tasks):
             estimates.append(estimate)
@@ -148,7 +173,7 @@ class Run:
                 "step size that you have given, or narrow the bounds."
             )
         free = np.where(self.box.is_blocked(x, gradient), 0.0, gradient)
-        return Trial(x, value, gradient, free, estimates)
+        return Trial(x, value, gradient, free, estimates, accuracy)
 
 
 def _estimate(

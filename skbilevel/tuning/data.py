@@ -17,6 +17,7 @@ from sklearn.utils.validation import validate_data
 
 from skbilevel.linear.design import Design, make_design
 from skbilevel.linear.objective import Objective
+from skbilevel.linear.reduction import merge_columns
 from skbilevel.linear.terms import RowTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.adapter import InnerModel, install
@@ -187,6 +188,9 @@ class Task:
     ) -> None:
         """Fit all the rows under each design column's `penalty`, into `estimator`."""
         term = self.term()
+        if merged := merge_columns(term.design, penalty[:, 0]):
+            term, penalty = replace(term, design=merged), merged.contract(penalty, 2)
+            start = None if start is None else merged.contract(start)
         start = term.baseline if start is None else start[None]
         solution = Objective(term, penalty).fit(start, tol, max_iter)
         if not solution.converged:
@@ -197,7 +201,7 @@ class Task:
                 ConvergenceWarning,
                 stacklevel=3,
             )
-        self.export(estimator, self.rows.design, solution.point.y[0], solution.n_iter)
+        self.export(estimator, term.design, solution.point.y[0], solution.n_iter)
 
     def export(self, estimator: Any, design: Design, coef: Array, n_iter: int) -> None:
         """Make `estimator` the fitted model that `coef` stands for."""

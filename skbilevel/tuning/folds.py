@@ -8,15 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.linear.design import Design
-from skbilevel.linear.reduction import reduce_columns
+from skbilevel.linear.metrics import is_narrow
+from skbilevel.linear.reduction import merge_columns, row_space
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.variables import PenaltyMap
 
 # Folds are solved in one stack while a pass over one costs fewer multiplications
-# than this, so that Python's overhead rules. Larger folds are tasks of their own.
+# than this, so that Python's overhead rules. Larger ones make several tasks.
 _SMALL = 2**22
 # The most values in a stack's margins, and in its Gram matrices.
 _STACK = 2**20
+# A pass over large rows waits for memory, and serves this many vectors as fast as one.
+_VECTORS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,21 +99,44 @@ def usable(folds: Iterable[Fold]) -> list[Fold]:
     return kept
 
 
-def narrowed(folds: list[Fold], log_scales: Array) -> list[Fold]:
-    """Return the folds of one penalty on fewer columns, if they share wide rows."""
-    rows, penalties = folds[0].train, folds[0].penalties
-    if penalties is None or any(
-        f.train is not rows or f.held_out is not rows for f in folds
-    ):
-        return folds
-    design = reduce_columns(rows.design, log_scales)
-    if design is rows.design:
-        return folds
-    # The features are all alike, so any of them will do; the intercept stays last.
-    kept = slice(-design.n_columns, None)
-    penalties = PenaltyMap(penalties.index[kept], penalties.shares[kept])
-    rows = replace(rows, design=design)
-    return [replace(f, train=rows, held_out=rows, penalties=penalties) for f in folds]
+def narrowed(folds: list[Fold], log_scales: Array | None) -> list[Fold]:
+    """Return equal folds on fewer columns; `log_scales` is None unless one penalty."""
+    made: dict[tuple[Rows, Rows], Fold] = {}
+    for fold in folds:
+        if (fold.train, fold.held_out) not in made:
+            made[fold.train, fold.held_out] = _narrowed(fold, log_scales)
+    return [
+        replace(
+            fold, train=like.train, held_out=like.held_out, penalties=like.penalties
+        )
+        for fold in folds
+        for like in [made[fold.train, fold.held_out]]
+    ]
+
+
+def _narrowed(fold: Fold, log_scales: Array | None) -> Fold:
+    assert fold.penalties is not None, "the columns have been given their groups"
+    train, held_out, whole = fold.train, fold.held_out, fold.train.design
+    ratios = None if log_scales is None else np.ones(whole.n_features)
+    design = None
+    if log_scales is not None and train is held_out:
+        design = row_space(whole, log_scales)
+    if design is not None:
+        # The features are all alike, so any of them will do; the intercept stays last.
+        kept = np.arange(-design.n_columns, 0)
+    elif design := merge_columns(whole, ratios):
+        kept = design.sources
+        if held_out is not train:
+            held_out = replace(held_out, design=design.beside(held_out.design))
+    else:
+        return fold
+    narrow = replace(train, design=design)
+    return replace(
+        fold,
+        train=narrow,
+        held_out=narrow if held_out is train else held_out,
+        penalties=PenaltyMap(fold.penalties.index[kept], fold.penalties.shares[kept]),
+    )
 
 
 def held_out_weights(folds: Sequence[Fold]) -> Array:
@@ -128,7 +154,7 @@ def is_small(rows: Rows) -> bool:
     return rows.design.size * len(rows.target) < _SMALL
 
 
-def stacks(folds: Sequence[Fold]) -> list[list[Fold]]:
+def stacks(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
     """Group the folds that are solved together.
 
     The data alone decide, so the answer does not depend on ``n_jobs``.
@@ -136,8 +162,12 @@ def stacks(folds: Sequence[Fold]) -> list[list[Fold]]:
     grouped: list[list[Fold]] = []
     for fold in folds:
         rows = fold.train
-        values = max(rows.target.size, rows.design.n_columns**2)
-        height = _STACK // values if is_small(rows) else 1
+        if is_quadratic and is_narrow(rows.design):  # one sweep makes all the Grams
+            height = len(folds)
+        elif is_small(rows):
+            height = _STACK // max(rows.target.size, rows.design.n_columns**2)
+        else:
+            height = _VECTORS // len(rows.target) if is_narrow(rows.design) else 1
         last = grouped[-1] if grouped else []
         is_shared = last and last[0].train is rows and last[0].held_out is fold.held_out
         if is_shared and len(last) < height:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skbilevel.linear.metrics import is_narrow, is_short
 from skbilevel.linear.terms import RowTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.optimizers.scalar import ScalarSearch
@@ -45,13 +46,18 @@ def survey(
     )
     # Columns on other scales can each open a valley of their own. The loss can fall
     # again only by what overfitting costs, which is of order parameters per row.
+    # Once the larger columns can fit every row, no penalty sets the smaller ones free.
+    least = np.sort(reaches)[-2 * design.n_rows :][0]
     search = ScalarSearch(
         span=(
-            start + math.log(min(reaches.min() / typical, 1)),
+            start + math.log(min(least / typical, 1)),
             start + math.log(variances.max() / typical),
         ),
         barrier=min(max(4 * term.baseline.size / total, 0.01), 0.5),
     )
+    if not (is_narrow(design) or is_short(design)):
+        # With no exact metric, a cold solve is quick only under a firm penalty.
+        start = max(start, math.log(curvature * variances.sum()))
     log_scales = np.full(design.n_features, math.log(typical))
     log_scales[varies] = np.log(variances[: varies.sum()])
     return Landscape(min(max(start, low), high), (low, high), search, log_scales)

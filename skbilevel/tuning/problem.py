@@ -49,6 +49,8 @@ class FoldProblem(Problem):
     #: How many times less exactly than usual the inner problems may be solved.
     roughness: float = 1.0
     observer: Observer | None = None
+    #: Whether scorers judge every point, so that none may be solved in haste.
+    is_scored: bool = False
 
     @classmethod
     def build(
@@ -61,7 +63,8 @@ class FoldProblem(Problem):
     ) -> FoldProblem:
         """Prepare each fold's training and held-out loss."""
         settings = (1 / len(folds), loss, criterion, reweighting)
-        parts = workers.map(Stack.of, [(group, *settings) for group in stacks(folds)])
+        groups = stacks(folds, loss.is_quadratic and reweighting is None)
+        parts = workers.map(Stack.of, [(group, *settings) for group in groups])
         n_held_out = float(held_out_weights(folds).sum())
         return cls(folds, parts, loss, criterion, workers, n_held_out)
 
@@ -128,6 +131,17 @@ class FoldProblem(Problem):
         in_prior = self.criterion.with_prior(self.scale(abs(value)), 0.0)[2]
         return in_prior * self.shrinkage / self.n_held_out
 
+    def stretched(self, value: float, gradient: Array) -> Array:
+        if self.anchors is not None:
+            return gradient
+        # The prior leaves the common level free. It curves as one penalty does.
+        ratio = self.known_curvature(value) * len(gradient) / (0.1 * self.scale(value))
+        return gradient + max(ratio - 1, 0) * float(gradient.mean())
+
+    def is_spent(self, value: float, gain: float, tol: float) -> bool:
+        # Thousands of tied variables can creep on, with no effect on the predictions.
+        return self.shrinkage > 0 and gain <= tol * self.scale(value)
+
     @property
     def floor(self) -> float:
         return sum(stack.held_out.floor for stack in self.stacks)
@@ -137,7 +151,14 @@ class FoldProblem(Problem):
 
     def accuracy(self, tol: float) -> Accuracy:
         tol = min(max(tol, 1e-11), 1e-4)
-        return Accuracy(tol / 3 * self.roughness, 100 * tol * min(self.roughness, 5))
+        return Accuracy(tol / 3 * self.roughness, 30 * tol * min(self.roughness, 16))
+
+    def relaxed(self, accuracy: Accuracy, slope: float) -> Accuracy:
+        if self.is_scored:
+            return accuracy
+        inner = min(slope / 3, 100 * accuracy.inner, 3e-3)
+        adjoint = min(30 * inner, 3 * accuracy.adjoint, 0.05)
+        return Accuracy(max(inner, accuracy.inner), max(adjoint, accuracy.adjoint))
 
     def map(
         self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]

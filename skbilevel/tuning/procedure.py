@@ -143,10 +143,12 @@ class Procedure:
         criterion = criterion_of(self.task, name).with_scale(
             lambda: self._weigher(start).robust_start()[1]
         )
-        if size == 1 and self.groups.is_uniform:
-            self.folds = narrowed(self.folds, solver.landscape.log_scales)
-        problem = self._problem(criterion)
+        is_one = size == 1 and self.groups.is_uniform
+        self.folds = narrowed(
+            self.folds, solver.landscape.log_scales if is_one else None
+        )
         report = reporter(self.folds, _describe_penalties)
+        problem = replace(self._problem(criterion), is_scored=report.is_scored)
         shrinkage = read_shrinkage(penalty.shrinkage)
         result, used = tune_penalties(
             problem, self.penalties, size, shrinkage, solver, report.observe

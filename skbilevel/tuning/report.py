@@ -58,6 +58,11 @@ class Report:
         #: Each point's x, where there are few enough variables to list.
         self.xs: list[Array] = []
 
+    @property
+    def is_scored(self) -> bool:
+        """Whether scorers are applied to each point."""
+        return self._scorer is not None
+
     def observe(
         self,
         x: Array,

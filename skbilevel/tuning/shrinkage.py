@@ -15,11 +15,13 @@ from dataclasses import replace
 import numpy as np
 
 from skbilevel.optim.arrays import Array, dot
-from skbilevel.tuning.folds import Fold, held_out_weights
+from skbilevel.tuning.folds import Fold, held_out_weights, is_small
 from skbilevel.tuning.problem import FoldProblem
 from skbilevel.tuning.solver import Solver
 
 _MAX_TRIALS = 5
+# Where trials are costly, no more are made once they have set this many rows aside.
+_ENOUGH_JUDGES = 1500
 # Each rung of the ladder divides the shrinkage by this.
 _RUNG = math.sqrt(10)
 _MAX_RUNGS = 8
@@ -58,6 +60,11 @@ class _Trial:
         self._tuning = replace(problem.on([*tuning]), roughness=20)
         self._judging = problem.on([*judging])
         self._solver, self._coefs = solver, [*judging.values()]
+        # So it is with a held-out set, none of whose rows trains a model.
+        self._has_same_models = len(tuning) == len(judging) and all(
+            np.array_equal(one.train_weights, other.train_weights)
+            for one, other in zip(tuning, judging, strict=True)
+        )
         self.weights = self._judging.row_weights
         # The one penalty is tuned again too, or it alone would have seen the rows.
         self._x, self._y, _ = solver.tied(self._tuning, x, [*tuning.values()])
@@ -70,6 +77,8 @@ class _Trial:
 
     def losses(self) -> Array:
         """Return the criterion of each row that was set aside."""
+        if self._has_same_models:
+            return self._judging.row_criteria(self._y)
         self._coefs = self._judging.fit(self._x, self._coefs)
         return self._judging.row_criteria(self._coefs)
 
@@ -77,7 +86,10 @@ class _Trial:
 def _trials(
     problem: FoldProblem, x: Array, y: list[Array], solver: Solver
 ) -> Iterator[_Trial]:
+    n_judges = 0.0
     for share in _shares(problem.folds):
+        if n_judges >= _ENOUGH_JUDGES and not is_small(problem.folds[0].train):
+            return
         tuning, judging = {}, {}
         for fold, coef in zip(problem.folds, y, strict=True):
             in_train, in_held_out = share[fold.train.index], share[fold.held_out.index]
@@ -86,7 +98,9 @@ def _trials(
             if judge := fold.restricted(True, in_held_out):
                 judging[judge] = coef
         if tuning and judging:
-            yield _Trial(problem, tuning, judging, x, solver)
+            trial = _Trial(problem, tuning, judging, x, solver)
+            n_judges += float(trial.weights.sum())
+            yield trial
 
 
 def evidence(before: Array, after: Array, weights: Array, quorum: float = 1.0) -> float:

@@ -114,4 +114,4 @@ class Stack(Part):
 
     def fit(self, x: Array, start: Array) -> Array:
         """Return the folds' coefficients at x, exactly enough to compare them."""
-        return self._lower(x).fit(start, tol=1e-5, max_iter=10_000).point.y
+        return self._lower(x).fit(start, tol=1e-4, max_iter=10_000).point.y

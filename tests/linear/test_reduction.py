@@ -6,7 +6,7 @@ from sklearn.model_selection import KFold
 
 from skbilevel import BilevelSearchCV
 from skbilevel.linear.design import make_design
-from skbilevel.linear.reduction import reduce_columns
+from skbilevel.linear.reduction import merge_columns, row_space
 from tests.samples import KINDS, make, output, reference_fit, reference_losses
 
 
@@ -23,7 +23,7 @@ def wide(density, rng):
 )
 def test_keeps_margins_and_norms(density, form, intercept, rng):
     whole = make_design(form(wide(density, rng)), intercept).centred(rng.random(60))
-    reduced = reduce_columns(whole, np.zeros(400))
+    reduced = row_space(whole, np.zeros(400)) or merge_columns(whole, np.ones(400))
     coef = rng.normal(size=(reduced.n_columns, 2))
     expanded = reduced.expand(coef)
     assert reduced.n_features < 250

@@ -1,7 +1,9 @@
 """Limited-memory BFGS, projected on the bounds."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -30,13 +32,15 @@ class LBFGS(Optimizer):
 
     def descend(self, run: Run, here: Trial) -> Steps:
         pairs: deque[tuple[Array, Array]] = deque(maxlen=self.memory)
-        first = norm(here.free_gradient)
+        first, values = norm(here.free_gradient), [here.value]
+        stretch = partial(run.problem.stretched, here.value)
         curvature = run.problem.known_curvature(here.value)
         # The length of a step that no earlier one informs.
-        reach = first / curvature if curvature else 1.0
+        reach = norm(stretch(here.free_gradient)) / curvature if curvature else 1.0
         while not run.is_stationary(here):
             free = ~run.box.is_blocked(here.x, here.gradient)
-            step = run.limit(_direction(here.free_gradient, free, pairs, reach))
+            step = _direction(here.free_gradient, free, pairs, reach, stretch)
+            step = run.limit(step)
             found, could_gain = _search(run, here, step)
             if found is None and pairs:
                 pairs.clear()
@@ -58,23 +62,34 @@ class LBFGS(Optimizer):
                 pairs.clear()
             here = found
             yield here
+            values.append(here.value)
+            if len(values) > 3 and run.n_steps >= run.hold:
+                if run.problem.is_spent(
+                    here.value, (values[-4] - here.value) / 3, run.tol
+                ):
+                    break
         return Outcome(here)
 
 
 def _direction(
-    gradient: Array, free: Array, pairs: deque[tuple[Array, Array]], reach: float
+    gradient: Array,
+    free: Array,
+    pairs: deque[tuple[Array, Array]],
+    reach: float,
+    stretch: Callable[[Array], Array],
 ) -> Array:
     """Run the two-loop recursion on the entries that no bound holds."""
     usable = list(pairs) if free.all() else [(s * free, c * free) for s, c in pairs]
     usable = [(moved, change) for moved, change in usable if dot(moved, change) > 0]
     if not usable:
-        return -reach / (norm(gradient) or 1.0) * gradient
+        step = free * stretch(gradient)
+        return np.asarray(-reach / (norm(step) or 1.0) * step)
     step, shares = -gradient, []
     for moved, change in reversed(usable):
         shares.append(dot(moved, step) / dot(moved, change))
         step = step - shares[-1] * change
     moved, change = usable[-1]
-    step = step * (dot(moved, change) / dot(change, change))
+    step = free * stretch(step) * (dot(moved, change) / dot(change, stretch(change)))
     for (moved, change), share in zip(usable, reversed(shares), strict=True):
         step = step + (share - dot(change, step) / dot(moved, change)) * moved
     return step
@@ -91,7 +106,7 @@ def _search(run: Run, here: Trial, step: Array) -> tuple[Trial | None, bool]:
                 break
             step = step / 4  # the projection has bent it uphill
             continue
-        trial = run.evaluate(x, here)
+        trial = run.evaluate(x, here, run.slope_at(here) / 3)
         rise, end_slope = trial.value - here.value, dot(trial.gradient, x - here.x)
         # Where values are within their noise, slopes decide (Hager and Zhang).
         if rise <= 1e-4 * slope or (rise <= noise and abs(end_slope) <= -0.9 * slope):

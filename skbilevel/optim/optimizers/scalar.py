@@ -44,7 +44,9 @@ class ScalarSearch(Optimizer):
         knots, best, ends = [_knot(here)], here, [here, here]
         while (x := self._propose(run, knots, best)) is not None:
             near = min(best, here, *ends, key=lambda t: abs(_knot(t).x - x))
-            here = run.evaluate(np.full_like(here.x, x), near)
+            # Between two knots a minimum is expected, and beyond them a slope.
+            slope = 0.0 if knots[0].x < x < knots[-1].x else run.slope_at(near)
+            here = run.evaluate(np.full_like(here.x, x), near, slope)
             bisect.insort(knots, _knot(here))
             ends = [min(ends[0], here, key=_knot), max(ends[1], here, key=_knot)]
             # On a tail so flat that values tie, the slope says which point is lower.
@@ -69,7 +71,7 @@ class ScalarSearch(Optimizer):
         valleys = [_valley(left, right, tolerance) for left, right in pairwise(knots)]
         value, x = min(valleys, default=(math.inf, 0.0))
         # A slope of `tol` leaves about this much to gain, at a typical curvature.
-        if value < best.value - tolerance * min(300 * run.tol, 1) - run.problem.floor:
+        if value < best.value - tolerance * min(1000 * run.tol, 1) - run.problem.floor:
             return x
         for inwards, sign, bound, edge in sides:
             end = inwards[0]
