@@ -22,9 +22,13 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# For example: make benchmarks ARGS="binary ridge --data ~/data --threads 2"
+# For example: make benchmarks ARGS="--data ~/data". It takes about an hour.
 benchmarks: $(VENV)/.with-benchmarks
-	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(BIN)/python benchmarks/speed.py --threads 1 $(ARGS)
+	$(BIN)/python benchmarks/speed.py --threads -1 $(ARGS)
+	$(BIN)/python benchmarks/words.py $(ARGS)
+	$(BIN)/python benchmarks/backends.py $(ARGS)
+	$(BIN)/python benchmarks/scale.py $(ARGS)
 
 format: $(VENV)/.with-lint
 	$(BIN)/ruff format .

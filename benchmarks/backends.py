@@ -15,7 +15,15 @@ from skbilevel import BilevelSearchCV, Penalty
 BACKENDS = ("aid", "f2ba", "itd", "stable", "stocbio")
 
 if __name__ == "__main__":
-    names = ("australian", "spambase", "cells", "ames", "Hitters")
+    names = (
+        "australian",
+        "spambase",
+        "cells",
+        "Caravan",
+        "attrition",
+        "ames",
+        "Hitters",
+    )
     arguments = parse(__doc__, names, repeats=3)
     print_row("loss (time) over AID's", *BACKENDS)
     for name in arguments.tables:

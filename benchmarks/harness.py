@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import argparse
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge
 from sklearn.metrics import log_loss, mean_squared_error
 from sklearn.model_selection import KFold, StratifiedKFold
@@ -25,6 +27,7 @@ def parse(description: str | None, names: Sequence[str], **counts: int) -> Any:
     for name, default in {"threads": 1, **counts}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     arguments = parser.parse_args()
+    arguments.threads = effective_n_jobs(arguments.threads)
     threadpool_limits(arguments.threads)
     warnings.simplefilter("ignore")
     return arguments
@@ -50,6 +53,16 @@ def timed(
         fitted = fit()
         seconds.append(time.perf_counter() - began)
     return float(np.median(seconds)), fitted
+
+
+def peak_memory(fit: Callable[[], Any]) -> int:
+    """Return the most bytes that `fit` has allocated at once."""
+    tracemalloc.start()
+    try:
+        fit()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def model_for(table: Table) -> Any:

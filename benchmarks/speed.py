@@ -6,7 +6,6 @@ reports for its own best point, and the memory is the peak that NumPy allocates.
 
 from __future__ import annotations
 
-import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,46 +19,54 @@ from harness import (
     logistic_cv,
     model_for,
     parse,
+    peak_memory,
     print_row,
     timed,
 )
-from sklearn.base import clone
-from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from tables import Table
 
 from skbilevel import BilevelSearchCV, Penalty
 
 ALPHAS = np.logspace(-4, 4, 30)
-#: Fits a table on its folds, and returns the loss that it reached.
-Fit = Callable[[Table, list[Any]], float]
+#: Fits a table on its folds with `n_jobs`, and returns the loss that it reached.
+Fit = Callable[..., float]
 
 
-def ours(table: Table, folds: list[Any], **options: Any) -> float:
+def ours(table: Table, folds: list[Any], **options: Any) -> BilevelSearchCV:
     """Run the search."""
     search = BilevelSearchCV(model_for(table), cv=folds, random_state=0, **options)
-    return -search.fit(table.X, table.y).best_score_
+    return search.fit(table.X, table.y)
 
 
-def logistic(table: Table, folds: list[Any], solver: str) -> float:
+def logistic(table: Table, folds: list[Any], n_jobs: int, solver: str) -> float:
     """Run LogisticRegressionCV."""
-    return grid_losses(logistic_cv(solver, folds).fit(table.X, table.y)).min()
+    peer = logistic_cv(solver, folds, n_jobs=n_jobs)
+    return grid_losses(peer.fit(table.X, table.y)).min()
 
 
-def grid(table: Table, folds: list[Any], solver: str) -> float:
+def grid(table: Table, folds: list[Any], n_jobs: int, solver: str) -> float:
     """Run GridSearchCV on ten values."""
     model, values = (
         LogisticRegression(solver=solver, max_iter=1000),
         np.logspace(-4, 4, 10),
     )
-    search = GridSearchCV(model, {"C": values}, scoring="neg_log_loss", cv=folds)
+    search = GridSearchCV(
+        model, {"C": values}, scoring="neg_log_loss", cv=folds, n_jobs=n_jobs
+    )
     return -search.fit(table.X, table.y).best_score_
 
 
-def ridge(table: Table, folds: list[Any] | None) -> float:
+def ridge(table: Table, folds: list[Any] | None, n_jobs: int) -> float:
     """Run RidgeCV on thirty values, by leave-one-out if there are no folds."""
     scoring = folds and "neg_mean_squared_error"
     return -RidgeCV(ALPHAS, cv=folds, scoring=scoring).fit(table.X, table.y).best_score_
+
+
+def leave_one_out(table: Table, folds: list[Any], n_jobs: int) -> float:
+    """Run RidgeCV's own mode, whose loss is not that of the folds."""
+    return ridge(table, None, n_jobs)
 
 
 def ten_groups(table: Table) -> Any:
@@ -67,7 +74,7 @@ def ten_groups(table: Table) -> Any:
     return np.arange(table.X.shape[1]) * 10 // table.X.shape[1]
 
 
-def optuna(table: Table, folds: list[Any]) -> float:
+def optuna(table: Table, folds: list[Any], n_jobs: int) -> float:
     """Run 200 trials of Optuna. A group's penalty is set by scaling its columns."""
     import optuna
 
@@ -82,7 +89,9 @@ def optuna(table: Table, folds: list[Any]) -> float:
         X = scaled(
             [trial.suggest_float(str(g), 1e-6, 1e6, log=True) for g in range(10)]
         )
-        return -cross_val_score(model, X, table.y, cv=folds, scoring=scoring).mean()
+        return -cross_val_score(
+            model, X, table.y, cv=folds, scoring=scoring, n_jobs=n_jobs
+        ).mean()
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
@@ -91,7 +100,7 @@ def optuna(table: Table, folds: list[Any]) -> float:
     return study.best_value
 
 
-def himalaya(table: Table, folds: list[Any]) -> float:
+def himalaya(table: Table, folds: list[Any], n_jobs: int) -> float:
     """Run GroupRidgeCV with its 100 random directions."""
     from himalaya.ridge import GroupRidgeCV
 
@@ -112,7 +121,7 @@ class Job(NamedTuple):
 
     tables: tuple[str, ...]
     peers: Callable[[Table], list[Fit]]
-    ours: Callable[[Table], Fit] = lambda table: ours
+    ours: Callable[[Table], Callable[..., BilevelSearchCV]] = lambda table: ours
 
 
 def solvers(fit: Any, table: Table) -> list[Fit]:
@@ -122,7 +131,7 @@ def solvers(fit: Any, table: Table) -> list[Fit]:
     return [partial(fit, solver=name) for name in names]
 
 
-def grouped(table: Table) -> Fit:
+def grouped(table: Table) -> Callable[..., BilevelSearchCV]:
     """Return our fit of ten free penalties."""
     return partial(ours, tune=Penalty(ten_groups(table), shrinkage=0))
 
@@ -135,24 +144,20 @@ JOBS = {
     "wide": Job(("fashion_300", "wide"), partial(solvers, logistic)),
     "grid": Job(TABLES, partial(solvers, grid)),
     "ridge": Job(RIDGE, lambda table: [ridge]),
-    "leave_one_out": Job(RIDGE, lambda table: [lambda table, _: ridge(table, None)]),
+    "leave_one_out": Job(RIDGE, lambda table: [leave_one_out]),
     "optuna": Job(("ames", "meats", "spambase"), lambda table: [optuna], grouped),
     "himalaya": Job(("ames", "meats"), lambda table: [himalaya], grouped),
     "large": Job(("fashion", "newsgroups"), partial(solvers, logistic)),
 }
 
 
-def plain_fit(table: Table, folds: list[Any], options: Any) -> float:
-    """Return the seconds of one scikit-learn fit at the best single penalty."""
-    best = (
-        BilevelSearchCV(model_for(table), cv=folds)
-        .fit(table.X, table.y)
-        .best_estimator_
-    )
-    models = [clone(best)]
+def plain_fit(table: Table, search: BilevelSearchCV, options: Any) -> float:
+    """Return the seconds of one scikit-learn fit at the best (or median) penalty."""
+    penalty = np.median(search.penalty_)
+    models = [Ridge(penalty)]
     if table.is_classification:
         models = [
-            clone(best).set_params(max_iter=1000, **f.keywords)
+            LogisticRegression(C=1 / penalty, max_iter=1000, **f.keywords)
             for f in solvers(grid, table)
         ]
     return min(
@@ -167,18 +172,16 @@ def run(job: Job, options: Any) -> Iterator[float]:
         table = table.standardised() if name in tables.SMALL else table
         folds = folds_of(table)
         fit = partial(job.ours(table), table, folds, n_jobs=options.threads)
-        seconds, loss = timed(fit, options.repeats, 5)
+        seconds, search = timed(fit, options.repeats, 5)
         theirs, their_loss = min(
-            timed(partial(p, table, folds), options.repeats, 3)
+            timed(partial(p, table, folds, n_jobs=options.threads), options.repeats, 3)
             for p in job.peers(table)
         )
-        extras = ["", ""]
-        if seconds < 10:
-            tracemalloc.start()
-            fit()
-            extras[0] = f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f}"
-            tracemalloc.stop()
-            extras[1] = f"{seconds / plain_fit(table, folds, options):.1f}"
+        loss, peak = -search.best_score_, peak_memory(fit)
+        extras = (
+            f"{peak / 2**20:.0f}",
+            f"{seconds / plain_fit(table, search, options):.1f}",
+        )
         ratios = f"{theirs / seconds:.1f}", f"{loss / their_loss:.4f}"
         print_row(f"  {name}", f"{seconds:.3f}", f"{theirs:.3f}", *ratios, *extras)
         yield theirs / seconds

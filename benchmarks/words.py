@@ -25,5 +25,5 @@ if __name__ == "__main__":
         )
     print_row("", "test loss", "seconds")
     for name, fit in fits.items():
-        seconds, model = timed(fit, 1)
-        print_row(name, f"{test_loss(model, *test):.4f}", f"{seconds:.0f}")
+        seconds, model = timed(fit, 3, 25)
+        print_row(name, f"{test_loss(model, *test):.4f}", f"{seconds:.1f}")

@@ -229,7 +229,9 @@ class SparseDesign(Design):
         if self.n_features <= self.n_rows:
             return super().margins(coef)
         products = np.stack([(self._bordered @ model).T for model in coef])
-        return np.subtract(products[..., :-1], products[..., -1:], order="C")
+        return np.asarray(
+            np.subtract(products[..., :-1], products[..., -1:], order="C")
+        )
 
     def pull_back(self, residuals: Array) -> Array:
         if self.n_features <= self.n_rows:
@@ -265,9 +267,15 @@ class SparseDesign(Design):
         return kernel
 
     def moment(self, weights: Array, power: int) -> Array:
-        deviations = self._X.data - self.offset[self._X.indices]
-        stored = self._like(np.square(deviations) ** (power // 2)).T @ weights.T
-        present = self._like(np.ones_like(deviations)).T @ weights.T
+        stored, present = np.zeros((2, self.n_features, len(weights)))
+        height = max(self.n_rows * max(_BLOCK, self.n_features) // (self.size + 1), 1)
+        for top in range(0, self.n_rows, 2 * height):
+            rows = slice(top, top + 2 * height)
+            block = self._X[rows].T.copy()
+            squares = np.square(block.data - self.offset[block.indices])
+            for total, values in ((stored, squares ** (power // 2)), (present, 1.0)):
+                block.data[:] = values
+                total += block @ weights[:, rows].T
         totals = weights.sum(axis=1, keepdims=True)
         zeros = totals - present.T
         zeros[zeros < 1e-12 * totals] = 0.0  # a full column, but for rounding

@@ -99,7 +99,7 @@ class Problem(ABC):
         """Lengthen `gradient` where the curvature is less than the known one."""
         return gradient
 
-    def is_spent(self, value: float, gain: float, tol: float) -> bool:
+    def is_creeping(self, value: float, gain: float, tol: float) -> bool:
         """Tell whether a `gain` per step is too small to go on for."""
         return False
 

@@ -88,6 +88,12 @@ def read_weights(name: str, weights: Any, n_rows: int) -> Array:
     return array
 
 
+def _compact(weights: Array) -> Array:
+    """Store counts in bytes, so that many folds cost little memory."""
+    counts = np.minimum(weights, 255).astype(np.uint8)
+    return counts if np.array_equal(counts, weights) else weights
+
+
 class Task:
     """An inner model with its training rows, whose numbers in the input are `index`."""
 
@@ -137,7 +143,8 @@ class Task:
             rows.weights * np.bincount(side, minlength=len(rows.index))
             for side in (train, test)
         )
-        return Fold(number, rows, self._fitting_weights(fitting), rows, held_out)
+        fitting = self._fitting_weights(fitting)
+        return Fold(number, rows, _compact(fitting), rows, _compact(held_out))
 
     def holdout_fold(
         self, number: int, X: Any, y: Array, weights: Array, index: Array

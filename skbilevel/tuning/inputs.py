@@ -199,7 +199,7 @@ def _check(owner: Any, model: InnerModel, given: Sample, weights_name: str) -> C
 def _split(
     splitter: Any, rows: Checked, params: dict[str, Any]
 ) -> list[tuple[Array, Array]]:
-    index = np.arange(len(rows.y))
+    index = np.arange(len(rows.y), dtype=np.int32 if len(rows.y) < 2**31 else None)
     X = rows.given.X if hasattr(rows.given.X, "columns") else rows.X
     try:
         splits = [

@@ -73,6 +73,10 @@ class FoldProblem(Problem):
         other = self.build(folds, self.loss, self.criterion, self.workers)
         return replace(other, centre=self.centre)
 
+    def held(self, x: Array, shrinkage: float) -> FoldProblem:
+        """Return the problem whose prior is centred on the best tied penalties x."""
+        return replace(self, shrinkage=shrinkage, centre=x)
+
     def tied(self) -> FoldProblem:
         """Return the problem of one penalty for all groups."""
         parts = [
@@ -120,7 +124,9 @@ class FoldProblem(Problem):
             return value, gradient
         strength, spread = self.shrinkage / self.n_held_out, x - self.centre
         if self.anchors is None:
-            spread -= spread.mean()
+            # Free penalties make the held-out rows look easy, which would drag the
+            # common level down without end. So only a rise of it is free.
+            spread -= max(spread.mean(), 0.0)
         pull = strength * (spread if self.anchors is None else self.anchors * spread)
         value, in_mean, in_prior = self.criterion.with_prior(
             value, 0.5 * dot(pull, spread)
@@ -134,11 +140,11 @@ class FoldProblem(Problem):
     def stretched(self, value: float, gradient: Array) -> Array:
         if self.anchors is not None:
             return gradient
-        # The prior leaves the common level free. It curves as one penalty does.
+        # The prior lets the common level rise, and it curves as one penalty does.
         ratio = self.known_curvature(value) * len(gradient) / (0.1 * self.scale(value))
         return gradient + max(ratio - 1, 0) * float(gradient.mean())
 
-    def is_spent(self, value: float, gain: float, tol: float) -> bool:
+    def is_creeping(self, value: float, gain: float, tol: float) -> bool:
         # Thousands of tied variables can creep on, with no effect on the predictions.
         return self.shrinkage > 0 and gain <= tol * self.scale(value)
 

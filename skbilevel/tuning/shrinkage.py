@@ -68,11 +68,13 @@ class _Trial:
         self.weights = self._judging.row_weights
         # The one penalty is tuned again too, or it alone would have seen the rows.
         self._x, self._y, _ = solver.tied(self._tuning, x, [*tuning.values()])
+        self._tied = self._x
+        self._n_steps = _STEPS if is_small(problem.folds[0].train) else _STEPS // 2
 
     def loosen(self, shrinkage: float) -> None:
         """Tune again, under a weaker prior."""
-        problem = replace(self._tuning, shrinkage=shrinkage)
-        result = self._solver.run(problem, self._x, self._y, max_iter=_STEPS)
+        problem = self._tuning.held(self._tied, shrinkage)
+        result = self._solver.run(problem, self._x, self._y, max_iter=self._n_steps)
         self._x, self._y = result.x, result.y
 
     def losses(self) -> Array:
@@ -143,14 +145,17 @@ def choose_shrinkage(
     needed = min(0.6 * math.log(len(x) / 2), 2.0)
     weights = np.concatenate([trial.weights for trial in trials])
     before = np.concatenate([trial.losses() for trial in trials])
+    doubt = 1.0
     for _ in range(_MAX_RUNGS):
         for trial in trials:
             trial.loosen(shrinkage)
         after = np.concatenate([trial.losses() for trial in trials])
-        if evidence(before, after, weights, quorum=40) <= needed:
+        found = evidence(before, after, weights, quorum=40)
+        if found <= needed:
             break
-        # The search has more rows than a trial, and the next rung was not shown to
-        # harm, so the best shrinkage lies below the last one that passed.
-        before, chosen = after, shrinkage / math.sqrt(_RUNG)
+        # The search has more rows than a trial, so once a rung has passed clearly,
+        # the best shrinkage lies below the last. Narrow passes may be luck.
+        doubt = min(doubt, (max(needed, 0) / (found or 1)) ** 2)
+        before, chosen = after, shrinkage * _RUNG ** (1.5 * doubt - 0.5)
         shrinkage /= _RUNG
     return chosen

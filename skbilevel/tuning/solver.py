@@ -32,7 +32,11 @@ class Method(NamedTuple):
     def scout(self) -> Method:
         """Return the exact default method, for stages that prepare the last one."""
         return self._replace(
-            backend=self.backend.scout(), optimizer=None, escape=None, max_iter=None
+            backend=self.backend.scout(),
+            optimizer=None,
+            escape=None,
+            max_iter=None,
+            tol=3 * self.tol,
         )
 
 

@@ -31,6 +31,7 @@ def tune_penalties(
         return solver.run(replace(problem, observer=observer), x, y), 0.0
     scout = solver.scout()
     if penalties.index.shape[1] > 1 and not shrinkage:
+        scout = replace(scout, method=scout.method._replace(tol=solver.method.tol))
         x = np.concatenate([_tune_target(problem, t, scout) for t in range(size)])
         return solver.run(replace(problem, observer=observer), x, y), 0.0
     tied = scout.tied(problem, x, y, widely=True)
@@ -38,7 +39,7 @@ def tune_penalties(
         scales = penalties.group_means(solver.landscape.log_scales, size)
         problem, tied = _choose_centre(problem, tied, scales - scales.mean(), scout)
         shrinkage = choose_shrinkage(problem, tied.x, tied.y, scout)
-    problem = replace(problem, shrinkage=shrinkage, observer=observer)
+    problem = replace(problem.held(tied.x, shrinkage), observer=observer)
     return solver.run(problem, tied.x, tied.y), shrinkage
 
 

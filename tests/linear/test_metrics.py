@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
+from skbilevel.linear import metrics
 from skbilevel.linear.design import make_design
-from skbilevel.linear.losses import SquaredLoss
-from skbilevel.linear.metrics import CholeskyMetric, RowSpaceMetric
+from skbilevel.linear.factors import Factors
+from skbilevel.linear.losses import MultinomialLoss, SquaredLoss
+from skbilevel.linear.metrics import CholeskyMetric, RowSpaceMetric, StiffRowsMetric
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.terms import RowTerm
 
@@ -24,3 +27,30 @@ def test_exact_metrics_invert_each_folds_hessian(d, kind, intercept_penalty, rng
     vector = rng.normal(size=point.y.shape)
     assert isinstance(point.metric(), kind)
     assert_allclose(point.metric().solve(point.hvp(vector)), vector, atol=1e-8)
+
+
+@pytest.mark.parametrize("n_columns", [1, 3])
+@pytest.mark.parametrize("side", [5, 120])
+def test_factors_match_a_dense_solve(side, n_columns, rng):
+    roots = rng.normal(size=(2, 3, side, side))
+    matrices, diagonal = roots @ roots.swapaxes(2, 3), rng.uniform(1, 2, (3, side))
+    columns = rng.normal(size=(2, 3, side, n_columns))
+    expected = np.linalg.solve(matrices + diagonal[..., None] * np.eye(side), columns)
+    assert_allclose(Factors(matrices, diagonal).solve(columns), expected, atol=1e-9)
+
+
+def test_rows_with_two_labels_do_not_slow_a_wide_multinomial_fit(rng, monkeypatch):
+    X = sparse.random(2100, 6000, density=0.004, format="csr", random_state=0)
+    X = sparse.vstack([X, X[:100]], format="csr")
+    loss, design = MultinomialLoss(), make_design(X, True).centred(np.ones(2200))
+    target = loss.encode(rng.integers(4, size=2200), 4)
+    term = RowTerm(design, loss, target, np.ones((1, 2200)))
+    penalty = np.append(np.full(6000, 1e-3), 0)[:, None]
+    start = Objective(term, 3 * penalty).fit(term.baseline, 1e-3, 1000).point.y
+    solution = Objective(term, penalty).fit(start, 1e-8, 1000)
+    assert isinstance(solution.geometry.metric, StiffRowsMetric)
+    assert solution.converged
+    monkeypatch.setattr(metrics, "_MAX_STIFF", 1)
+    plain = Objective(term, penalty).fit(start, 1e-8, 1000)
+    assert solution.n_iter < plain.n_iter / 2
+    assert solution.point.value == pytest.approx(plain.point.value, rel=1e-10)

@@ -55,3 +55,20 @@ def test_a_search_on_wide_rows_matches_sklearn(kind, density, rng):
         output(reference_fit(estimator, X, y, search.penalty_), X),
         atol=1e-6,
     )
+
+
+@pytest.mark.filterwarnings("ignore:The best penalty")
+@pytest.mark.parametrize("tune", ["penalty", "feature_penalty"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_columns_that_only_a_held_out_set_fills_change_nothing(kind, tune, rng):
+    estimator, X, y = make(kind, d=8)
+    X = np.c_[X, rng.normal(size=(120, 900)) * (rng.random((120, 900)) < 0.006)]
+    rows = sparse.csr_array(X)
+    search = BilevelSearchCV(estimator, tune).fit(
+        rows[:80], y[:80], X_val=rows[80:], y_val=y[80:]
+    )
+    split = [(np.arange(80), np.arange(80, 120))]
+    losses = reference_losses(estimator, X, y, search.penalty_, split)
+    assert search.best_score_ == pytest.approx(-losses.mean(), rel=1e-4)
+    reference = reference_fit(estimator, X[:80], y[:80], search.penalty_)
+    assert_allclose(output(search, X), output(reference, X), atol=1e-6)

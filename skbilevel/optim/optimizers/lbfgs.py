@@ -1,5 +1,6 @@
 """Limited-memory BFGS, projected on the bounds."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -63,11 +64,11 @@ class LBFGS(Optimizer):
             here = found
             yield here
             values.append(here.value)
-            if len(values) > 3 and run.n_steps >= run.hold:
-                if run.problem.is_spent(
-                    here.value, (values[-4] - here.value) / 3, run.tol
-                ):
-                    break
+            gain = (values[-4] - here.value) / 3 if len(values) > 3 else math.inf
+            if run.n_steps >= run.hold and run.problem.is_creeping(
+                here.value, gain, run.tol
+            ):
+                break
         return Outcome(here)
 
 
@@ -92,7 +93,7 @@ def _direction(
     step = free * stretch(step) * (dot(moved, change) / dot(change, stretch(change)))
     for (moved, change), share in zip(usable, reversed(shares), strict=True):
         step = step + (share - dot(change, step) / dot(moved, change)) * moved
-    return step
+    return np.asarray(step)
 
 
 def _search(run: Run, here: Trial, step: Array) -> tuple[Trial | None, bool]:
