@@ -4,12 +4,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 # The tests run in parallel, so each worker gets one BLAS thread.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-oldest lint benchmarks format clean
+.PHONY: demo test test-oldest lint docs package benchmarks format clean
 
-demo: $(VENV)/.base
-	$(BIN)/python examples/against_grid_search.py
+demo: $(VENV)/.with-plot
+	MPLBACKEND=agg $(BIN)/python examples/plot_against_grid_search.py
 
 test: $(VENV)/.with-test
 	$(PYTEST)
@@ -21,6 +21,19 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The manual, into build/html. It runs every example.
+docs: $(VENV)/.with-docs
+	rm -rf docs/gallery docs/generated
+	$(BIN)/sphinx-build -q -E -W --keep-going docs build/html
+
+# The wheel and the sdist, into dist.
+package: $(VENV)/.with-package
+	rm -rf dist
+	$(BIN)/python -m build --quiet
+	$(BIN)/twine check --strict dist/*
+	PYTHON=$(PYTHON) .ci/check-package
 
 # For example: make benchmarks ARGS="--data ~/data". It takes about an hour.
 benchmarks: $(VENV)/.with-benchmarks
@@ -29,13 +42,14 @@ benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/words.py $(ARGS)
 	$(BIN)/python benchmarks/backends.py $(ARGS)
 	$(BIN)/python benchmarks/scale.py $(ARGS)
+	$(BIN)/python benchmarks/cluster.py $(ARGS)
 
 format: $(VENV)/.with-lint
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
 clean:
-	rm -rf .venv .venv-oldest build dist skbilevel.egg-info
+	rm -rf .venv .venv-oldest build dist docs/gallery docs/generated skbilevel.egg-info
 
 $(VENV)/.base: pyproject.toml .ci/oldest.txt
 	$(PYTHON) -m venv $(VENV)

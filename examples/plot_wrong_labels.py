@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import train_test_split
 
 from skbilevel import BilevelSearchCV
+from skbilevel.plot import SampleWeightDisplay
 
 X, y = load_digits(return_X_y=True)
 X, X_test, truth, y_test = train_test_split(X / 16, y, random_state=0)
@@ -38,4 +39,8 @@ for axis, row in zip(axes.flat, ranking, strict=False):
     axis.imshow(X[row].reshape(8, 8), cmap="gray_r")
     axis.set(title=f"labelled {y[row]}", xticks=[], yticks=[])
 figure.suptitle("The most doubtful rows")
+
+# %%
+# The weights show whether the doubts fall on some classes more than on others.
+SampleWeightDisplay.from_estimator(search, X, y, n_doubtful=6)
 plt.show()

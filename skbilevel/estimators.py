@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbilevel.linear.losses import log_loss_for
 from skbilevel.linear.pointwise import Loss
+from skbilevel.linear.sharded.cluster import is_dask
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count, check_number
 from skbilevel.tuning.adapter import InnerModel
@@ -51,6 +52,7 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
         model = self._inner_model()
         check_number("tol", self.tol, zero=True, optional=False)
         check_count("max_iter", self.max_iter, optional=False)
+        _refuse_dask(X)
         X, y = read_xy(self, model, X, y)
         weights = read_weights("sample_weight", sample_weight, len(y))
         task = Task(
@@ -64,6 +66,7 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
 
     def _margins(self, X: Any) -> Array:
         check_is_fitted(self)
+        _refuse_dask(X)
         X = validate_data(self, X, reset=False, **X_FORMAT)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
@@ -71,6 +74,14 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _refuse_dask(X: Any) -> None:
+    if is_dask(X):
+        raise TypeError(
+            "X is a Dask collection, which this estimator would have to collect; call "
+            "the method on a BilevelSearchCV instead, or pass X.compute()."
+        )
 
 
 def _has_probabilities(classifier: PenalizedClassifier) -> bool:

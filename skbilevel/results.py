@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import time
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from skbilevel.estimators import penalized_like
 from skbilevel.optim.arrays import Array
@@ -66,9 +64,10 @@ def cv_results(procedure: Procedure, stage: Stage) -> dict[str, Any]:
         columns = {
             f"penalty_{n}": c for n, c in zip(groups.names, np.exp(xs).T, strict=True)
         }
-    return table | {
+    listed = {
         f"param_{k}": np.ma.masked_array(v, mask=False) for k, v in columns.items()
     }
+    return listed | table
 
 
 def attributes(
@@ -130,8 +129,8 @@ def refit(procedure: Procedure, stage: Stage) -> dict[str, Any]:
     }
 
 
-def warn_if_short(procedure: Procedure, stage: Stage) -> None:
-    """Warn if the search did not converge, or if a best penalty is at a bound."""
+def shortfalls(procedure: Procedure, stage: Stage) -> list[str]:
+    """Say if the search did not converge, or if a best penalty is at a bound."""
     result, x = stage.result, stage.report.best.x
     messages = [] if result.success else [f"The search fell short. {result.message}"]
     sides = [
@@ -141,10 +140,10 @@ def warn_if_short(procedure: Procedure, stage: Stage) -> None:
     for (side, sign, cause), bound in zip(sides, procedure.bounds or (), strict=False):
         if len(there := np.flatnonzero(sign * (x - bound) >= 0)):
             first = procedure.groups.names[there[0]]
-            which = f" of {len(there)} groups ({first!r} first)" if len(x) > 1 else ""
+            more = f" (and of {len(there) - 1} more)" if len(there) > 1 else ""
+            which = f" of group {first!r}{more}" if len(x) > 1 else ""
             messages.append(
                 f"The best penalty{which} is at its {side} bound, {np.exp(bound):.3g}. "
                 f"Widen Penalty(bounds=...), or accept that the columns {cause}."
             )
-    for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return messages

@@ -2,37 +2,33 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from copy import copy, deepcopy
-from functools import partial
 from typing import Any
 
+import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skbilevel import results
-from skbilevel.optim.methods import get_backend, get_escape, get_optimizer
-from skbilevel.optim.settings import check_count, check_flag, check_number, make_rng
-from skbilevel.tuning.adapter import read_model
-from skbilevel.tuning.criteria import read_criterion
+from skbilevel.fitting import Fitting, read_metric
+from skbilevel.linear.sharded.cluster import is_dask
+from skbilevel.progress import CallbackSupportMixin, Hooks, with_callbacks
 from skbilevel.tuning.features import final_step, has_transformers, steps_of
-from skbilevel.tuning.folds import is_small
-from skbilevel.tuning.groups import number_labels
-from skbilevel.tuning.inputs import Sample, read_data
-from skbilevel.tuning.metadata import Metadata, router_for, sort_metadata
-from skbilevel.tuning.plan import read_plan
-from skbilevel.tuning.procedure import Procedure
-from skbilevel.tuning.report import MAX_LISTED, Report
-from skbilevel.tuning.scoring import (
-    FoldScorer,
-    apply_scorer,
-    is_multimetric,
-    read_scorers,
+from skbilevel.tuning.inputs import Sample
+from skbilevel.tuning.metadata import router_for, sort_metadata
+from skbilevel.tuning.scoring import apply_scorer, read_scorers
+from skbilevel.tuning.sharded.prediction import (
+    apply_lazily,
+    collect_margins,
+    on_margins,
 )
-from skbilevel.tuning.solver import Method
-from skbilevel.tuning.workers import blas_threads, open_workers
+
+# Warnings point at the caller of fit, past scikit-learn's decorator if there is one.
+_CALLER = 3 if hasattr(CallbackSupportMixin, "set_callbacks") else 2
 
 
 def _delegates(method: str) -> Callable[[BilevelSearchCV], bool]:
@@ -46,7 +42,7 @@ def _delegates(method: str) -> Callable[[BilevelSearchCV], bool]:
     return check
 
 
-class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
+class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator):  # type: ignore[misc]
     """Tune a linear model's penalties or sample weights by gradient.
 
     It takes the place of ``GridSearchCV`` and needs no grid and no step size.
@@ -87,14 +83,15 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         As in ``GridSearchCV``. A callable needs at most 64 variables.
     n_jobs : int, optional
         How many folds to solve at once, through joblib. Small data is solved in
-        one task regardless. The answer does not depend on it.
+        one task regardless. The answer does not depend on it. Dask input ignores it.
     verbose : int, default=0
-        If positive, report each step.
+        If positive, show a progress bar with the current loss.
     max_iter : int, optional
         The most outer steps to take; 1000 by default.
     tol : float, default=1e-4
         Stop when the gradient in the logarithms of the penalties is at most this
-        share of the criterion. The inner solves tighten with it.
+        share of the criterion, or, under shrinkage, when a step gains less than
+        this share. The inner solves tighten with it.
     random_state : int, RandomState or None, default=None
         Seeds the methods that draw random numbers. The defaults draw none.
 
@@ -141,6 +138,9 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         The number of splits.
     refit_time_ : float
         The seconds that the refit took. Only with `refit`.
+    traffic_ : dict
+        The ``"rounds"`` to the cluster, and the client's ``"bytes_sent"`` and
+        ``"bytes_received"``. Only with Dask input.
     classes_ : ndarray of shape (n_classes,)
         The labels, for a classifier with `refit`.
     n_features_in_ : int
@@ -199,6 +199,7 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         self.tol = tol
         self.random_state = random_state
 
+    @with_callbacks  # type: ignore[untyped-decorator]
     def fit(
         self,
         X: Any,
@@ -216,7 +217,8 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The training rows, or whatever a pipeline's first step takes.
+            The training rows, or whatever a pipeline's first step takes. A Dask
+            array or frame stays on the workers of the current ``Client``.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             The target.
         sample_weight : array-like of shape (n_samples,), optional
@@ -234,121 +236,55 @@ class BilevelSearchCV(MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
             The fitted search.
         """
         metadata = sort_metadata(self, sample_weight, params)
+        hooks = Hooks(self, X, y, metadata.sample_weight)
         # The work is done on a copy, so that a failure leaves this search as it was.
         fitted = copy(self)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(fitted, name)
         train = Sample(X, y, metadata.sample_weight)
-        fitted._search(
-            train, Sample(X_val, y_val, sample_weight_val), sources, metadata
-        )
+        validation = Sample(X_val, y_val, sample_weight_val)
+        for message in Fitting(fitted, hooks).run(train, validation, sources, metadata):
+            warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
         self.__dict__.clear()
         self.__dict__.update(vars(fitted))
+        hooks.finish()
         return self
-
-    def _search(
-        self, train: Sample, validation: Sample, sources: Any, metadata: Metadata
-    ) -> None:
-        model, plan = read_model(final_step(self.estimator)[1]), read_plan(self.tune)
-        plan.check(model, validation.X is not None, sources is not None)
-        method, metric = self._read_method(), self._read_metric()
-        read_criterion(self.criterion, model.convex_loss(), 1, model.is_classifier)
-        scorers = (
-            {} if self.scoring is None else read_scorers(self.estimator, self.scoring)
-        )
-        data = read_data(self, model, train, validation, metadata.splitter)
-        if sources is not None:
-            sources = number_labels("sources", sources, len(data.train.y), "row")
-        with open_workers(self.n_jobs) as workers:
-            inputs = data.prepare(metadata.transformers, bool(self.refit), workers)
-            procedure = Procedure(
-                plan, data, inputs, sources, self.criterion, method, workers
-            )
-            if callable(self.refit) and (
-                len(procedure.groups.names) > MAX_LISTED or not plan.penalty
-            ):
-                raise ValueError(
-                    f"A callable refit needs from 1 to {MAX_LISTED} tuned penalties; "
-                    "use scoring to pick the best point instead."
-                )
-            scorer = (
-                FoldScorer(scorers, data, inputs, results.vessel(procedure))
-                if scorers
-                else None
-            )
-            reporter = partial(
-                Report,
-                n_splits=data.n_splits,
-                scorer=scorer,
-                metric=metric,
-                verbose=self.verbose,
-            )
-            with blas_threads(is_small(inputs.task.rows)):
-                stage = procedure.run(reporter)
-                table = results.cv_results(procedure, stage)
-                if callable(self.refit):
-                    stage.report.pick(self.refit(table))
-                self.__dict__.update(
-                    results.attributes(procedure, stage, table, metric)
-                )
-                if self.refit:
-                    self.__dict__.update(results.refit(procedure, stage))
-        results.warn_if_short(procedure, stage)
-
-    def _read_method(self) -> Method:
-        check_count("max_iter", self.max_iter, at_least=0)
-        check_number("tol", self.tol, zero=True, optional=False)
-        if not isinstance(self.verbose, bool):
-            check_count("verbose", self.verbose, at_least=0, optional=False)
-        backend, rng = get_backend(self.backend), make_rng(self.random_state)
-        is_auto = isinstance(self.optimizer, str) and self.optimizer == "auto"
-        optimizer = None if is_auto else get_optimizer(self.optimizer, backend)
-        escape = get_escape(self.escape)
-        return Method(backend, optimizer, escape, self.max_iter, self.tol, rng)
-
-    def _read_metric(self) -> str | None:
-        """Return the name of the score that picks the best point, if one does."""
-        if not is_multimetric(self.scoring):
-            if not (callable(self.refit) or isinstance(self.refit, str)):
-                check_flag("refit", self.refit)
-            return "score"
-        if isinstance(self.refit, str) and self.refit in self.scoring:
-            return self.refit
-        if self.refit is False or callable(self.refit):
-            return None
-        raise ValueError(
-            "With several scorers, refit must name the one that picks the best "
-            f"point, or be False or a callable; got {self.refit!r}."
-        )
 
     def _best(self) -> Any:
         check_is_fitted(self, "best_estimator_")
         return self.best_estimator_
 
+    def _apply(self, method: str, X: Any) -> Any:
+        best = self._best()
+        return apply_lazily(best, method, X) if is_dask(X) else getattr(best, method)(X)
+
     @available_if(_delegates("predict"))  # type: ignore[untyped-decorator]
     def predict(self, X: Any) -> Any:
         """Predict with `best_estimator_`."""
-        return self._best().predict(X)
+        return self._apply("predict", X)
 
     @available_if(_delegates("predict_proba"))  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Any:
         """Return the class probabilities of `best_estimator_`."""
-        return self._best().predict_proba(X)
+        return self._apply("predict_proba", X)
 
     @available_if(_delegates("predict_log_proba"))  # type: ignore[untyped-decorator]
     def predict_log_proba(self, X: Any) -> Any:
         """Return the log-probabilities of `best_estimator_`."""
-        return self._best().predict_log_proba(X)
+        return self._apply("predict_log_proba", X)
 
     @available_if(_delegates("decision_function"))  # type: ignore[untyped-decorator]
     def decision_function(self, X: Any) -> Any:
         """Return the margins of `best_estimator_`."""
-        return self._best().decision_function(X)
+        return self._apply("decision_function", X)
 
     @available_if(_delegates("score"))  # type: ignore[untyped-decorator]
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Score `best_estimator_` by `scoring`, or else by its own ``score``."""
-        best, metric = self._best(), self._read_metric()
+        best, metric = self._best(), read_metric(self)
+        if is_dask(X):
+            best, X, y = on_margins(best), collect_margins(best, X), np.asarray(y)
+            sample_weight = None if sample_weight is None else np.asarray(sample_weight)
         if self.scoring is None or metric is None:
             # Under metadata routing a Pipeline's own score would ask for a request.
             *transformers, model = steps_of(best)

@@ -26,6 +26,9 @@ _SMALL_PRODUCT = 900_000
 class Design(ABC):
     """Products with X, in float64 whatever the type of X."""
 
+    #: Whether the rows are at hand, so that they can be compared with each other.
+    is_local = True
+
     def __init__(self, X: Any, intercept: bool, offset: Array | None = None) -> None:
         self._X = self._adopt(X)
         self.intercept = intercept
@@ -44,6 +47,11 @@ class Design(ABC):
         return int(self._X.size)
 
     @property
+    def counts(self) -> Array | int:
+        """How many rows of the input each row stands for."""
+        return 1
+
+    @property
     def matrix(self) -> Any:
         """X, which must not be modified."""
         return self._X
@@ -53,7 +61,11 @@ class Design(ABC):
         if not self.intercept:
             return self
         means = self._combine(weights[None] / weights.sum())[:, 0]
-        return make_design(self._X, True, means)
+        return type(self)(self._X, True, means)
+
+    def for_output(self, output: int) -> Design:
+        """Return the design that goes with one output of the target."""
+        return self
 
     def on(self, X: Any) -> Design:
         """Return the design that gives the same coefficients a meaning on `X`."""

@@ -38,6 +38,12 @@ class Grams:
         grams: Array = membership.astype(weights.dtype) @ parts.reshape(len(parts), -1)
         return grams.reshape(-1, side, side)
 
+    def by_output(self, weights: Array, dtype: type) -> Array:
+        """Return `pooled` for each output; `weights` has those on its middle axis."""
+        return np.stack(
+            [self.pooled(w) for w in weights.astype(dtype).swapaxes(0, 1)], 1
+        )
+
     def exact(self, weights: Array) -> Array:
         """Return each model's matrix under its own weights."""
         agree = np.array_equal(weights, self._is_used * weights.max(axis=0))

@@ -1,10 +1,11 @@
-"""Preconditioners: a weighted Gram matrix plus the penalty, in three forms."""
+"""Preconditioners: a weighted Gram matrix plus the penalty, in four forms."""
 
 from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class LinearMetric(Metric, ABC):
 
     natural_step = 1.0
     penalty: Array
-    #: The rows' curvatures that it was built from, times their weights.
+    #: The rows' curvatures that it was built from, times their weights, if at hand.
     weights: Array
     #: Whether it was built in float32, which has turned out to be too little.
     is_coarse = False
@@ -61,10 +62,8 @@ class CholeskyMetric(LinearMetric):
     `is_redundant`, steps keep the outputs' sum as it is.
     """
 
-    def __init__(
-        self, grams: Array, weights: Array, cost: float, is_redundant: bool = False
-    ) -> None:
-        self.grams, self.weights, self.cost = grams, weights, cost
+    def __init__(self, grams: Array, cost: float, is_redundant: bool = False) -> None:
+        self.grams, self.cost = grams, cost
         self._is_redundant = is_redundant
 
     def factorize(self, penalty: Array) -> None:
@@ -89,16 +88,19 @@ class CholeskyMetric(LinearMetric):
         return step
 
 
+def column_moments(design: Design, weighted: Array) -> tuple[Array, Array]:
+    """Return the columns' sums and squares, under the outputs' mean row weights."""
+    weights = weighted.mean(axis=1)
+    return design.pull_back(weights[:, None]), design.moment(weights, 2)
+
+
 class _CentredMetric(LinearMetric):
     """Eliminates the intercept, which leaves the features centred on their mean."""
 
-    def __init__(self, design: Design, weights: Array, cost: float) -> None:
-        self.weights, self.cost = weights, cost
-        self._row_weights = weights.mean(axis=1)
+    def __init__(self, design: Design, sums: Array, spread: Array, cost: float) -> None:
+        self._design, self._sums, self._spread, self.cost = design, sums, spread, cost
         self._features = slice(design.n_features)
         self._has_intercept = design.intercept
-        self._sums = design.pull_back(self._row_weights[:, None])
-        self._spread = design.moment(self._row_weights, 2)
 
     def factorize(self, penalty: Array) -> None:
         self.penalty, self._pooled = penalty, _pooled(penalty)
@@ -125,13 +127,9 @@ class _CentredMetric(LinearMetric):
 class DiagonalMetric(_CentredMetric):
     """For data with too many rows and too many columns for a factor."""
 
-    def __init__(self, design: Design, weights: Array, cost: float) -> None:
-        super().__init__(design, weights, cost)
-        self._share = _share(design)
-
     def factorize(self, penalty: Array) -> None:
         super().factorize(penalty)
-        diagonal = self._pooled[self._features] + self._share * self._spread
+        diagonal = self._pooled[self._features] + _share(self._design) * self._spread
         self._inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)[:, :, None]
 
     def _solve_features(self, gradient: Array) -> Array:
@@ -143,8 +141,8 @@ class RowSpaceMetric(_CentredMetric):
     """The exact form for wide data, by Woodbury's identity."""
 
     def __init__(self, design: Design, weights: Array, cost: float) -> None:
-        super().__init__(design, weights, cost)
-        self._design = design
+        super().__init__(design, *column_moments(design, weights), cost)
+        self._row_weights = weights.mean(axis=1)
 
     def factorize(self, penalty: Array) -> None:
         super().factorize(penalty)
@@ -239,12 +237,14 @@ def _share(design: Design) -> float:
 
 def is_narrow(design: Design) -> bool:
     """Tell whether to factorise the Gram matrix of the columns."""
-    return design.n_columns <= min(max(2 * design.n_rows, 256), MAX_SIDE)
+    is_tall = design.n_columns <= max(2 * design.n_rows, 256)
+    return design.n_columns <= MAX_SIDE and (is_tall or not design.is_local)
 
 
 def is_short(design: Design) -> bool:
     """Tell whether the inner products of the rows are worth factorising."""
-    return design.n_rows <= MAX_SIDE and design.n_rows**2 <= 16 * design.size
+    n_rows = design.n_rows
+    return design.is_local and n_rows <= MAX_SIDE and n_rows**2 <= 16 * design.size
 
 
 def build_metric(
@@ -264,45 +264,47 @@ def build_metric(
     design, weighted = grams.design, curvatures * weights[:, None]
     metric: LinearMetric
     if is_narrow(design):
-        blocks = _block_weights(curvatures, weighted, design.n_columns)
-        cost = (1 + design.n_columns / 100) * blocks.shape[1] ** 0.5
-        for matrices in _by_precision(grams, blocks, previous):
-            metric = CholeskyMetric(matrices, weighted, cost, is_redundant)
-            metric.factorize(penalty)
-            if not metric.is_coarse:
-                break
-        return metric
-    if is_short(design):
-        metric = RowSpaceMetric(design, weighted, 2 + design.n_rows / 20)
-    elif len(weights) == 1 and curvatures.shape[1] > 1:
-        # With one output a pass is so cheap that the factor would not pay.
-        metric = StiffRowsMetric(design, weighted, 6, is_redundant)
+        build = partial(
+            grams.by_output, _block_weights(curvatures, weighted, design.n_columns)
+        )
+        metric = cholesky_metric(
+            build, design.n_columns, penalty, is_redundant, previous
+        )
     else:
-        metric = DiagonalMetric(design, weighted, 10)
-    metric.factorize(penalty)
+        if is_short(design):
+            metric = RowSpaceMetric(design, weighted, 2 + design.n_rows / 20)
+        elif len(weights) == 1 and curvatures.shape[1] > 1:
+            # With one output a pass is so cheap that the factor would not pay.
+            metric = StiffRowsMetric(design, weighted, 6, is_redundant)
+        else:
+            metric = DiagonalMetric(design, *column_moments(design, weighted), 10)
+        metric.factorize(penalty)
+    metric.weights = weighted
     return metric
 
 
-def _by_precision(
-    grams: Grams, blocks: Array, previous: LinearMetric | None
-) -> Iterator[Array]:
-    """Yield the Gram matrices in float32, where that may do, and then in float64."""
-
-    def build(dtype: type) -> Array:
-        return np.stack(
-            [grams.pooled(w) for w in blocks.astype(dtype).swapaxes(0, 1)], 1
-        )
-
+def cholesky_metric(
+    build: Callable[[type], Array],
+    side: int,
+    penalty: Array,
+    is_redundant: bool,
+    previous: LinearMetric | None,
+) -> CholeskyMetric:
+    """Build the Gram matrices in float32, where that may do, and else in float64."""
     has_failed = isinstance(previous, CholeskyMetric) and (
         previous.is_coarse or previous.grams.dtype == np.float64
     )
     # With few columns float32 saves nothing.
-    if not has_failed and grams.design.n_columns >= 48:
+    for dtype in (np.float64,) if has_failed or side < 48 else (np.float32, np.float64):
         with np.errstate(over="ignore", invalid="ignore"):
-            single = build(np.float32)
-        if np.isfinite(single).all():
-            yield single
-    yield build(np.float64)
+            grams = build(dtype)
+        if dtype is np.float64 or np.isfinite(grams).all():
+            cost = (1 + side / 100) * grams.shape[1] ** 0.5
+            metric = CholeskyMetric(grams, cost, is_redundant)
+            metric.factorize(penalty)
+            if not metric.is_coarse:
+                break
+    return metric
 
 
 def _block_weights(curvatures: Array, weighted: Array, n_columns: int) -> Array:

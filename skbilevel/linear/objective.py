@@ -71,7 +71,10 @@ class Objective:
 class _LinearPoint(Point):
     def __init__(self, objective: Objective, coef: Array, local: Local) -> None:
         self._objective, self._local = objective, local
-        self.y = coef
+        self.y, self.line_tolerance = coef, objective.term.line_tolerance
+
+    def announce(self) -> None:
+        self._local.announce()
 
     @cached_property
     def _restoring(self) -> Array | None:

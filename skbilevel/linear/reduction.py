@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from skbilevel.linear.design import DenseDesign, Design, SparseDesign
-from skbilevel.linear.metrics import MAX_SIDE, is_narrow
+from skbilevel.linear.metrics import is_narrow, is_short
 from skbilevel.optim.arrays import Array
 
 
@@ -113,8 +113,8 @@ def row_space(design: Design, log_scales: Array) -> Design | None:
     """Return the design of few wide rows on as few columns, for one penalty."""
     # Inner products of rows lose the columns that are far smaller than the greatest.
     is_even = log_scales.max() - np.median(log_scales) < np.log(1e6)
-    is_short = design.n_rows < MAX_SIDE and design.n_rows**2 <= 4 * design.size
-    if is_narrow(design) or not (is_even and is_short):
+    is_full = design.n_rows**2 <= 4 * design.size
+    if is_narrow(design) or not (is_even and is_full and is_short(design)):
         return None
     reduced = _RowSpaceDesign(design)
     return reduced if reduced.n_features else None

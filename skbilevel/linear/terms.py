@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,10 +19,13 @@ from skbilevel.linear.metrics import (
     is_narrow,
 )
 from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.point import Point
 
 
 class Term(ABC):
     """A function of the coefficients that depends on them through a linear image."""
+
+    line_tolerance = Point.line_tolerance
 
     @property
     @abstractmethod
@@ -41,6 +45,9 @@ class Local(ABC):
     """A term at one set of coefficients, evaluated on demand."""
 
     image: Array
+
+    def announce(self) -> None:  # noqa: B027
+        """Say that the values or the gradient will be needed."""
 
     @property
     @abstractmethod
@@ -103,11 +110,31 @@ class RowTerm(Term):
             coef[:, -1] = self.convex_loss.baseline(self.target, self.weights)
         return coef
 
+    @property
+    def extremes(self) -> Array:
+        """The least and the greatest target of each output, in two columns."""
+        return np.stack([self.target.min(axis=1), self.target.max(axis=1)], axis=1)
+
     @cached_property
     def floor(self) -> float:
-        spread = float(np.ptp(self.target, axis=1).max())
-        size = float(np.abs(self.target).max())
+        extremes = self.extremes
+        spread, size = float(np.ptp(extremes, axis=1).max()), float(abs(extremes).max())
         return float(self.weights.sum()) * (5e-16 * spread**2 + 1e-26 * size**2 or 1.0)
+
+    def falls(self, before: Array, after: Array) -> Callable[[float], Array]:
+        """Return what sums the falls of the rows' losses, each clipped at a limit.
+
+        The sums are weighted, and are those of 1, the fall, its size and its square.
+        """
+        is_used = self.weights > 0
+        falls = self.at(before).losses[is_used] - self.at(after).losses[is_used]
+
+        def sums(limit: float) -> Array:
+            kept = np.clip(falls, -limit, limit)
+            powers = np.stack([np.ones_like(kept), kept, np.abs(kept), kept**2])
+            return np.asarray(powers @ self.weights[is_used])
+
+        return sums
 
     def batch(self, rng: np.random.Generator, size: int) -> tuple[RowTerm, Array]:
         """Return an unbiased estimate from `size` of the rows, and which they are."""
@@ -153,6 +180,17 @@ class RowLocal(Local):
     def _curvature(self) -> Array:
         return self.term.convex_loss.curvature(self.image, self.term.target)
 
+    @property
+    def curvatures(self) -> Array:
+        """The diagonal of each row's Hessian, for a metric."""
+        # Saturated rows must not leave the intercept without any curvature.
+        return np.maximum(self.term.convex_loss.diagonal(self._curvature), 1e-14)
+
+    def slopes(self, vector: Array) -> Array:
+        """Return the derivatives of `losses` along `vector`."""
+        residuals = self.term.loss.gradient(self.image, self.term.target)
+        return np.asarray(np.einsum("mkn,mkn->mn", residuals, self.term.image(vector)))
+
     def gradient(self) -> Array:
         return self.term.design.pull_back(self._residuals)
 
@@ -183,10 +221,7 @@ class RowLocal(Local):
         return hessian
 
     def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
-        term = self.term
-        loss = term.convex_loss
-        # Saturated rows must not leave the intercept without any curvature.
-        curvatures = np.maximum(loss.diagonal(self._curvature), 1e-14)
+        term, loss, curvatures = self.term, self.term.convex_loss, self.curvatures
         if previous is not None and not previous.is_coarse:
             weighted = curvatures * term.weights[:, None]
             drift = np.abs(weighted - previous.weights).sum(axis=(1, 2))
@@ -252,6 +287,6 @@ class _GramLocal(Local):
         if previous is not None:
             return previous.with_penalty(penalty, slack=1.01)
         grams = self._term.grams[:, None]
-        metric = CholeskyMetric(grams, np.empty(0), cost=grams.shape[2] / 50)
+        metric = CholeskyMetric(grams, cost=grams.shape[2] / 50)
         metric.factorize(penalty)
         return metric

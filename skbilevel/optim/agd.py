@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -77,7 +78,7 @@ class AGD:
 
     def solve(self, start: Point, geometry: Geometry, tol: float) -> Solution:
         """Minimise from `start`, down to a relative error of `tol`."""
-        if self.step is None or self.n_steps is None:
+        if not self.is_fixed:
             descent = _Descent(start, geometry)
             error = descent.run(tol, self.n_steps or self.max_iter)
             return Solution(
@@ -86,15 +87,46 @@ class AGD:
                 descent.n_iter,
                 error <= max(tol, _SETTLED if self.n_steps else _ROUNDING),
             )
-        point, ahead = start, start
-        velocity = start.direction(np.zeros_like(start.y))
-        for _ in range(self.n_steps):
-            uphill = ahead.direction(ahead.gradient)
-            point = ahead.moved(uphill, -self.step)
-            velocity = velocity.combined(self.momentum, uphill, -self.step)
-            ahead = point.moved(velocity, self.momentum) if self.momentum else point
-        converged = norm(velocity.vector) <= _SETTLED * magnitude(point.y)
-        return Solution(point, geometry, self.n_steps, converged)
+        return solve_in_step([(self, start)])[0]
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it takes a set number of steps of a set size."""
+        return self.step is not None
+
+
+def solve_in_step(solves: Sequence[tuple[AGD, Point]]) -> list[Solution]:
+    """Run fixed solvers side by side, so that each step's gradients come together."""
+    runs = [_Nesterov(solver, start) for solver, start in solves]
+    while active := [run for run in runs if run.n_left]:
+        for run in active:
+            run.ahead.announce()
+        for run in active:
+            run.advance()
+    return [run.solution() for run in runs]
+
+
+class _Nesterov:
+    """The state of one solve with fixed constants."""
+
+    def __init__(self, solver: AGD, start: Point) -> None:
+        assert solver.step is not None, "the solver is fixed"
+        self._step, self._momentum = solver.step, solver.momentum
+        self._n_steps = self.n_left = solver.n_steps or 0
+        self._point = self.ahead = start
+        self._velocity = start.direction(np.zeros_like(start.y))
+
+    def advance(self) -> None:
+        uphill = self.ahead.direction(self.ahead.gradient)
+        self._point = self.ahead = self.ahead.moved(uphill, -self._step)
+        self._velocity = self._velocity.combined(self._momentum, uphill, -self._step)
+        if self._momentum:
+            self.ahead = self._point.moved(self._velocity, self._momentum)
+        self.n_left -= 1
+
+    def solution(self) -> Solution:
+        converged = norm(self._velocity.vector) <= _SETTLED * magnitude(self._point.y)
+        return Solution(self._point, Geometry(), self._n_steps, converged)
 
 
 class _Heading(NamedTuple):
@@ -196,7 +228,7 @@ class _Descent:
             left = trial.slope(uphill) / slope
             if left > 1.001 and error > 100 * _ROUNDING:
                 raise NotConvexError
-            is_near = abs(left) <= 0.1 * min(max(attempt, 1), 5)
+            is_near = abs(left) <= max(trial.line_tolerance, 0.1 * min(attempt, 5))
             if is_near and (left >= 0 or self._fell(trial, error)):
                 self.step = length / (1 - left)
                 self.longest = max(self.longest or 0.0, self.step)

@@ -108,9 +108,12 @@ def minimize(
     run = Run(problem, method, ys, box, tol, make_rng(random_state))
     log = _Log(run, callback)
     best = run.restart(x, math.inf if stepper.compares_values and max_iter != 0 else 0)
-    log.add(best)
-    steps = _steps(run, stepper, way_out, best)
+    steps, trial = _steps(run, stepper, way_out, best), best
     while True:
+        try:
+            log.add(trial)
+        except StopIteration:
+            return log.result(Outcome(best, "stopped"))
         run.is_spent = run.n_steps >= (1000 if max_iter is None else max_iter)
         try:
             trial = next(steps)
@@ -120,10 +123,6 @@ def minimize(
             return log.result(Outcome(best, "max_iter"))
         best = stepper.incumbent(best, trial)
         run.n_steps += 1
-        try:
-            log.add(trial)
-        except StopIteration:
-            return log.result(Outcome(best, "stopped"))
 
 
 def _steps(

@@ -67,6 +67,8 @@ class Point(ABC):
     """One level of a bilevel problem at one (x, y), evaluated on demand."""
 
     y: Array
+    #: The share of the slope that a line search may leave at its first length.
+    line_tolerance = 0.1
 
     @property
     @abstractmethod
@@ -86,6 +88,9 @@ class Point(ABC):
     @abstractmethod
     def moved(self, direction: Direction, length: float) -> Point:
         """Return the same function at ``y + length * direction``."""
+
+    def announce(self) -> None:  # noqa: B027
+        """Say that the gradient will be needed, so that it can come with others."""
 
     def direction(self, vector: Array) -> Direction:
         """Prepare `vector` for `moved` and `slope`."""

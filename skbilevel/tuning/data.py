@@ -16,8 +16,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from skbilevel.linear.design import Design, make_design
+from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.reduction import merge_columns
+from skbilevel.linear.sharded.design import ShardedDesign, Shards
 from skbilevel.linear.terms import RowTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.adapter import InnerModel, install
@@ -70,7 +72,9 @@ def read_classes(model: InnerModel, y: Array, weights: Array) -> Array | None:
     return classes
 
 
-def read_weights(name: str, weights: Any, n_rows: int) -> Array:
+def read_weights(
+    name: str, weights: Any, n_rows: int, *, may_vanish: bool = False
+) -> Array:
     """Validate one non-negative weight per row."""
     if weights is None:
         return np.ones(n_rows)
@@ -83,9 +87,19 @@ def read_weights(name: str, weights: Any, n_rows: int) -> Array:
         raise ValueError(f"{name} must have shape ({n_rows},); got {array.shape}.")
     if array.min() < 0:
         raise ValueError(f"{name} holds negative values; weights must be 0 or more.")
-    if not array.any():
+    if not (may_vanish or array.any()):
         raise ValueError(f"{name} is all zero; at least one weight must be positive.")
     return array
+
+
+def encode_target(
+    loss: ConvexLoss, classes: Array | None, y: Array
+) -> tuple[Array, Array | None]:
+    """Return the target that `loss` takes, and a classifier's class numbers."""
+    if classes is None:
+        return np.ascontiguousarray(y.reshape(len(y), -1).T), None
+    codes = np.searchsorted(classes, y)
+    return loss.encode(codes, len(classes)), codes
 
 
 def _compact(weights: Array) -> Array:
@@ -110,19 +124,15 @@ class Task:
         self.loss = model.convex_loss(0 if classes is None else len(classes))
         #: What an averaged loss is multiplied by, to be in the units of a summed one.
         self.total = float(weights.sum())
-        design = make_design(X, model.fit_intercept)
+        make = ShardedDesign if isinstance(X, Shards) else make_design
+        design = make(X, model.fit_intercept)
         if self.total and not model.intercept_share:
             design = design.centred(weights)
         self.rows = self._encode(design, y, weights, index)
 
     def _encode(self, design: Design, y: Array, weights: Array, index: Array) -> Rows:
-        if self.classes is None:
-            target = np.ascontiguousarray(y.reshape(len(y), -1).T)
-            return Rows(design, target, weights, None, index)
-        codes = np.searchsorted(self.classes, y)
-        return Rows(
-            design, self.loss.encode(codes, len(self.classes)), weights, codes, index
-        )
+        target, codes = encode_target(self.loss, self.classes, y)
+        return Rows(design, target, weights, codes, index)
 
     def with_total(self, total: float) -> Task:
         """Return the task with another unit for an averaged loss."""
@@ -165,7 +175,9 @@ class Task:
             return weights
         if isinstance(class_weight, str) and class_weight == "balanced":
             is_summed = _WEIGHS_BALANCE and self.model.balances_weights
-            totals = np.bincount(codes, weights if is_summed else weights > 0)
+            totals = np.bincount(
+                codes, weights if is_summed else (weights > 0) * self.rows.design.counts
+            )
             factors = totals.sum() / np.count_nonzero(totals) / (totals + (totals == 0))
         else:
             factors = compute_class_weight(
@@ -180,9 +192,7 @@ class Task:
 
     def term(self) -> RowTerm:
         """Return the training loss on all the rows."""
-        rows = self.rows
-        weights = self._fitting_weights(rows.weights)
-        return RowTerm(rows.design, self.loss, rows.target, weights[None])
+        return self.rows.term(self.loss, [self._fitting_weights(self.rows.weights)])
 
     def fit(
         self,

@@ -174,7 +174,7 @@ def fit_features(
     checked = check_array(made, input_name="X", **X_FORMAT)
     probe = _safe_indexing(X, [0])
     return Features(
-        fitted, checked.shape[1], _frame_names(made), _frame_names(X), probe
+        fitted, checked.shape[1], frame_names(made), frame_names(X), probe
     ), checked
 
 
@@ -193,7 +193,8 @@ def _params_of(step: Any, prefix: str, params: Mapping[str, Any]) -> dict[str, A
     }
 
 
-def _frame_names(X: Any) -> Array | None:
+def frame_names(X: Any) -> Array | None:
+    """Return the names of a frame's columns, if they are strings."""
     columns = list(getattr(X, "columns", ()))
     is_named = columns and all(isinstance(name, str) for name in columns)
     return np.array(columns, dtype=object) if is_named else None

@@ -6,10 +6,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skbilevel.linear.design import Design
+from skbilevel.linear.losses import RowLoss
 from skbilevel.linear.metrics import is_narrow
 from skbilevel.linear.reduction import merge_columns, row_space
+from skbilevel.linear.sharded.terms import make_term
+from skbilevel.linear.terms import RowTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.variables import PenaltyMap
 
@@ -33,6 +37,18 @@ class Rows:
     codes: Array | None
     #: Each row's number in the input, where X_val follows X.
     index: Array
+
+    def term(self, loss: RowLoss, weights: ArrayLike) -> RowTerm:
+        """Return the summed loss of a stack of models, with each one's row weights."""
+        return make_term(self.design, loss, self.target, np.asarray(weights, float))
+
+    def for_output(self, output: int) -> Rows:
+        """Return the rows with one output of the target."""
+        design, target = (
+            self.design.for_output(output),
+            self.target[output : output + 1],
+        )
+        return replace(self, design=design, target=target)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +178,8 @@ def stacks(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
     grouped: list[list[Fold]] = []
     for fold in folds:
         rows = fold.train
-        if is_quadratic and is_narrow(rows.design):  # one sweep makes all the Grams
+        # One round trip serves all sharded folds, and one sweep makes all the Grams.
+        if not rows.design.is_local or (is_quadratic and is_narrow(rows.design)):
             height = len(folds)
         elif is_small(rows):
             height = _STACK // max(rows.target.size, rows.design.n_columns**2)

@@ -14,6 +14,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing, check_consistent_length, indexable
 from sklearn.utils.validation import validate_data
 
+from skbilevel.linear.sharded.cluster import is_dask
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.adapter import InnerModel
 from skbilevel.tuning.data import Task, read_classes, read_target, read_weights, read_xy
@@ -50,6 +51,11 @@ class Inputs:
     #: The transformers of each split, by its number.
     fold_features: list[Features]
 
+    def model_of(self, fold: Fold, coef: Array, vessel: Any) -> Any:
+        """Load a fold's model into `vessel`, and put its transformers in front."""
+        self.task.export(vessel, fold.train.design, coef, 1)
+        return self.fold_features[fold.number].around(vessel)
+
 
 @dataclass(frozen=True, eq=False)
 class Data:
@@ -68,6 +74,11 @@ class Data:
         """The number of splits, counting any that cannot judge a model."""
         return len(self.splits) or 1
 
+    @property
+    def transforms_by_fold(self) -> bool:
+        """Whether each fold fits transformers of its own."""
+        return has_transformers(self.estimator) and self.validation is None
+
     def held_out(self, fold: Fold) -> Sample:
         """Return a fold's held-out rows in the form that scorers take."""
         source, is_used = self.validation or self.train, fold.held_weights > 0
@@ -81,7 +92,7 @@ class Data:
     def prepare(self, params: dict[str, Any], refit: bool, workers: Workers) -> Inputs:
         """Fit the transformers, once for each fold and once for the refit."""
         everything = np.arange(len(self.train.y))
-        if has_transformers(self.estimator) and self.validation is None:
+        if self.transforms_by_fold:
             jobs = [
                 (number, *split, params) for number, split in enumerate(self.splits)
             ]
@@ -102,8 +113,7 @@ class Data:
             ]
         else:
             _, X, y, weights = self.validation
-            with _blaming("X_val"):
-                X = features.transform(X)
+            X = self._transform(features, X)
             folds = [
                 task.holdout_fold(0, X, y, weights, len(everything) + np.arange(len(y)))
             ]
@@ -112,26 +122,33 @@ class Data:
     def with_trusted(self, task: Task, features: Features) -> Task:
         """Return `task` with the held-out set added; transformers stay as fitted."""
         assert self.validation is not None, "the plan has been checked against the data"
-        parts = [features.transform(rows.X) for rows in (self.train, self.validation)]
-        stack = sparse.vstack if any(map(sparse.issparse, parts)) else np.vstack
+        X = self._both_samples(features, self.validation)
         y_val = self.validation.y.reshape(-1, *self.train.y.shape[1:])
         y, weights = (
             np.concatenate([self.train.y, y_val]),
             np.append(task.rows.weights, self.validation.weights),
         )
-        return Task(
-            self.model, stack(parts), y, weights, self.classes, np.arange(len(y))
-        )
+        return Task(self.model, X, y, weights, self.classes, np.arange(len(y)))
+
+    def _transform(self, features: Features, X: Any) -> Any:
+        with _blaming("X_val"):
+            return features.transform(X)
+
+    def _both_samples(self, features: Features, validation: Checked) -> Any:
+        parts = [features.transform(rows.X) for rows in (self.train, validation)]
+        return (sparse.vstack if any(map(sparse.issparse, parts)) else np.vstack)(parts)
+
+    def _fit_features(
+        self, rows: Array, params: dict[str, Any]
+    ) -> tuple[Features, Any]:
+        _, X, y, _ = self.train
+        if not has_transformers(self.estimator):
+            return Features(clone(self.estimator), X.shape[1], self.names), X
+        own = {name: take(value, rows, len(y)) for name, value in params.items()}
+        return fit_features(self.estimator, _safe_indexing(X, rows), y[rows], own)
 
     def _task(self, rows: Array, params: dict[str, Any]) -> tuple[Task, Features]:
-        _, X, y, weights = self.train
-        if has_transformers(self.estimator):
-            own = {name: take(value, rows, len(y)) for name, value in params.items()}
-            features, X = fit_features(
-                self.estimator, _safe_indexing(X, rows), y[rows], own
-            )
-        else:
-            features = Features(clone(self.estimator), X.shape[1], self.names)
+        (features, X), (_, _, y, weights) = self._fit_features(rows, params), self.train
         return Task(self.model, X, y[rows], weights[rows], self.classes, rows), features
 
     def _transformed_fold(
@@ -155,6 +172,14 @@ def _blaming(arguments: str) -> Iterator[None]:
         raise ValueError(f"{arguments} is not valid: {error}") from error
 
 
+def check_validation(validation: Sample) -> None:
+    """Refuse a held-out set of which a part is missing."""
+    if (validation.X is None) != (validation.y is None):
+        raise ValueError("X_val and y_val go together; pass both or neither.")
+    if validation.X is None and validation.weights is not None:
+        raise ValueError("sample_weight_val needs X_val and y_val; pass those too.")
+
+
 def read_data(
     owner: Any,
     model: InnerModel,
@@ -163,10 +188,12 @@ def read_data(
     split_params: dict[str, Any],
 ) -> Data:
     """Validate the data for the search `owner`, and record its columns there."""
-    if (validation.X is None) != (validation.y is None):
-        raise ValueError("X_val and y_val go together; pass both or neither.")
-    if validation.X is None and validation.weights is not None:
-        raise ValueError("sample_weight_val needs X_val and y_val; pass those too.")
+    check_validation(validation)
+    if is_dask(validation.X):
+        raise ValueError(
+            "X_val is a Dask collection and X is not, so it would be collected here; "
+            "pass both to Dask, or X_val.compute()."
+        )
     checked = _check(owner, model, train, "sample_weight")
     classes = read_classes(model, checked.y, checked.weights)
     names, held_out, splits = getattr(owner, "feature_names_in_", None), None, []
@@ -179,7 +206,7 @@ def read_data(
     else:
         with _blaming("X_val or y_val"):
             held_out = _check(owner, model, validation, "sample_weight_val")
-        _compare_targets(checked.y, held_out.y, classes)
+        compare_targets(checked.y, held_out.y, classes)
     return Data(owner.estimator, model, names, checked, classes, held_out, splits)
 
 
@@ -215,7 +242,8 @@ def _split(
     return splits
 
 
-def _compare_targets(y: Array, y_val: Array, classes: Array | None) -> None:
+def compare_targets(y: Array, y_val: Array, classes: Array | None) -> None:
+    """Refuse held-out targets that no model of `y` can predict."""
     if classes is None:
         if y_val.size * len(y) != y.size * len(y_val):
             raise ValueError(f"y_val must have {y.size // len(y)} targets, as y has.")

@@ -32,7 +32,9 @@ def survey(
     is the summed weight times the loss's curvature times the column's variance.
     """
     design, loss, total = term.design, term.convex_loss, float(term.weights.sum())
-    margins = design.margins(term.baseline)
+    margins = np.zeros((1, *term.target.shape))
+    if design.intercept:
+        margins += term.baseline[:, -1, :, None]
     curvatures = loss.diagonal(loss.curvature(margins, term.target)).mean(axis=1)
     curvature = max(float((curvatures * term.weights).sum()) / total, 1e-12)
     varies, variances, reaches = _column_scales(term, is_penalized[: design.n_features])

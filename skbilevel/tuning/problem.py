@@ -21,6 +21,8 @@ T = TypeVar("T")
 #: Takes an iterate, its objective, each fold's coefficients and criterion, and
 #: whether those are solved exactly enough to compare.
 Observer: TypeAlias = Callable[[Array, float, list[Array], Array, bool], None]
+#: As `RowTerm.falls` returns it.
+Falls: TypeAlias = Callable[[float], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,8 @@ class FoldProblem(Problem):
         """Prepare each fold's training and held-out loss."""
         settings = (1 / len(folds), loss, criterion, reweighting)
         groups = stacks(folds, loss.is_quadratic and reweighting is None)
+        if workers.is_remote:  # whoever brings a cluster means it to be used
+            groups = [[fold] for fold in folds]
         parts = workers.map(Stack.of, [(group, *settings) for group in groups])
         n_held_out = float(held_out_weights(folds).sum())
         return cls(folds, parts, loss, criterion, workers, n_held_out)
@@ -94,19 +98,14 @@ class FoldProblem(Problem):
         pairs = zip(self.stacks, self.split(start), strict=True)
         return self.join(self.map(Stack.fit, [(stack, x, y) for stack, y in pairs]))
 
-    @property
-    def row_weights(self) -> Array:
-        """The weights that go with `row_criteria`."""
-        return np.concatenate([f.held_weights[f.held_weights > 0] for f in self.folds])
-
-    def row_criteria(self, coefs: list[Array]) -> Array:
-        """Return the criterion of every fold's held-out rows of positive weight."""
-        losses = []
-        for fold, coef in zip(self.folds, coefs, strict=True):
-            margins = fold.held_out.design.margins(coef[None])
-            values = self.criterion.loss.value(margins, fold.held_out.target)
-            losses.append(values[0, fold.held_weights > 0])
-        return np.asarray(self.criterion.factor * np.concatenate(losses))
+    def falls(self, before: list[Array], after: list[Array]) -> list[Falls]:
+        """Return what sums the falls of the held-out rows' criterion, for each fold."""
+        return [
+            fold.held_out.term(self.criterion.loss, [fold.held_weights]).falls(
+                old[None], new[None]
+            )
+            for fold, old, new in zip(self.folds, before, after, strict=True)
+        ]
 
     @property
     def parts(self) -> Sequence[Part]:

@@ -45,10 +45,10 @@ class Report:
         n_splits: int,
         scorer: Scorer | None = None,
         metric: str | None = "score",
-        verbose: int = 0,
+        listener: Callable[[Fold, Array], None] | None = None,
     ) -> None:
         self._folds, self._n_splits = folds, n_splits
-        self._scorer, self._metric, self._verbose = scorer, metric, verbose
+        self._scorer, self._metric, self._listener = scorer, metric, listener
         self._describe = describe
         self._clock = time.perf_counter()
         self._columns: dict[str, list[float]] = {}
@@ -77,13 +77,13 @@ class Report:
             by_split = np.full(self._n_splits, np.nan)
             by_split[[fold.number for fold in self._folds]] = scores
             self._scores.setdefault(name, []).append(by_split)
-        row = {
+        row = self._describe(x) | {
+            "mean_test_criterion": float(criteria.mean()),
+            "std_test_criterion": float(criteria.std()),
+            "objective": objective,
             "mean_fit_time": (solved - self._clock) / len(coefs),
             "mean_score_time": (time.perf_counter() - solved) / len(coefs),
-            "mean_test_criterion": float(criteria.mean()),
-            "objective": objective,
         }
-        row |= self._describe(x)
         for name, value in row.items():
             self._columns.setdefault(name, []).append(value)
         if len(x) <= MAX_LISTED:
@@ -95,8 +95,8 @@ class Report:
         )
         if self._keys[-1] <= min(self._keys):
             self.best = Visit(len(self._keys) - 1, x, coefs)
-        if self._verbose:
-            print(f"[BilevelSearchCV] {len(self._keys):3d}: {criteria.mean():.6g}")
+        if self._listener is not None:
+            self._listener(self._folds[0], coefs[0])
         self._clock = time.perf_counter()
 
     def settle(self, result: Result, floor: float) -> None:
@@ -137,16 +137,17 @@ class Report:
 
     def table(self) -> dict[str, Any]:
         """Return the columns of ``cv_results_`` that do not concern parameters."""
-        table: dict[str, Any] = {k: np.array(v) for k, v in self._columns.items()}
+        table: dict[str, Any] = {}
+        columns = {name: np.array(values) for name, values in self._columns.items()}
         for name, rows in self._scores.items():
             for split, scores in enumerate(np.transpose(rows)):
-                table[f"split{split}_test_{name}"] = scores
+                columns[f"split{split}_test_{name}"] = scores
             means = self._over_folds(rows).mean(axis=1)
             table[f"mean_test_{name}"] = means
             table[f"std_test_{name}"] = self._over_folds(rows).std(axis=1)
-            losses = table["objective"] if self._scorer is None else -means
+            losses = columns["objective"] if self._scorer is None else -means
             losses = np.where(self._is_settled & ~np.isnan(losses), losses, np.inf)
             if self._scorer is None or name == self._metric:
                 losses[self.best.number] = min(losses.min(), np.finfo(float).max)
             table[f"rank_test_{name}"] = rankdata(losses, method="min").astype(np.int32)
-        return table
+        return table | columns

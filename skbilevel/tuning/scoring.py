@@ -19,8 +19,8 @@ def is_multimetric(scoring: Any) -> bool:
     return isinstance(scoring, list | tuple | set | Mapping)
 
 
-def read_scorers(estimator: Any, scoring: Any) -> dict[str, Any]:
-    """Return a scorer for each metric; a single one has the name "score"."""
+def name_scorers(scoring: Any) -> Mapping[str, Any]:
+    """Return `scoring` by metric; a single one has the name "score"."""
     if isinstance(scoring, list | tuple | set):
         scoring = {name: name for name in scoring}
     named = scoring if isinstance(scoring, Mapping) else {"score": scoring}
@@ -29,6 +29,12 @@ def read_scorers(estimator: Any, scoring: Any) -> dict[str, Any]:
             "scoring must be a scorer, a list of scorers' names, or a dict from "
             f"names to scorers; got {scoring!r}."
         )
+    return named
+
+
+def read_scorers(estimator: Any, scoring: Any) -> dict[str, Any]:
+    """Return a scorer for each metric."""
+    named = name_scorers(scoring)
     return {name: check_scoring(estimator, scorer) for name, scorer in named.items()}
 
 
@@ -62,8 +68,7 @@ class FoldScorer:
 
     def __call__(self, fold: Fold, coef: Array) -> dict[str, float]:
         """Return each metric's score."""
-        self.inputs.task.export(self.vessel, fold.train.design, coef, 1)
-        estimator = self.inputs.fold_features[fold.number].around(self.vessel)
+        estimator = self.inputs.model_of(fold, coef, self.vessel)
         X, y, weights = self.data.held_out(fold)
         return {
             name: apply_scorer(scorer, estimator, X, y, weights)

@@ -16,9 +16,11 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.tuning.folds import Fold, held_out_weights, is_small
-from skbilevel.tuning.problem import FoldProblem
+from skbilevel.tuning.problem import Falls, FoldProblem
 from skbilevel.tuning.solver import Solver
 
+#: With too few folds to set aside, the held-out rows take this many turns.
+N_TURNS = 3
 _MAX_TRIALS = 5
 # Where trials are costly, no more are made once they have set this many rows aside.
 _ENOUGH_JUDGES = 1500
@@ -27,14 +29,15 @@ _RUNG = math.sqrt(10)
 _MAX_RUNGS = 8
 # Outer steps per rung. Each rung starts from the one above, so few are needed.
 _STEPS = 6
+_COSTLY_STEPS = 4
 
 
 def _shares(folds: list[Fold]) -> Iterator[Array]:
     """Yield masks of the input rows that each trial sets aside."""
     weights = held_out_weights(folds)
     if len(folds) < 3:
-        turn = np.cumsum(weights > 0) % 3
-        yield from ((weights > 0) & (turn == trial) for trial in range(3))
+        turn = np.cumsum(weights > 0) % N_TURNS
+        yield from ((weights > 0) & (turn == trial) for trial in range(N_TURNS))
         return
     # Whole folds keep together the rows that the splitter keeps together.
     is_partition = sum(f.held_weights.sum() for f in folds) < 1.001 * weights.sum()
@@ -65,24 +68,26 @@ class _Trial:
             np.array_equal(one.train_weights, other.train_weights)
             for one, other in zip(tuning, judging, strict=True)
         )
-        self.weights = self._judging.row_weights
+        self.n_judges = self._judging.n_held_out
         # The one penalty is tuned again too, or it alone would have seen the rows.
         self._x, self._y, _ = solver.tied(self._tuning, x, [*tuning.values()])
         self._tied = self._x
-        self._n_steps = _STEPS if is_small(problem.folds[0].train) else _STEPS // 2
+        self._n_steps = _STEPS if is_small(problem.folds[0].train) else _COSTLY_STEPS
+        self._refit()
 
-    def loosen(self, shrinkage: float) -> None:
-        """Tune again, under a weaker prior."""
-        problem = self._tuning.held(self._tied, shrinkage)
+    def loosen(self, shrinkage: float) -> list[Falls]:
+        """Tune again under a weaker prior, and return how the rows set aside fare."""
+        problem, before = self._tuning.held(self._tied, shrinkage), self._coefs
         result = self._solver.run(problem, self._x, self._y, max_iter=self._n_steps)
         self._x, self._y = result.x, result.y
+        self._refit()
+        return self._judging.falls(before, self._coefs)
 
-    def losses(self) -> Array:
-        """Return the criterion of each row that was set aside."""
+    def _refit(self) -> None:
         if self._has_same_models:
-            return self._judging.row_criteria(self._y)
-        self._coefs = self._judging.fit(self._x, self._coefs)
-        return self._judging.row_criteria(self._coefs)
+            self._coefs = self._y
+        else:
+            self._coefs = self._judging.fit(self._x, self._coefs)
 
 
 def _trials(
@@ -101,27 +106,27 @@ def _trials(
                 judging[judge] = coef
         if tuning and judging:
             trial = _Trial(problem, tuning, judging, x, solver)
-            n_judges += float(trial.weights.sum())
+            n_judges += trial.n_judges
             yield trial
 
 
-def evidence(before: Array, after: Array, weights: Array, quorum: float = 1.0) -> float:
+def evidence(folds: list[Falls], quorum: float = 1.0) -> float:
     """Return the mean fall of the rows' losses, in standard errors.
 
     Falls are clipped at five times their typical size, or one row far out in X
     would decide. A standard error means little if a handful of rows make it up, as
     with nearly separable classes, so fewer than `quorum` of them count for less.
     """
-    falls, shares = before - after, weights / weights.sum()
-    for _ in range(2):
-        limit = 5 * math.sqrt(dot(shares, falls**2))
-        falls = np.clip(falls, -limit, limit)
-    mean = dot(shares, falls)
-    error = math.sqrt(dot(shares, (falls - mean) ** 2) / weights.sum())
+    limit = math.inf
+    for _ in range(3):
+        total, fall, size, square = sum((sums(limit) for sums in folds), np.zeros(4))
+        limit = min(limit, 5 * math.sqrt(square / total))
+    mean = fall / total
+    error = math.sqrt(max(square / total - mean**2, 0) / total)
     if not error:
         return 0.0
-    n_deciding = dot(weights, np.abs(falls)) ** 2 / dot(weights, falls**2)
-    return mean / error * min(n_deciding / quorum, 1.0)
+    n_deciding = size**2 / square
+    return float(mean / error * min(n_deciding / quorum, 1.0))
 
 
 def choose_shrinkage(
@@ -143,19 +148,15 @@ def choose_shrinkage(
         return chosen
     # The more penalties there are to overfit with, the more evidence is asked.
     needed = min(0.6 * math.log(len(x) / 2), 2.0)
-    weights = np.concatenate([trial.weights for trial in trials])
-    before = np.concatenate([trial.losses() for trial in trials])
     doubt = 1.0
     for _ in range(_MAX_RUNGS):
-        for trial in trials:
-            trial.loosen(shrinkage)
-        after = np.concatenate([trial.losses() for trial in trials])
-        found = evidence(before, after, weights, quorum=40)
+        falls = [fold for trial in trials for fold in trial.loosen(shrinkage)]
+        found = evidence(falls, quorum=40)
         if found <= needed:
             break
         # The search has more rows than a trial, so once a rung has passed clearly,
         # the best shrinkage lies below the last. Narrow passes may be luck.
         doubt = min(doubt, (max(needed, 0) / (found or 1)) ** 2)
-        before, chosen = after, shrinkage * _RUNG ** (1.5 * doubt - 0.5)
+        chosen = shrinkage * _RUNG ** (1.5 * doubt - 0.5)
         shrinkage /= _RUNG
     return chosen

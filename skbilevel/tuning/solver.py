@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ class Method(NamedTuple):
     max_iter: int | None
     tol: float
     random_state: np.random.Generator
+    callback: Callable[..., object] | None = None
 
     def scout(self) -> Method:
         """Return the exact default method, for stages that prepare the last one."""

@@ -54,12 +54,11 @@ class Stack(Part):
         """Stack folds, each of which has this `share` in the mean criterion."""
         first = folds[0]
         assert first.penalties is not None, "the columns have been given their groups"
-        weights = np.array([fold.train_weights for fold in folds], dtype=float)
-        train = RowTerm(first.train.design, loss, first.train.target, weights)
+        train = first.train.term(loss, [fold.train_weights for fold in folds])
         weights = np.array([fold.held_weights for fold in folds], dtype=float)
         weights *= share * criterion.factor / weights.sum(axis=1, keepdims=True)
         rows = first.held_out
-        held_out = RowTerm(rows.design, criterion.loss, rows.target, weights)
+        held_out = rows.term(criterion.loss, weights)
         # Few rows are quicker to evaluate than to compress, and keep more digits.
         is_long = rows.design.n_rows > 20 * rows.design.n_columns + 1000
         terms = (

@@ -46,7 +46,7 @@ def tune_penalties(
 def _tune_target(problem: FoldProblem, target: int, solver: Solver) -> Array:
     """Tune one target alone: in a mean over targets, one in small units is lost."""
     rows = {r for fold in problem.folds for r in (fold.train, fold.held_out)}
-    alone = {r: replace(r, target=r.target[target : target + 1]) for r in rows}
+    alone = {r: r.for_output(target) for r in rows}
     folds = [
         replace(
             fold,
@@ -71,15 +71,10 @@ def _choose_centre(
     if np.ptp(scales) < math.log(4):
         return problem, tied
     slope = dot(solver.run(problem, tied.x, tied.y, max_iter=0).jac, scales)
-    losses = problem.row_criteria(tied.y)
     for power in (0.5, 1.0) if slope < 0 else ():
         other = replace(problem, centre=power * scales)
         found = solver.tied(other, tied.x, tied.y)
-        after = problem.row_criteria(found.y)
-        if (
-            found.value >= tied.value
-            or evidence(losses, after, problem.row_weights) < 1
-        ):
+        if found.value >= tied.value or evidence(problem.falls(tied.y, found.y)) < 1:
             break
-        problem, tied, losses = other, found, after
+        problem, tied = other, found
     return problem, tied

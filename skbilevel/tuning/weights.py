@@ -142,18 +142,17 @@ class WeightChain:
         return self._pull_back(sum_by(self._index, in_factors, self._n_rows))
 
     def gradient(self, coef: Array, local: Local) -> Array:
-        assert isinstance(local, RowLocal), "a reweighted term is never compressed"
-        return np.asarray(self._to_x(local.losses).sum(axis=0))
-
-    def _residuals(self, local: Local) -> Array:
-        return self.term.loss.gradient(local.image, self.term.target)
+        return np.asarray(self._to_x(_by_rows(local).losses).sum(axis=0))
 
     def cross(self, coef: Array, local: Local, vector: Array) -> Array:
-        slopes = np.einsum(
-            "mkn,mkn->mn", self._residuals(local), self.term.image(vector)
-        )
-        return np.asarray(self._to_x(slopes).sum(axis=0))
+        return np.asarray(self._to_x(_by_rows(local).slopes(vector)).sum(axis=0))
 
     def cross_matrix(self, coef: Array, local: Local) -> Array:
+        residuals = self.term.loss.gradient(local.image, self.term.target)
         columns = self.term.image(np.eye(coef.shape[1])[None])[0]
-        return self._to_x(self._residuals(local)[:, None] * columns[:, None])
+        return self._to_x(residuals[:, None] * columns[:, None])
+
+
+def _by_rows(local: Local) -> RowLocal:
+    assert isinstance(local, RowLocal), "a reweighted term is never compressed"
+    return local

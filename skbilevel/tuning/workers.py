@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
@@ -86,6 +87,9 @@ class Workers:
 
     def __init__(self, parallel: Parallel | None = None) -> None:
         self._parallel = parallel
+        backend = type(get_active_backend()[0]) if parallel else None
+        #: Whether the tasks go to a Dask cluster.
+        self.is_remote = backend is not None and backend.__name__.startswith("Dask")
 
     def map(
         self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]
@@ -112,8 +116,10 @@ def open_workers(n_jobs: int | None) -> Iterator[Workers]:
     if effective_n_jobs(n_jobs) == 1:
         yield Workers()
         return
-    with Parallel(n_jobs, prefer="threads", batch_size=1) as parallel:
-        yield Workers(parallel)
+    parallel = Parallel(n_jobs, prefer="threads", batch_size=1)
+    workers = Workers(parallel)
+    with parallel:
+        yield workers
 
 
 def blas_threads(is_small: bool) -> AbstractContextManager[None]:

@@ -218,3 +218,19 @@ def test_stable_takes_whole_second_derivatives_where_they_are_given():
     result = minimize(problem, q.x0, q.y0, backend="stable")
     assert_allclose(result.x, q.solution, atol=1e-4)
     assert result.oracle_calls["hvp"] == 0 < result.oracle_calls["hessian"]
+
+
+@pytest.mark.parametrize("backend", ["itd", "stocbio"])
+def test_a_lone_stiff_direction_that_power_iteration_misses(backend):
+    curvatures = np.append(np.ones(5000), 2.2)
+
+    def upper(x, y):
+        return 0.5 * y[-1] ** 2, 0 * x, np.append(np.zeros(5000), y[-1])
+
+    def lower(x, y):
+        pull = curvatures * (y - x)
+        return 0.5 * pull @ (y - x), -pull.sum(keepdims=True), pull
+
+    problem = BilevelProblem(upper, lower)
+    result = minimize(problem, [3.0], np.full(5001, 3.0), backend=backend, max_iter=0)
+    assert result.jac == pytest.approx([3.0], rel=1e-5)

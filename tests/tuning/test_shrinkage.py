@@ -4,6 +4,9 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 from skbilevel import BilevelSearchCV, Penalty
+from skbilevel.linear.design import make_design
+from skbilevel.linear.losses import SquaredLoss
+from skbilevel.linear.terms import RowTerm
 from skbilevel.tuning.shrinkage import evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best penalty")
@@ -61,9 +64,16 @@ def test_a_group_of_noise_gets_a_far_greater_penalty(rng):
     assert penalties["remainder"] > 30 * penalties["signal"]
 
 
+def falls_by(rows, weights):
+    """Return the falls of a squared loss that only the marked rows have."""
+    design = make_design(1.0 * rows[:, None], False)
+    term = RowTerm(design, SquaredLoss(), np.zeros((1, len(rows))), weights[None])
+    return [term.falls(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))]
+
+
 def test_a_handful_of_rows_is_weak_evidence():
     weights, few, many = np.ones(200), np.arange(200) < 8, np.arange(200) < 40
-    plain = [evidence(1.0 * rows, np.zeros(200), weights) for rows in (few, many)]
-    strict = [evidence(1.0 * rows, np.zeros(200), weights, 30) for rows in (few, many)]
+    plain = [evidence(falls_by(rows, weights)) for rows in (few, many)]
+    strict = [evidence(falls_by(rows, weights), 30) for rows in (few, many)]
     assert plain[0] == pytest.approx(np.sqrt(200 * 0.04 / 0.96))
     assert strict == pytest.approx([plain[0] * 8 / 30, plain[1]])

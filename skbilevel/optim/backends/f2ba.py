@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.optim.agd import AGD, Geometry, Solution
+from skbilevel.optim.agd import AGD, Geometry, Solution, solve_in_step
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.base import (
     Adjoint,
@@ -31,6 +31,15 @@ class _State(NamedTuple):
     geometry: Geometry
     #: The multiplier times the difference of the two solutions.
     shift: Array
+
+
+class _Pair(NamedTuple):
+    """The two inner solutions, and the upper function at the first."""
+
+    inner: Solution
+    second: Solution
+    upper: Point
+    multiplier: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,24 +89,10 @@ class F2BA(Backend):
     def _once(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> tuple[Estimate, Adjoint | None]:
-        geometry, shift = state or _State(Geometry(), np.zeros_like(y))
-        inner = self.inner.solve(oracle.lower(x, y), geometry, oracle.accuracy.inner)
-        lower, upper = inner.point, oracle.upper(x, inner.point.y)
-        if self.multiplier and self._has_fixed_step:
-            multiplier, tol = self.multiplier, oracle.accuracy.inner
-            resumed = y + shift / multiplier
-            start = _Penalized(
-                oracle.lower(x, resumed), oracle.upper(x, resumed), multiplier, None
-            )
-        else:
-            pull, stiffness = _measure_upper(inner, upper)
-            multiplier = self.multiplier or max(pull, stiffness) / _SEPARATION or 1.0
-            tol = max(oracle.accuracy.adjoint * pull / multiplier, 1e-15)
-            # Tilting makes the inexact first solution the exact minimum of `lower`,
-            # so that its error is not multiplied by the multiplier.
-            tilted = _Penalized(lower, upper, multiplier, lower.gradient)
-            start = tilted.moved(tilted.direction(shift), 1 / multiplier)
-        second = self._solve_penalized(start, inner.geometry, tol)
+        state = state or _State(Geometry(), np.zeros_like(y))
+        solve = self._solve_as_printed if self._has_fixed_step else self._solve_tilted
+        inner, second, upper, multiplier = solve(oracle, x, y, state)
+        lower = inner.point
         shift = multiplier * (second.point.y - lower.y)
         estimate = Estimate(
             value=upper.value,
@@ -109,20 +104,62 @@ class F2BA(Backend):
         is_fixed = self.inner.n_steps or self.multiplier
         return estimate, None if is_fixed else Adjoint(-shift, lower, upper)
 
-    def _solve_penalized(
-        self, start: _Penalized, geometry: Geometry, tol: float
-    ) -> Solution:
+    def _solve_as_printed(
+        self, oracle: Oracle, x: Array, y: Array, state: _State
+    ) -> _Pair:
+        """Solve both problems from where they ended, side by side as in algorithm 3."""
+        assert self.multiplier is not None, "checked with the settings"
+        resumed, tol = y + state.shift / self.multiplier, oracle.accuracy.inner
+        start = _Penalized(
+            oracle.lower(x, resumed), oracle.upper(x, resumed), self.multiplier, None
+        )
         solver = self.penalized or self.inner
         if self.penalized and self.penalized.step:
-            solver = replace(solver, step=self.penalized.step * start.multiplier)
-        try:
-            return solver.solve(start, geometry, tol)
-        except NotConvexError as error:
-            raise NotConvexError(
-                f"upper + multiplier * lower is not convex in y at multiplier="
-                f"{start.multiplier:.3g}. Raise it, and check that the lower problem "
-                "is strongly convex."
-            ) from error
+            solver = replace(solver, step=self.penalized.step * self.multiplier)
+        if self.inner.is_fixed and solver.is_fixed:
+            inner, second = solve_in_step(
+                [(self.inner, oracle.lower(x, y)), (solver, start)]
+            )
+        else:
+            inner = self.inner.solve(oracle.lower(x, y), state.geometry, tol)
+            second = _solve_penalized(solver, start, inner.geometry, tol)
+        return _Pair(inner, second, oracle.upper(x, inner.point.y), self.multiplier)
+
+    def _solve_tilted(self, oracle: Oracle, x: Array, y: Array, state: _State) -> _Pair:
+        """Solve one problem after the other.
+
+        Tilting makes the inexact first solution the exact minimum of `lower`, so that
+        its error is not multiplied by the multiplier.
+        """
+        inner = self.inner.solve(
+            oracle.lower(x, y), state.geometry, oracle.accuracy.inner
+        )
+        lower, upper = inner.point, oracle.upper(x, inner.point.y)
+        pull, stiffness = _measure_upper(inner, upper)
+        multiplier = self.multiplier or max(pull, stiffness) / _SEPARATION or 1.0
+        tol = max(oracle.accuracy.adjoint * pull / multiplier, 1e-15)
+        tilted = _Penalized(lower, upper, multiplier, lower.gradient)
+        start = tilted.moved(tilted.direction(state.shift), 1 / multiplier)
+        solver = self.penalized or self.inner
+        return _Pair(
+            inner,
+            _solve_penalized(solver, start, inner.geometry, tol),
+            upper,
+            multiplier,
+        )
+
+
+def _solve_penalized(
+    solver: AGD, start: _Penalized, geometry: Geometry, tol: float
+) -> Solution:
+    try:
+        return solver.solve(start, geometry, tol)
+    except NotConvexError as error:
+        raise NotConvexError(
+            f"upper + multiplier * lower is not convex in y at multiplier="
+            f"{start.multiplier:.3g}. Raise it, and check that the lower problem "
+            "is strongly convex."
+        ) from error
 
 
 def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
@@ -136,14 +173,15 @@ def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
     pull = math.sqrt(size * step / lower.unit(step))
     length = 1e-4 * step / (pull or 1.0)
 
-    def bend(point: Point) -> float:
-        direction = point.direction(vector)
-        return point.moved(direction, length).slope(direction) - point.slope(direction)
-
-    lower_bend = bend(lower)
+    directions = [point.direction(vector) for point in (lower, upper)]
+    moved = lower.moved(directions[0], length), upper.moved(directions[1], length)
+    for point in moved:
+        point.announce()
+    lower_bend = moved[0].slope(directions[0]) - lower.slope(directions[0])
+    upper_bend = moved[1].slope(directions[1]) - upper.slope(directions[1])
     if lower_bend <= 0:
         raise NotConvexError
-    return pull, abs(bend(upper)) / lower_bend
+    return pull, abs(upper_bend) / lower_bend
 
 
 class _Penalized(Point):
@@ -155,7 +193,11 @@ class _Penalized(Point):
         self._lower, self._upper = lower, upper
         self.multiplier = multiplier
         self._tilt = np.zeros_like(lower.y) if tilt is None else tilt
-        self.y = lower.y
+        self.y, self.line_tolerance = lower.y, lower.line_tolerance
+
+    def announce(self) -> None:
+        self._lower.announce()
+        self._upper.announce()
 
     @property
     def value(self) -> float:
@@ -164,6 +206,7 @@ class _Penalized(Point):
 
     @cached_property
     def gradient(self) -> Array:
+        self.announce()
         level: Array = self._lower.gradient - self._tilt
         return level + self._upper.gradient / self.multiplier
 
@@ -185,6 +228,7 @@ class _Penalized(Point):
         )
 
     def slope(self, direction: Direction) -> float:
+        self.announce()
         below, above = _halves(direction)
         level = self._lower.slope(below) - dot(self._tilt, direction.vector)
         return level + self._upper.slope(above) / self.multiplier

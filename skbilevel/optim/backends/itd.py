@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -64,9 +65,10 @@ class ITD(Backend):
                 converged=path.error <= 1e-6, state=_State(n_steps, metric)
             )
         most = max(min(_MAX_STEPS, _MAX_PATH // y.size), 4)
+        damping, least = 1.0, math.inf
         for _ in range(50):
             metric = oracle.lower(x, y).metric(metric, fresh=True)
-            path = self._unroll(oracle, x, y, metric, n_steps)
+            path = self._unroll(oracle, x, y, metric, n_steps, damping)
             is_solved = path.error <= max(oracle.accuracy.inner / 10, 1e-11)
             y, is_last = path.end, n_steps == most
             if (
@@ -76,6 +78,10 @@ class ITD(Backend):
             ):
                 continue  # a new metric helps more than a longer path
             estimate, remainder = _reverse(oracle, x, path, metric)
+            if remainder > least:  # a greater curvature than the measured one
+                damping, least = damping / 2, math.inf
+                continue
+            least = remainder if is_solved else math.inf
             is_exact = is_solved and remainder <= max(oracle.accuracy.adjoint, 1e-9)
             if is_exact or is_last:
                 return estimate._replace(
@@ -85,10 +91,16 @@ class ITD(Backend):
         return _reverse(oracle, x, path, metric)[0]
 
     def _unroll(
-        self, oracle: Oracle, x: Array, y: Array, metric: Metric, n_steps: int
+        self,
+        oracle: Oracle,
+        x: Array,
+        y: Array,
+        metric: Metric,
+        n_steps: int,
+        damping: float = 1.0,
     ) -> _Path:
         point = oracle.lower(x, y)
-        step = self.inner_step or stable_step(point, metric)
+        step = self.inner_step or damping * stable_step(point, metric)
         steps, errors = [], []
         for count in range(n_steps):
             y, uphill = point.y, metric.solve(point.gradient)

@@ -8,6 +8,7 @@ The data is the Wisconsin breast cancer table that ships with scikit-learn.
 
 import time
 
+import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
@@ -38,3 +39,14 @@ for search in searches:
         f"{len(search.cv_results_['params']):8}{-search.best_score_:10.4f}"
         f"{log_loss(y_test, search.predict_proba(X_test)):11.4f}{seconds:9.3f}"
     )
+
+# %%
+# The grid spends most of its points far from the minimum, and can only land beside it.
+figure, ax = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
+for search, style in zip(searches, ("s:", "o"), strict=True):
+    results = search.cv_results_
+    losses = -results["mean_test_score"]
+    ax.loglog(results["param_C"], losses, style, label=type(search).__name__)
+ax.set(xlabel="C", ylabel="Cross-validated log loss", title="The points visited")
+ax.legend()
+plt.show()

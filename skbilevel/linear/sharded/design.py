@@ -1,0 +1,168 @@
+"""The sharded design matrix.
+
+The client cannot hold a number for each of a billion rows. So it sees *cells*: sets of
+rows that it always treats alike, such as the rows of one class in one fold. A cell's
+weight is shared among its rows in proportion to their own weights. The layers above
+take cells for rows, and work unchanged. To tune the rows' weights, each row is a cell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skbilevel.linear.design import Design, make_design
+from skbilevel.linear.sharded.cluster import Cluster
+from skbilevel.optim.arrays import Array
+
+
+@dataclass(eq=False)
+class Chunk:
+    """Some rows, on a worker."""
+
+    X: Any
+    target: Array
+    weights: Array
+    #: Each row's position among the cells of this chunk.
+    places: Array
+    _design: Design | None = field(default=None, repr=False)
+
+    def __sizeof__(self) -> int:  # it tells the scheduler to bring the work here
+        stored = 12 * self.X.nnz if sparse.issparse(self.X) else self.X.nbytes
+        return int(stored + self.target.nbytes + 2 * self.weights.nbytes)
+
+    def design(self, intercept: bool, offset: Array) -> Design:
+        """Return the rows as a design, which is kept for the next task."""
+        design = self._design
+        if design is None or not np.array_equal(design.offset, offset):
+            design = self._design = make_design(self.X, intercept, offset)
+        return design
+
+    def by_row(self, factors: Array) -> Array:
+        """Return the rows' weights, given each cell's factor on the last axis."""
+        return np.asarray(np.take(factors, self.places, axis=-1) * self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Shards:
+    """What the client knows of a matrix whose rows are in chunks."""
+
+    cluster: Cluster
+    chunks: list[Any]
+    #: The numbers of each chunk's cells.
+    cells: list[Array]
+    #: Each cell's summed weight, and its number of rows of positive weight.
+    totals: Array
+    counts: Array
+    shape: tuple[int, int]
+    size: int
+    dtype: Any
+    #: The least and the greatest target of each output, in two columns.
+    extremes: Array
+    #: The outputs that are in use.
+    outputs: slice = field(default_factory=lambda: slice(None))
+
+    def above(self, other: Shards) -> Shards:
+        """Return these rows followed by others."""
+        return replace(
+            self,
+            chunks=self.chunks + other.chunks,
+            cells=self.cells + [len(self.totals) + cells for cells in other.cells],
+            totals=np.append(self.totals, other.totals),
+            counts=np.append(self.counts, other.counts),
+            shape=(self.shape[0] + other.shape[0], self.shape[1]),
+            size=self.size + other.size,
+        )
+
+
+class ShardedDesign(Design):
+    """Each product is one round trip, and has an entry for each cell."""
+
+    is_local = False
+    _X: Shards
+
+    def _adopt(self, X: Shards) -> Shards:
+        return X
+
+    @property
+    def counts(self) -> Array | int:
+        return self._X.counts
+
+    def on(self, X: Shards) -> Design:
+        return ShardedDesign(X, self.intercept, self.offset)
+
+    def for_output(self, output: int) -> Design:
+        return self.on(replace(self._X, outputs=slice(output, output + 1)))
+
+    def spread(self, weights: Array) -> list[Any]:
+        """Hand each chunk the factors that turn its rows' weights into `weights`."""
+        shards = self._X
+        factors = weights / np.where(shards.totals, shards.totals, 1)
+        return [shards.cluster.place(factors[..., cells]) for cells in shards.cells]
+
+    def start(self, function: Callable[..., Any], *columns: list[Any]) -> list[Any]:
+        """Start ``function(design, chunk, *arguments)`` on each chunk."""
+        task = partial(_on_chunk, function, self.intercept, self.offset)
+        return self._X.cluster.map(task, self._X.chunks, *columns)
+
+    def total(self, function: Callable[..., Any], *columns: list[Any]) -> Any:
+        """Return the sum of `function` over the chunks."""
+        return self._X.cluster.totals([self.start(function, *columns)])[0]
+
+    def by_row(self, function: Callable[..., Array]) -> Array:
+        """Join the chunks' results, which have their rows on the last axis."""
+        assert len(self._X.totals) == self.n_rows, "each row is a cell"
+        return np.concatenate(self._X.cluster.gather(self.start(function)), axis=-1)
+
+    def _multiply(self, slopes: Array) -> Array:
+        return self.by_row(partial(_multiply, slopes))
+
+    def _combine(self, rows: Array) -> Array:
+        return np.asarray(self.total(_combine, self.spread(rows)))
+
+    def gram(self, rows: Array, weights: Array) -> Array:
+        by_cell = np.bincount(rows, weights, len(self._X.totals))
+        return np.asarray(self.total(_gram, self.spread(by_cell)))
+
+    def moment(self, weights: Array, power: int) -> Array:
+        return np.asarray(self.total(partial(_moment, power), self.spread(weights)))
+
+    def kernel(self, scales: Array) -> Array:
+        raise NotImplementedError("It would bring the rows together.")
+
+    def norms(self, scales: Array) -> Array:
+        raise NotImplementedError("Only a kernel needs them.")
+
+
+def _on_chunk(
+    function: Callable[..., Any],
+    intercept: bool,
+    offset: Array,
+    chunk: Chunk,
+    *arguments: Any,
+) -> Any:
+    return function(chunk.design(intercept, offset), chunk, *arguments)
+
+
+def _multiply(slopes: Array, design: Design, chunk: Chunk) -> Array:
+    return np.asarray(make_design(chunk.X, False).margins(slopes[None])[0])
+
+
+def _combine(design: Design, chunk: Chunk, factors: Array) -> Array:
+    return np.asarray(
+        make_design(chunk.X, False).pull_back(chunk.by_row(factors)[None])[0]
+    )
+
+
+def _gram(design: Design, chunk: Chunk, factors: Array) -> Array:
+    weights = chunk.by_row(factors)
+    return design.gram(np.flatnonzero(weights), weights[weights > 0])
+
+
+def _moment(power: int, design: Design, chunk: Chunk, factors: Array) -> Array:
+    return design.moment(chunk.by_row(factors), power)

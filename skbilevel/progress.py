@@ -1,0 +1,106 @@
+"""Shows a search at work: on a progress bar, and to scikit-learn's callbacks."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from skbilevel.optim.result import Result
+
+try:
+    from sklearn.callback import CallbackSupportMixin, with_callbacks
+except ImportError:  # they came with scikit-learn 1.9
+
+    class CallbackSupportMixin:  # type: ignore[no-redef]
+        """Stands in for the mixin of later versions."""
+
+    def with_callbacks(method: Any) -> Any:
+        """Return `method` as it is."""
+        return method
+
+
+__all__ = ["Bar", "CallbackSupportMixin", "Hooks", "open_bar", "with_callbacks"]
+
+
+class Bar:
+    """Counts the outer steps of all stages, whose number is not known beforehand."""
+
+    def __init__(self) -> None:
+        with warnings.catch_warnings():
+            # In a notebook without ipywidgets, it falls back on text and says so.
+            warnings.simplefilter("ignore")
+            from tqdm.auto import tqdm
+
+        self._tqdm = tqdm(desc="BilevelSearchCV", unit=" steps")
+
+    def __call__(self, intermediate_result: Result) -> None:
+        """Count a step."""
+        self.show(intermediate_result.fun)
+        self._tqdm.update()
+
+    def show(self, loss: float) -> None:
+        """Set the loss beside the count."""
+        self._tqdm.set_postfix_str(f"loss={loss:.6g}", refresh=False)
+
+    def close(self) -> None:
+        """Draw the bar for the last time."""
+        self._tqdm.close()
+
+
+@contextmanager
+def open_bar(verbose: int) -> Iterator[Bar | None]:
+    """Yield a bar if one is wanted."""
+    bar = Bar() if verbose else None
+    try:
+        yield bar
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+@dataclass
+class Hooks:
+    """Calls a search's callbacks for the whole fit, and for each point visited."""
+
+    search: Any
+    X: Any
+    y: Any
+    sample_weight: Any
+
+    def __post_init__(self) -> None:
+        weights = self.sample_weight
+        self._arguments = {
+            "estimator": self.search,
+            "X": self.X,
+            "y": self.y,
+            "metadata": None if weights is None else {"sample_weight": weights},
+        }
+        self._root = None
+        if hasattr(self.search, "_init_callback_context"):
+            self._root = self.search._init_callback_context(max_subtasks=None)
+            self._root.call_on_fit_task_begin(**self._arguments)
+
+    def step(self, make_model: Callable[[], Any]) -> None:
+        """Report a point, and raise StopIteration if a callback asks to stop."""
+        if self._root is None:
+            return
+        context = self._root.subcontext(task_name="step")
+        context.call_on_fit_task_begin(**self._arguments)
+        if self._end(context, lambda: {"best_estimator_": make_model()}):
+            raise StopIteration
+
+    def finish(self) -> None:
+        """Report the end of the fit."""
+        if self._root is not None:
+            self._end(self._root, dict)
+
+    def _end(self, context: Any, attributes: Callable[[], dict[str, Any]]) -> bool:
+        fitted = attributes if self.search.refit else None
+        return bool(
+            context.call_on_fit_task_end(
+                **self._arguments, reconstruction_attributes=fitted
+            )
+        )
