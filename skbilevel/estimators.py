@@ -122,7 +122,7 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
         The number of steps taken.
     n_features_in_ : int
         The number of columns seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string names.
 
     Examples
@@ -220,7 +220,7 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         The number of steps taken.
     n_features_in_ : int
         The number of columns seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string names.
 
     Examples

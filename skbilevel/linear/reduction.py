@@ -86,13 +86,14 @@ def merge_columns(design: Design, penalty: Array | None) -> MergedDesign | None:
     """
     if not isinstance(design, SparseDesign) or is_narrow(design):
         return None
-    X = design.matrix.tocoo()
-    row, column, value = (part[X.data != 0] for part in (X.row, X.col, X.data))
-    counts = np.bincount(column, minlength=design.n_features)
+    X = design.matrix
+    counts = np.bincount(X.indices, minlength=design.n_features)
     penalty = np.zeros(len(counts)) if penalty is None else penalty[: len(counts)]
     is_lone = (counts == 1) & (penalty > 0)
     (whole,) = np.nonzero((counts > 0) & ~is_lone)
-    row, column, value = (part[is_lone[column]] for part in (row, column, value))
+    (stored,) = np.nonzero(is_lone[X.indices] & (X.data != 0))
+    row = np.searchsorted(X.indptr, stored, side="right")
+    column, value = X.indices[stored], X.data[stored]
     # Such columns' coefficients are in proportion to their value over their penalty.
     value = value / penalty[column]
     owners = np.unique(row, return_inverse=True)[1]

@@ -27,6 +27,8 @@ _ENOUGH_JUDGES = 1500
 # Each rung of the ladder divides the shrinkage by this.
 _RUNG = math.sqrt(10)
 _MAX_RUNGS = 8
+# With this much doubt, a rung leaves the shrinkage as it was.
+_MAX_DOUBT = 10.0
 # Outer steps per rung. Each rung starts from the one above, so few are needed.
 _STEPS = 6
 _COSTLY_STEPS = 4
@@ -148,15 +150,18 @@ def choose_shrinkage(
         return chosen
     # The more penalties there are to overfit with, the more evidence is asked.
     needed = min(0.6 * math.log(len(x) / 2), 2.0)
-    doubt = 1.0
+    least_doubt = _MAX_DOUBT
     for _ in range(_MAX_RUNGS):
         falls = [fold for trial in trials for fold in trial.loosen(shrinkage)]
         found = evidence(falls, quorum=40)
-        if found <= needed:
-            break
         # The search has more rows than a trial, so once a rung has passed clearly,
-        # the best shrinkage lies below the last. Narrow passes may be luck.
-        doubt = min(doubt, (max(needed, 0) / (found or 1)) ** 2)
-        chosen = shrinkage * _RUNG ** (1.5 * doubt - 0.5)
+        # the best shrinkage lies below the last. A narrow pass may be luck, and earns
+        # little more than a narrow miss.
+        doubt = (max(needed, 0) / found) ** 2 if found > 0 else _MAX_DOUBT
+        least_doubt = min(least_doubt, doubt)
+        doubt = least_doubt if doubt < 1 else min(doubt, _MAX_DOUBT)
+        chosen = min(chosen, shrinkage * _RUNG ** (1.5 * doubt - 0.5))
+        if doubt >= 1:
+            break
         shrinkage /= _RUNG
     return chosen

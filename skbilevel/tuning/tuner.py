@@ -70,8 +70,9 @@ def _choose_centre(
     """
     if np.ptp(scales) < math.log(4):
         return problem, tied
-    slope = dot(solver.run(problem, tied.x, tied.y, max_iter=0).jac, scales)
-    for power in (0.5, 1.0) if slope < 0 else ():
+    for power in (0.5, 1.0):
+        if dot(solver.run(problem, tied.x, tied.y, max_iter=0).jac, scales) >= 0:
+            break
         other = replace(problem, centre=power * scales)
         found = solver.tied(other, tied.x, tied.y)
         if found.value >= tied.value or evidence(problem.falls(tied.y, found.y)) < 1:
