@@ -28,7 +28,9 @@ def losses(table: tables.Table, folds: list[Any], alphas: Any) -> Any:
     """Return scikit-learn's mean held-out loss at each penalty."""
     X, y, is_classification = table
     if is_classification:
-        solver, tol = ("newton-cg", 1e-7) if is_huge(table) else ("newton-cholesky", 1e-8)
+        solver, tol = (
+            ("newton-cg", 1e-7) if is_huge(table) else ("newton-cholesky", 1e-8)
+        )
         peer = logistic_cv(solver, folds, Cs=list(1 / alphas), tol=tol, refit=False)
         return grid_losses(peer.fit(X, y))
     errors = []

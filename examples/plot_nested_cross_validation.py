@@ -48,7 +48,8 @@ for name, tune in tunes.items():
 
 # %%
 # Free penalties claim the most and deliver the least. The default shrinkage is there to
-# prevent that.
+# prevent that. Otherwise the claim is a little modest, since the inner folds train on
+# fewer rows.
 figure, ax = plt.subplots(figsize=(6.4, 2.8), layout="constrained")
 ax.hlines(list(tunes), claimed, honest, color="0.7")
 ax.plot(claimed, list(tunes), "o", label="by best_score_")

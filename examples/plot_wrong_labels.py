@@ -39,6 +39,7 @@ for axis, row in zip(axes.flat, ranking, strict=False):
     axis.imshow(X[row].reshape(8, 8), cmap="gray_r")
     axis.set(title=f"labelled {y[row]}", xticks=[], yticks=[])
 figure.suptitle("The most doubtful rows")
+plt.show()
 
 # %%
 # The weights show whether the doubts fall on some classes more than on others.

@@ -258,3 +258,12 @@ def test_nests_in_meta_estimators(kind, wrap, routing):
     with config_context(enable_metadata_routing=routing):
         ours, plain = (output(wrap(m).fit(X, y), X) for m in (pinned, estimator))
     assert_allclose(ours, plain, atol=1e-4)
+
+
+def test_under_routing_groups_that_no_splitter_asks_for_are_refused():
+    estimator, X, y = make("ridge")
+    with (
+        config_context(enable_metadata_routing=True),
+        pytest.raises(TypeError, match=r"unexpected arguments \['groups'\]"),
+    ):
+        BilevelSearchCV(estimator).fit(X, y, groups=np.arange(120) % 7)

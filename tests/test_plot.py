@@ -65,7 +65,7 @@ def test_a_planted_error_is_named_by_its_index(kind):
     labels = row_labels(
         SampleWeightDisplay.from_estimator(search, frame, y, n_doubtful=1)
     )
-    assert labels[:-1] == (["0", "1"] if kind == "binary" else ["all rows"])
+    assert labels[:-1] == (["class 0", "class 1"] if kind == "binary" else ["all rows"])
     assert labels[-1].startswith(f"row {500 + row}")
 
 

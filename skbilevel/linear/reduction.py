@@ -14,7 +14,8 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from skbilevel.linear.design import DenseDesign, Design, SparseDesign
-from skbilevel.linear.metrics import is_narrow, is_short
+from skbilevel.linear.metrics import is_narrow
+from skbilevel.linear.wide_metrics import is_short
 from skbilevel.optim.arrays import Array
 
 

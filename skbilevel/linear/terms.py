@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from skbilevel.linear.losses import ConvexLoss, RowLoss
 from skbilevel.linear.metrics import (
     CholeskyMetric,
     LinearMetric,
-    build_metric,
+    block_weights,
+    cholesky_metric,
     is_narrow,
 )
+from skbilevel.linear.wide_metrics import wide_metric
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
 
@@ -221,15 +223,22 @@ class RowLocal(Local):
         return hessian
 
     def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
-        term, loss, curvatures = self.term, self.term.convex_loss, self.curvatures
+        term, design, curvatures = self.term, self.term.design, self.curvatures
+        weighted = curvatures * term.weights[:, None]
         if previous is not None and not previous.is_coarse:
-            weighted = curvatures * term.weights[:, None]
             drift = np.abs(weighted - previous.weights).sum(axis=(1, 2))
             if (drift <= 0.02 * weighted.sum(axis=(1, 2))).all():
                 return previous.with_penalty(penalty, slack=1.01)
-        return build_metric(
-            term.grams, curvatures, term.weights, penalty, loss.is_redundant, previous
-        )
+        is_redundant, side = term.convex_loss.is_redundant, design.n_columns
+        if is_narrow(design):
+            build = partial(
+                term.grams.by_output, block_weights(curvatures, weighted, side)
+            )
+            metric = cholesky_metric(build, side, penalty, is_redundant, previous)
+        else:
+            metric = wide_metric(design, weighted, penalty, is_redundant)
+        metric.weights = weighted
+        return metric
 
 
 class GramTerm(Term):

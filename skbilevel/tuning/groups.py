@@ -139,11 +139,6 @@ def _read_by(by: Any, n_features: int, names: Array | None) -> Groups:
     if isinstance(by, str) and by == "feature":
         labels = [f"x{j}" for j in range(n_features)] if names is None else names
         return Groups(list(labels), np.arange(n_features))
-    if isinstance(by, str):
-        raise ValueError(
-            f"by={by!r} is not known; use None, 'feature', 'transformer', 'target', "
-            "one label for each column, or a dict from group names to columns."
-        )
     return number_labels("by", by, n_features, "column")
 
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.linear.metrics import is_narrow, is_short
+from skbilevel.linear.metrics import is_narrow
 from skbilevel.linear.terms import RowTerm
+from skbilevel.linear.wide_metrics import is_short
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.optimizers.scalar import ScalarSearch
 

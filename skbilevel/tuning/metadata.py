@@ -49,12 +49,10 @@ def sort_metadata(search: Any, sample_weight: Any, params: dict[str, Any]) -> Me
             if sample_weight is None
             else params | {"sample_weight": sample_weight}
         )
-        splitter = _for_splitter(search.cv, offered)
-        unknown = (
-            params.keys()
-            - router_for(search).consumes("fit", list(params))
-            - {"groups"}
-        )
+        aliases = _splitter_aliases(search.cv)
+        splitter = {name: offered[a] for name, a in aliases.items() if a in offered}
+        taken = router_for(search).consumes("fit", list(params))
+        unknown = params.keys() - taken - set(aliases.values())
         sorted_ = Metadata(sample_weight, splitter, offered)
     else:
         splitter = {"groups": params.pop("groups")} if "groups" in params else {}
@@ -69,16 +67,14 @@ def sort_metadata(search: Any, sample_weight: Any, params: dict[str, Any]) -> Me
     if unknown:
         raise TypeError(
             f"fit got the unexpected arguments {sorted(unknown)}; it takes groups for "
-            "cv, and the arguments of a pipeline's transformers."
+            "a cv that uses them, and the arguments of a pipeline's transformers."
         )
     return sorted_
 
 
-def _for_splitter(cv: Any, offered: dict[str, Any]) -> dict[str, Any]:
+def _splitter_aliases(cv: Any) -> dict[str, Any]:
+    """Return the name under which each of a splitter's arguments is requested."""
     if not hasattr(cv, "split"):
         return {}
     requests = get_routing_for_object(cv).split.requests
-    aliases = {
-        name: name if alias is True else alias for name, alias in requests.items()
-    }
-    return {name: offered[alias] for name, alias in aliases.items() if alias in offered}
+    return {name: name if alias is True else alias for name, alias in requests.items()}

@@ -20,9 +20,10 @@ class Penalty(BaseEstimator):  # type: ignore[misc]
     shrinkage : "auto" or float, default="auto"
         How firmly several penalties are tied together: the search adds
         ``shrinkage / 2 * sum((log(penalty) - mean) ** 2)`` to the summed held-out
-        negative log-likelihood. 0 leaves the penalties free, which overfits the
-        folds if there are many. ``"auto"`` chooses it by nested cross-validation,
-        and ties the penalties relative to the columns' scales where that is better.
+        negative log-likelihood, where the mean may not fall below the best single
+        penalty's. 0 leaves the penalties free, which overfits the folds if there are
+        many. ``"auto"`` chooses it by nested cross-validation, and ties the
+        penalties relative to the columns' scales where that is better.
     bounds : "auto" or (float, float), default="auto"
         The least and the greatest penalty, in the units of ``Ridge``'s ``alpha``
         (1 / C). ``"auto"`` scales them with the data.

@@ -3,13 +3,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from skbilevel.linear import metrics
+from skbilevel.linear import wide_metrics
 from skbilevel.linear.design import make_design
 from skbilevel.linear.factors import Factors
 from skbilevel.linear.losses import MultinomialLoss, SquaredLoss
-from skbilevel.linear.metrics import CholeskyMetric, RowSpaceMetric, StiffRowsMetric
+from skbilevel.linear.metrics import CholeskyMetric
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.terms import RowTerm
+from skbilevel.linear.wide_metrics import RowSpaceMetric, StiffRowsMetric
 
 
 @pytest.mark.parametrize("intercept_penalty", [None, 0.0, 2.0])
@@ -50,7 +51,7 @@ def test_rows_with_two_labels_do_not_slow_a_wide_multinomial_fit(rng, monkeypatc
     solution = Objective(term, penalty).fit(start, 1e-8, 1000)
     assert isinstance(solution.geometry.metric, StiffRowsMetric)
     assert solution.converged
-    monkeypatch.setattr(metrics, "_MAX_STIFF", 1)
+    monkeypatch.setattr(wide_metrics, "_MAX_STIFF", 1)
     plain = Objective(term, penalty).fit(start, 1e-8, 1000)
     assert solution.n_iter < plain.n_iter / 2
     assert solution.point.value == pytest.approx(plain.point.value, rel=1e-10)

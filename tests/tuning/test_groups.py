@@ -28,7 +28,6 @@ def test_resolves_columns(penalty, names, index):
 @pytest.mark.parametrize(
     ("penalty", "message"),
     [
-        (Penalty("features"), "by='features'"),
         (Penalty([0, 1]), "each of the 4 columns"),
         (Penalty([0, 1, np.nan, 1]), "NaN"),
         (Penalty({"u": [0, 1], "v": [1, 2]}), "overlap: column 1"),

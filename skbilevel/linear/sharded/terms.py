@@ -6,22 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from skbilevel.linear.design import Design
 from skbilevel.linear.losses import RowLoss
-from skbilevel.linear.metrics import (
-    DiagonalMetric,
-    LinearMetric,
-    cholesky_metric,
-    column_moments,
-    is_narrow,
-)
-from skbilevel.linear.sharded.cluster import Cluster
+from skbilevel.linear.metrics import LinearMetric, cholesky_metric, is_narrow
 from skbilevel.linear.sharded.design import Chunk, ShardedDesign
 from skbilevel.linear.terms import RowLocal, RowTerm
+from skbilevel.linear.wide_metrics import DiagonalMetric, column_moments
 from skbilevel.optim.arrays import Array, dot
 
 # Outputs get a Gram matrix each while one model's hold no more values than this.
@@ -71,10 +64,6 @@ class ShardedTerm(RowTerm):
         return partial(self.total, _falls, before, after)
 
 
-# The points whose gradients will be needed, so that one round trip serves them all.
-_ANNOUNCED: WeakKeyDictionary[Cluster, list[_ShardedLocal]] = WeakKeyDictionary()
-
-
 class _ShardedLocal(RowLocal):
     term: ShardedTerm
 
@@ -84,17 +73,17 @@ class _ShardedLocal(RowLocal):
         self._answer: tuple[Array, Array] | None = None
 
     def announce(self) -> None:
-        waiting = _ANNOUNCED.setdefault(self._cluster, [])
-        if self._answer is None and self not in waiting:
-            waiting.append(self)
+        if self._answer is None and self not in self._cluster.announced:
+            self._cluster.announced.append(self)
 
     def _fetch(self) -> tuple[Array, Array]:
-        while self._answer is None:
+        if self._answer is None:
             self.announce()
-            waiting = _ANNOUNCED.pop(self._cluster)
+            waiting, self._cluster.announced = self._cluster.announced, []
             tasks = [each.term.start(_evaluate, each._coef) for each in waiting]
             for each, answer in zip(waiting, self._cluster.totals(tasks), strict=True):
                 each._answer = answer
+        assert self._answer is not None, "it was announced"
         return self._answer
 
     @cached_property
@@ -130,8 +119,7 @@ class _ShardedLocal(RowLocal):
                 term.convex_loss.is_redundant,
                 previous,
             )
-        sums, spread = term.total(_moments, self._coef)
-        metric = DiagonalMetric(design, sums, spread, cost=10)
+        metric = DiagonalMetric(design, *term.total(_moments, self._coef))
         metric.factorize(penalty)
         return metric
 

@@ -1,0 +1,188 @@
+"""Preconditioners for designs with too many columns for a Gram matrix."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from skbilevel.linear.design import Design
+from skbilevel.linear.factors import Factors
+from skbilevel.linear.metrics import MAX_SIDE, LinearMetric, pooled_penalty
+from skbilevel.optim.arrays import Array
+
+# The factor of this many rows costs a few passes over a sparse design.
+_MAX_STIFF = 512
+
+
+def column_moments(design: Design, weighted: Array) -> tuple[Array, Array]:
+    """Return the columns' sums and squares, under the outputs' mean row weights."""
+    weights = weighted.mean(axis=1)
+    return design.pull_back(weights[:, None]), design.moment(weights, 2)
+
+
+class _CentredMetric(LinearMetric):
+    """Eliminates the intercept, which leaves the features centred on their mean."""
+
+    def __init__(self, design: Design, sums: Array, spread: Array) -> None:
+        self._design, self._sums, self._spread = design, sums, spread
+        self._features = slice(design.n_features)
+        self._has_intercept = design.intercept
+
+    def factorize(self, penalty: Array) -> None:
+        self.penalty, self._pooled = penalty, pooled_penalty(penalty)
+        if self._has_intercept:
+            self._mass = self._sums[:, -1:] + self._pooled[-1]
+            self._means = self._sums[:, :-1] / self._mass
+
+    def solve(self, gradient: Array) -> Array:
+        if not self._has_intercept:
+            return self._solve_features(gradient)
+        step = np.empty_like(gradient)
+        np.multiply(self._means, gradient[:, -1:], out=step[:, :-1])
+        np.subtract(gradient[:, :-1], step[:, :-1], out=step[:, :-1])
+        step[:, :-1] = self._solve_features(step[:, :-1])
+        shift = self._means.transpose(0, 2, 1) @ step[:, :-1]
+        step[:, -1:] = gradient[:, -1:] / self._mass - shift
+        return step
+
+    @abstractmethod
+    def _solve_features(self, gradient: Array) -> Array:
+        """Apply the inverse of the features' block."""
+
+
+class DiagonalMetric(_CentredMetric):
+    """For data with too many rows and too many columns for a factor."""
+
+    cost = 10
+
+    def factorize(self, penalty: Array) -> None:
+        super().factorize(penalty)
+        diagonal = self._pooled[self._features] + _share(self._design) * self._spread
+        self._inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)[:, :, None]
+
+    def _solve_features(self, gradient: Array) -> Array:
+        step: Array = self._inverse * gradient
+        return step
+
+
+class RowSpaceMetric(_CentredMetric):
+    """The exact form for wide data, by Woodbury's identity."""
+
+    def __init__(self, design: Design, weights: Array) -> None:
+        super().__init__(design, *column_moments(design, weights))
+        self.cost = 2 + design.n_rows / 20
+        self._row_weights = weights.mean(axis=1)
+
+    def factorize(self, penalty: Array) -> None:
+        super().factorize(penalty)
+        # The identity subtracts terms that grow as the penalty shrinks. Raising all
+        # penalties by one factor keeps the steps in the span that holds the solution.
+        floored, spread = self._pooled[self._features], self._spread.max(axis=0)
+        if (held := (floored > 0) & (spread > 0)).any():
+            floored = floored * max(1, 1e-6 * np.median(spread[held] / floored[held]))
+        floored = np.maximum(floored, 1e-8 * spread)
+        self._inverse = 1 / np.where(floored > 0, floored, 1.0)[:, None]
+        kernel = self._design.kernel(self._inverse[:, 0])
+        mixings = []
+        for model, weights in enumerate(self._row_weights):
+            mixing = np.diag(np.sqrt(weights))
+            if self._has_intercept:
+                # Centre the rows, fully unless the intercept is penalised.
+                pull = 1 - np.sqrt(self._pooled[-1] / self._mass[model, 0, 0])
+                mixing -= np.outer(np.sqrt(weights), pull * weights / weights.sum())
+            mixings.append(mixing)
+        self._mixings = np.stack(mixings)
+        mixed = self._mixings @ kernel @ self._mixings.swapaxes(1, 2)
+        self._factors = Factors(mixed, 1.0)
+
+    def _solve_features(self, gradient: Array) -> Array:
+        n_models, _, n_outputs = gradient.shape
+        coef = np.zeros((n_models, self._design.n_columns, n_outputs))
+        coef[:, self._features] = self._inverse * gradient
+        margins = self._design.margins(coef)
+        dual = self._factors.solve(self._mixings @ margins.swapaxes(1, 2))
+        dual = dual.swapaxes(1, 2) @ self._mixings
+        explained = self._design.pull_back(dual)[:, self._features]
+        step: Array = self._inverse * (gradient - explained)
+        return step
+
+
+class StiffRowsMetric(LinearMetric):
+    """For one model on many wide rows: a diagonal, plus the stiffest rows exactly.
+
+    Under a weak penalty nearly all the curvature comes from a few rows that lie on
+    a border. With `is_redundant`, such a row curves only the difference between two
+    outputs. Treating those apart would overstate the curvature of their sum.
+    """
+
+    cost = 6
+
+    def __init__(self, design: Design, weights: Array, is_redundant: bool) -> None:
+        self._design, self.weights = design, weights
+        self._is_redundant = is_redundant
+        pooled = weights.mean(axis=1)
+        self._rest = _share(design) * design.moment(pooled, 2)[0]
+        if design.intercept:
+            self._rest = np.append(self._rest, 0.3 * pooled.sum())
+
+    def factorize(self, penalty: Array) -> None:
+        design, weights, self.penalty = self._design, self.weights[0].copy(), penalty
+        diagonal = pooled_penalty(penalty) + self._rest
+        inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)
+        self._inverse = np.repeat(inverse[:, None], len(weights), axis=1)
+        scales, intercept = np.split(inverse, [design.n_features])
+        leaders = weights.argmax(axis=0)
+        if self._is_redundant:
+            weights[leaders, np.arange(len(leaders))] = 0.0
+        stiffness = weights * design.norms(scales)
+        count = np.clip(np.count_nonzero(stiffness > 1), 1, _MAX_STIFF)
+        stiffest = np.argpartition(stiffness.ravel(), -count)[-count:]
+        outputs, rows = np.unravel_index(stiffest, stiffness.shape)
+        units = np.eye(len(weights))
+        self._axes = units[outputs] - self._is_redundant * units[leaders[rows]]
+        self._stiff = design.rows(rows)
+        kernel = self._stiff.kernel(scales) + intercept.sum()
+        kernel *= self._axes @ self._axes.T
+        self._factors = Factors(kernel, 1 / np.maximum(weights[outputs, rows], 1e-200))
+
+    def solve(self, gradient: Array) -> Array:
+        step: Array = self._inverse * gradient
+        margins = np.einsum("kr,rk->r", self._stiff.margins(step)[0], self._axes)
+        dual = self._factors.solve(margins[:, None]) * self._axes
+        explained = self._stiff.pull_back(dual.T[None])
+        explained *= self._inverse
+        step -= explained
+        return step
+
+
+def _share(design: Design) -> float:
+    """Return how much of the Gram matrix's diagonal a diagonal metric takes.
+
+    On wide data most of the Hessian's eigenvalues are the penalty itself, and the
+    full diagonal would spread them. A trace of it still tames huge columns.
+    """
+    return 0.01 if design.n_features > design.n_rows else 1.0
+
+
+def is_short(design: Design) -> bool:
+    """Tell whether the inner products of the rows are worth factorising."""
+    n_rows = design.n_rows
+    return design.is_local and n_rows <= MAX_SIDE and n_rows**2 <= 16 * design.size
+
+
+def wide_metric(
+    design: Design, weighted: Array, penalty: Array, is_redundant: bool
+) -> LinearMetric:
+    """Return the best metric that the shape allows, for these weighted curvatures."""
+    n_models, n_outputs, _ = weighted.shape
+    metric: LinearMetric
+    if is_short(design):
+        metric = RowSpaceMetric(design, weighted)
+    elif n_models == 1 and n_outputs > 1:
+        # With one output a pass is so cheap that the factor would not pay.
+        metric = StiffRowsMetric(design, weighted, is_redundant)
+    else:
+        metric = DiagonalMetric(design, *column_moments(design, weighted))
+    metric.factorize(penalty)
+    return metric

@@ -1,0 +1,7 @@
+"""Pictures of a fitted search, by the conventions of scikit-learn's displays."""
+
+from skbilevel.plot.convergence import ConvergenceDisplay
+from skbilevel.plot.penalties import PenaltyDisplay
+from skbilevel.plot.weights import SampleWeightDisplay
+
+__all__ = ["ConvergenceDisplay", "PenaltyDisplay", "SampleWeightDisplay"]

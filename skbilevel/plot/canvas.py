@@ -1,0 +1,57 @@
+"""What the displays share. matplotlib is imported only to draw."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skbilevel.tuning.features import steps_of
+
+
+def open_axes(ax: Any, n_rows: int | None = None) -> Any:
+    """Return `ax`, or else new axes that are tall enough for so many named rows."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "skbilevel.plot needs matplotlib; install skbilevel[plot]."
+        ) from error
+    size = (6.4, 4.2 if n_rows is None else 1.2 + 0.24 * n_rows)
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def fitted_search(estimator: Any) -> Any:
+    """Return the search, which may be the last step of a pipeline."""
+    search = (steps_of(estimator) or [estimator])[-1]
+    if not hasattr(search, "tune"):
+        raise TypeError(f"estimator must be a BilevelSearchCV; got {estimator!r}.")
+    check_is_fitted(search, "cv_results_")
+    return search
+
+
+def label_rows(ax: Any, labels: Sequence[object]) -> None:
+    """Name the rows of a chart from the top down."""
+    texts = [str(label) for label in labels]
+    texts = [text if len(text) <= 40 else f"{text[:19]}…{text[-20:]}" for text in texts]
+    ax.set_yticks(range(len(texts)), texts, parse_math=False)
+    ax.set_ylim(len(texts) - 0.4, -0.6)
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+
+
+def draw_spread(ax: Any, values: Any, row: int) -> None:
+    """Draw the range, the quartiles and the median of some values."""
+    low, first, median, third, high = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
+    ax.plot([low, high], [row, row], color="C0", linewidth=1)
+    ax.plot(
+        [first, third],
+        [row, row],
+        color="C0",
+        linewidth=7,
+        alpha=0.5,
+        solid_capstyle="butt",
+    )
+    ax.plot(median, row, "|", color="C0", markersize=11, markeredgewidth=2)

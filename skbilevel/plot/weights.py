@@ -1,0 +1,154 @@
+"""The weights that a search learned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skbilevel.optim.settings import check_count
+from skbilevel.plot.canvas import draw_spread, fitted_search, label_rows, open_axes
+from skbilevel.tuning.groups import number_labels
+
+# More classes or sources than this would not be legible.
+_MAX_GROUPS = 20
+
+
+class SampleWeightDisplay:
+    """The learned weights by class or source, and the most doubtful rows.
+
+    Parameters
+    ----------
+    groups : dict
+        For each name, the weights of its rows.
+    doubtful : dict
+        For each doubtful row's name, its weight and its label's quality (or NaN).
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        Where it was drawn.
+    figure_ : matplotlib Figure
+        The figure of `ax_`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from skbilevel import BilevelSearchCV
+    >>> from skbilevel.plot import SampleWeightDisplay
+    >>> X, y = load_iris(return_X_y=True)
+    >>> y[3] = 2
+    >>> search = BilevelSearchCV(LogisticRegression(), "sample_weight").fit(X, y)
+    >>> list(SampleWeightDisplay.from_estimator(search, X, y, n_doubtful=1).doubtful)
+    ['row 3 (class 2)']
+    """
+
+    def __init__(
+        self,
+        groups: Mapping[object, ArrayLike],
+        doubtful: Mapping[str, tuple[float, float]],
+    ) -> None:
+        self.groups = groups
+        self.doubtful = doubtful
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any = None,
+        y: ArrayLike | None = None,
+        *,
+        sources: ArrayLike | None = None,
+        n_doubtful: int = 10,
+        ax: Any = None,
+    ) -> SampleWeightDisplay:
+        """Draw the weights of a fitted search, which itself keeps no training data.
+
+        Parameters
+        ----------
+        estimator : BilevelSearchCV
+            A search that tuned weights.
+        X : array-like, optional
+            The training rows. If it is a pandas frame, its index names them.
+        y, sources : array-like of shape (n_samples,), optional
+            The rows are grouped by source, or else by a classifier's labels.
+        n_doubtful : int, default=10
+            How many rows to name, if each had a weight of its own: those of the
+            lowest ``label_quality_``, or in regression of the lowest weight.
+        ax : matplotlib Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        SampleWeightDisplay
+            The display, already drawn.
+        """
+        check_count("n_doubtful", n_doubtful, at_least=0, optional=False)
+        search = fitted_search(estimator)
+        if not hasattr(search, "sample_weight_"):
+            raise ValueError(
+                "estimator has tuned no weights; fit it with tune='sample_weight'."
+            )
+        weights, found = search.sample_weight_, vars(search)
+        if shared := found.get("source_weights_") or found.get("class_weights_"):
+            return cls({name: [value] for name, value in shared.items()}, {}).plot(ax)
+        groups, notes = {"all rows": weights}, np.full(len(weights), "", dtype=object)
+        quality = found.get("label_quality_", np.full(len(weights), np.nan))
+        labels = y if sources is None and "label_quality_" in found else sources
+        if labels is not None:
+            by = number_labels(
+                "y" if sources is None else "sources", labels, len(weights), "row"
+            )
+            places = sorted(
+                range(len(by.names)), key=lambda j: str(by.names[j]).zfill(9)
+            )
+            kind = "class" if sources is None else "source"
+            groups = {f"{kind} {by.names[j]}": weights[by.index == j] for j in places}
+            notes = np.array([f" ({kind} {name})" for name in by.names])[by.index]
+        index = X.index if hasattr(X, "iloc") else range(len(weights))
+        worst = np.lexsort((weights, np.nan_to_num(quality)))[:n_doubtful]
+        doubtful = {
+            f"row {index[i]}{notes[i]}": (weights[i], quality[i]) for i in worst
+        }
+        return cls(dict(groups.items()), doubtful).plot(ax)
+
+    def plot(self, ax: Any = None) -> SampleWeightDisplay:
+        """Draw each group's range, quartiles and median, and then the doubtful rows.
+
+        Of more than 20 groups, those of the lowest mean weight are drawn.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        SampleWeightDisplay
+            This display.
+        """
+        names, n_groups = list(self.groups), len(self.groups)
+        if n_groups > _MAX_GROUPS:
+            names.sort(key=lambda name: np.asarray(self.groups[name]).mean())
+            del names[_MAX_GROUPS:]
+        ax = open_axes(ax, len(names) + len(self.doubtful))
+        if n_groups > _MAX_GROUPS:
+            ax.set_title(f"The {_MAX_GROUPS} lowest of {n_groups:,} groups")
+        for row, name in enumerate(names):
+            draw_spread(ax, self.groups[name], row)
+        if self.doubtful:
+            weights, quality = np.transpose(list(self.doubtful.values()))
+            rows = len(names) + np.arange(len(weights))
+            ax.axhline(len(names) - 0.5, color="0.5", linewidth=0.8)
+            ax.plot(weights, rows, "o", color="C3", label="a doubtful row's weight")
+            if not np.isnan(quality).all():
+                ax.plot(quality, rows, "x", color="0.2", label="its label's quality")
+            ax.legend(loc="lower right")
+        label_rows(ax, [*names, *self.doubtful])
+        top = max(1.0, ax.dataLim.x1)
+        ax.set(xlabel="Weight", xlim=(-0.03 * top, 1.03 * top))
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
