@@ -203,6 +203,8 @@ def test_bad_rows_are_refused_and_nothing_is_collected():
     ]:
         with pytest.raises(ValueError, match=match):
             search.fit(**{"X": rows, "y": y} | arguments)
+    with pytest.raises(TypeError, match="an array, a frame or a series"):
+        search.fit(dask.delayed(X), y)
     with pytest.raises(TypeError, match="would have to collect"):
         PenalizedRegressor().fit(rows, y)
 

@@ -22,7 +22,7 @@ from skbilevel.tuning.inputs import (
 )
 from skbilevel.tuning.metadata import Metadata
 from skbilevel.tuning.sharded.cells import Cells, Sorter
-from skbilevel.tuning.sharded.parts import Parts, check_parts, line_up
+from skbilevel.tuning.sharded.parts import Parts, check_collection, check_parts, line_up
 from skbilevel.tuning.sharded.splitting import Splitting, read_splitting
 from skbilevel.tuning.sharded.transformers import apply_steps, check_steps, fit_steps
 
@@ -72,6 +72,8 @@ def read_sharded(
 ) -> ShardedData:
     """Validate the data for the search `owner`, and record its columns there."""
     check_validation(validation)
+    for values in (*train, *validation):
+        check_collection(values)
     splitting = Splitting()
     if validation.X is None:
         splitting = read_splitting(owner.cv, model.is_classifier)

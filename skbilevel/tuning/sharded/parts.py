@@ -35,12 +35,18 @@ class Census(NamedTuple):
     counts: Array
 
 
+def check_collection(values: Any) -> None:
+    """Refuse a Dask collection that has no rows, such as a bag."""
+    if is_dask(values) and not hasattr(type(values), "ndim"):
+        raise TypeError(
+            "Dask input must be an array, a frame or a series; got a "
+            f"{type(values).__name__}."
+        )
+
+
 def row_blocks(X: Any) -> list[Any]:
     """Return a Dask collection as delayed blocks of whole rows."""
-    if not (hasattr(X, "to_delayed") and hasattr(X, "ndim")):
-        raise TypeError(
-            f"Dask input must be an array, a frame or a series; got {type(X).__name__}."
-        )
+    check_collection(X)
     if not hasattr(X, "rechunk"):
         return list(X.to_delayed())
     if any(len(chunks) > 1 for chunks in X.chunks[1:]):
