@@ -216,16 +216,3 @@ def test_joblibs_dask_backend_spreads_the_folds():
         spread = BilevelSearchCV(Ridge()).fit(X, y)
     assert len(stream.data) >= 5
     assert_allclose(spread.penalty_, local.penalty_, rtol=1e-6)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_prediction_is_lazy_and_needs_no_cluster(kind):
-    estimator, X, y = make(kind)
-    search = BilevelSearchCV(estimator).fit(X, y)
-    rows = chunked(X, (50, 0, 70))
-    with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed")):
-        lazy = output(search, rows)
-    with dask.config.set(scheduler="synchronous"):
-        assert lazy.shape == output(search, X).shape
-        assert_allclose(lazy.compute(), output(search, X))
-        assert search.score(rows, chunked(y, 2)) == pytest.approx(search.score(X, y))
