@@ -7,7 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_html_repr
 
-from skbilevel import BilevelSearchCV, Penalty
+from skbilevel import AGD, F2BA, BilevelSearchCV, Penalty
 from tests.samples import make
 
 needs_callbacks = pytest.mark.skipif(
@@ -42,6 +42,7 @@ def test_the_table_and_the_views_lead_with_what_was_tuned():
     assert table.param_C[table.rank_test_score.idxmin()] == search.best_params_["C"]
     search.set_params(tune=Penalty("feature")).fit(X, y)
     assert "tune=Penalty(by='feature')" in repr(search)
+    assert repr(F2BA(inner=AGD(n_steps=10))) == "F2BA(inner=AGD(n_steps=10))"
     assert "LogisticRegression" in estimator_html_repr(search)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from skbilevel.optim.arrays import EPS, Array, dot, magnitude, norm
 from skbilevel.optim.point import Direction, Metric, NotConvexError, Point
-from skbilevel.optim.settings import check_count, check_number
+from skbilevel.optim.settings import Settings, check_count, check_number
 
 # Below this relative error, a lack of progress is put down to rounding.
 _ROUNDING = 1e-7
@@ -37,8 +37,8 @@ class Solution(NamedTuple):
     converged: bool
 
 
-@dataclass(frozen=True, kw_only=True)
-class AGD:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class AGD(Settings):
     """Accelerated gradient descent on the inner variable.
 
     By default it works in the problem's metric, takes each step from the curvature

@@ -1,9 +1,10 @@
-"""Checks of the values that users pass as settings."""
+"""The values that users pass as settings, and their checks."""
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import MISSING, fields
 from numbers import Integral, Real
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -11,6 +12,18 @@ T = TypeVar("T")
 
 #: A constant, or a function of the outer step's number.
 Schedule: TypeAlias = float | Callable[[int], float]
+
+
+class Settings:
+    """A dataclass whose repr leaves out the defaults, as scikit-learn's do."""
+
+    def __repr__(self) -> str:
+        given = []
+        for each in fields(cast(Any, self)):
+            make, value = each.default_factory, getattr(self, each.name)
+            if repr(value) != repr(each.default if make is MISSING else make()):
+                given.append(f"{each.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
 def check_number(

@@ -23,7 +23,7 @@ class _State(NamedTuple):
     adjoint: Array | None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class AID(Backend):
     """Hypergradients by implicit differentiation, with conjugate gradients.
 

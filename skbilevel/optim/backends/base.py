@@ -11,6 +11,7 @@ from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Oracle, Part
+from skbilevel.optim.settings import Settings
 
 
 class Estimate(NamedTuple):
@@ -37,7 +38,7 @@ class Adjoint(NamedTuple):
     upper: Point
 
 
-class Backend(ABC):
+class Backend(Settings, ABC):
     """Immutable settings of a way to estimate the hypergradient."""
 
     #: Whether its values may be too rough to compare.
@@ -54,7 +55,7 @@ class Backend(ABC):
     def scout(self) -> Backend:
         """Return a backend that solves exactly, with no more than this one needs."""
 
-    def check(self, part: Part, x: Array, y: Array) -> None:  # noqa: B027
+    def check(self, part: Part, x: Array, y: Array) -> None:
         """Refuse a problem that this backend cannot take."""
 
     def probe(self, seed: int) -> Backend | None:

@@ -42,7 +42,7 @@ class _Pair(NamedTuple):
     multiplier: float
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class F2BA(Backend):
     """Hypergradients from gradients alone: algorithm 1 of Chen, Ma and Zhang.
 

@@ -24,7 +24,7 @@ class _State(NamedTuple):
     metric: Metric
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ITD(Backend):
     """Hypergradients by differentiating through gradient descent on y.
 

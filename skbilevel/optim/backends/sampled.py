@@ -16,7 +16,7 @@ from skbilevel.optim.problem import Oracle, Part
 _GROWTH = 1.2
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class SampledBackend(Backend):
     """A backend whose batches have a fixed size, or grow until they hold all rows.
 

@@ -35,7 +35,7 @@ class _State(NamedTuple):
     descended: Array
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class STABLE(SampledBackend):
     """One loop on mini-batches: algorithm 1 of Chen, Sun, Xiao and Yin (2022).
 

@@ -32,7 +32,7 @@ class _Pace(NamedTuple):
     step: float
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class StocBiO(SampledBackend):
     """Hypergradients from mini-batches: lines 3 to 9 of algorithm 3 in Huang et al.
 

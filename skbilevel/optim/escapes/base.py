@@ -7,12 +7,13 @@ import numpy as np
 from skbilevel.optim.arrays import Array, norm
 from skbilevel.optim.optimizers.base import Optimizer
 from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.settings import Settings
 
 
-class Escape(ABC):
+class Escape(Settings, ABC):
     """Immutable settings of a way to leave a stationary point that is no minimum."""
 
-    def prepare(self, run: Run) -> None:  # noqa: B027
+    def prepare(self, run: Run) -> None:
         """Set up a run, before its first step."""
 
     @abstractmethod

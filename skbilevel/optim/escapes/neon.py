@@ -13,7 +13,7 @@ from skbilevel.optim.settings import check_count, check_number, check_together
 _LANCZOS_STEPS = 40
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class NEON(Escape):
     """Find negative curvature from differences of hypergradients, and follow it.
 

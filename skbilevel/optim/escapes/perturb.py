@@ -11,7 +11,7 @@ from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_count, check_number
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Perturb(Escape):
     """Perturb x where the gradient is small, and descend again.
 

@@ -11,7 +11,7 @@ from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_count, check_number, check_together
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Accelerated(Optimizer):
     """Momentum with restarts: algorithms 2 and 3 of Li (2024).
 

@@ -10,7 +10,7 @@ from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_number
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Adam(Optimizer):
     """Steps scaled for each entry of x by its past gradients (Kingma and Ba, 2015).
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.settings import Settings
 
 
 class Outcome(NamedTuple):
@@ -18,7 +19,7 @@ class Outcome(NamedTuple):
 Steps: TypeAlias = Generator[Trial, None, Outcome]
 
 
-class Optimizer(ABC):
+class Optimizer(Settings, ABC):
     """Immutable settings of an outer step."""
 
     #: Whether it needs values of the objective that can be compared.

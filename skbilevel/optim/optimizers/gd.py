@@ -9,7 +9,7 @@ from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import Schedule, at_step, check_schedule
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class GradientDescent(Optimizer):
     """The outer step of AID, F2BA, STABLE and stocBiO, projected on the bounds.
 

@@ -14,7 +14,7 @@ from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_count
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class LBFGS(Optimizer):
     """Quasi-Newton outer steps with a line search, under bounds.
 

@@ -20,7 +20,7 @@ class _Knot(NamedTuple):
     slope: float
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ScalarSearch(Optimizer):
     """Minimises the cubic spline through all values and slopes seen so far.
 
