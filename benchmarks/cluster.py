@@ -8,7 +8,6 @@ from __future__ import annotations
 import logging
 import tempfile
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -21,10 +20,10 @@ import numpy as np
 import psutil
 import tables
 from distributed import Client, LocalCluster, wait
-from harness import parse, print_row, test_loss, timed
+from harness import parse, print_row, timed
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from skbilevel import AGD, F2BA, BilevelSearchCV, Penalty
+from skbilevel import BilevelSearchCV
 
 MIB = 2**20
 
@@ -131,32 +130,7 @@ def second_worker(folder: Path | None) -> None:
             print_traffic(label, search, f"{seconds:.1f}", f"{-search.best_score_:.6f}")
 
 
-def newsgroups(folder: Path | None) -> None:
-    """Chen, Ma and Zhang, section 7.2: free penalties, 4 agents, 10 inner steps."""
-    X, y, _ = tables.newsgroups(folder)
-    train, held_out = (
-        da.from_array(X[top : top + 5657], chunks=(1415, -1), asarray=False)
-        for top in (0, 5657)
-    )
-    print_row("newsgroups", *HEADER, "seconds", "held-out loss", "test loss")
-    with workers(4):
-        # The bounds spare the first stage, which finds one penalty, most of its walk.
-        tune = Penalty("feature", shrinkage=0, bounds=(1e-5, 1e-3))
-        backend = F2BA(inner=AGD(n_steps=10))
-        search = BilevelSearchCV(
-            LogisticRegression(), tune, backend=backend, max_iter=5, tol=1e-3
-        )
-        began = time.perf_counter()
-        search.fit(train, y[:5657], X_val=held_out, y_val=y[5657:11_314])
-    losses = -search.best_score_, test_loss(search, X[11_314:], y[11_314:])
-    seconds = time.perf_counter() - began
-    print_traffic("  130,107 penalties", search, f"{seconds:.0f}", *np.round(losses, 4))
-    print(
-        "  held-out loss by step:", search.cv_results_["mean_test_criterion"].round(4)
-    )
-
-
-JOBS = {job.__name__: job for job in (parquet, traffic, second_worker, newsgroups)}
+JOBS = {job.__name__: job for job in (parquet, traffic, second_worker)}
 
 if __name__ == "__main__":
     arguments = parse(__doc__, list(JOBS))

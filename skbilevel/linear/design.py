@@ -127,7 +127,7 @@ class Design(ABC):
 
     @abstractmethod
     def moment(self, weights: Array, power: int) -> Array:
-        """Return each model's weighted sum of an even power of each feature."""
+        """Return each model's weighted sum of each feature's power 2 or 4."""
 
     @abstractmethod
     def _adopt(self, X: Any) -> Any:
@@ -149,29 +149,38 @@ class DenseDesign(Design):
         is_contiguous = X.flags.c_contiguous or X.flags.f_contiguous
         return np.asarray(X) if is_contiguous else np.ascontiguousarray(X)
 
-    def _blocks(self, n_vectors: int = 1) -> Iterator[slice]:
+    def _height(self, n_vectors: int) -> int:
         height = min(_BLOCK, _SMALL_PRODUCT // n_vectors) // self.n_features
-        height = max(height, 64 if n_vectors <= 16 else 256)
+        return max(height, 64 if n_vectors <= 16 else 256)
+
+    def _blocks(self) -> Iterator[slice]:
+        height = self._height(1)
         return (slice(top, top + height) for top in range(0, self.n_rows, height))
 
-    def _is_one_product(self, n_vectors: int) -> bool:
-        """Tell whether a single call of BLAS beats blocks."""
-        return self._X.dtype == np.float64 and not 1 < n_vectors <= 16
+    def _piles(self, n_vectors: int) -> Iterator[tuple[slice, Array]]:
+        """Yield rows as piles of blocks, which one call multiplies without the GIL."""
+        X, height, top = self._X, self._height(n_vectors), 0
+        is_double = X.dtype == np.float64
+        if is_double and not 1 < n_vectors <= 16:  # then one product beats blocks
+            height = self.n_rows
+        while n_left := self.n_rows - top:
+            # NumPy converts a whole pile to float64 at once.
+            n_blocks = max(min(n_left // height, 64 if is_double else 1), 1)
+            rows = slice(top, top := top + min(n_blocks * height, n_left))
+            yield rows, X[rows].reshape(n_blocks, -1, self.n_features)
 
     def _multiply(self, slopes: Array) -> Array:
-        if self._is_one_product(slopes.shape[1]):
-            return np.asarray(slopes.T @ self._X.T)
         margins = np.empty((slopes.shape[1], self.n_rows))
-        for rows in self._blocks(len(margins)):
-            np.matmul(slopes.T, self._X[rows].T, out=margins[:, rows])
+        for rows, pile in self._piles(len(margins)):
+            out = margins[:, rows].reshape(len(margins), len(pile), -1).swapaxes(0, 1)
+            np.matmul(slopes.T, pile.swapaxes(1, 2), out=out)
         return margins
 
     def _combine(self, rows: Array) -> Array:
-        if self._is_one_product(len(rows)):
-            return np.asarray(rows @ self._X).T
         total = np.zeros((len(rows), self.n_features))
-        for block in self._blocks(len(rows)):
-            total += rows[:, block] @ self._X[block]
+        for span, pile in self._piles(len(rows)):
+            cut = rows[:, span].reshape(len(rows), len(pile), -1).swapaxes(0, 1)
+            total += (cut @ pile).sum(axis=0)
         return total.T
 
     def gram(self, rows: Array, weights: Array) -> Array:
@@ -206,8 +215,10 @@ class DenseDesign(Design):
     def moment(self, weights: Array, power: int) -> Array:
         total = np.zeros((len(weights), self.n_features))
         for rows in self._blocks():
-            squares = np.square(self._X[rows] - self.offset)
-            total += weights[:, rows] @ (squares ** (power // 2))
+            powers = self._X[rows] - self.offset
+            for _ in range(power // 2):
+                np.square(powers, out=powers)
+            total += weights[:, rows] @ powers
         return total
 
 
