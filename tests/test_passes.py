@@ -28,12 +28,15 @@ def test_one_penalty_takes_few_passes(load, model, backend, most):
     assert calls["lower_gradient"] + calls["hvp"] <= most
 
 
-@pytest.mark.parametrize("model", [LogisticRegression(), Ridge()])
-def test_twenty_folds_need_less_than_twice_the_memory_of_X(model, rng):
-    X = rng.normal(size=(45_000, 100))
+@pytest.mark.parametrize(
+    "model", [LogisticRegression(class_weight="balanced"), Ridge()]
+)
+def test_many_folds_need_less_than_twice_the_memory_of_X(model, rng):
+    X = rng.normal(size=(70_000, 30))
     y = (X[:, :5].sum(axis=1) + rng.logistic(size=len(X)) > 0).astype(np.int64)
+    weights = rng.uniform(1, 2, len(X))
     tracemalloc.start()
-    BilevelSearchCV(model, cv=20).fit(X, y)
+    BilevelSearchCV(model, cv=25).fit(X, y, weights)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2 * X.nbytes

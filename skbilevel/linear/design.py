@@ -71,8 +71,8 @@ class Design(ABC):
         """Return the design that gives the same coefficients a meaning on `X`."""
         return make_design(X, self.intercept, self.offset)
 
-    def rows(self, index: Array) -> Design:
-        """Return a copy of some rows."""
+    def rows(self, index: Array | slice) -> Design:
+        """Return the design of some rows."""
         return self.on(self._X[index])
 
     def margins(self, coef: Array) -> Array:

@@ -24,8 +24,8 @@ class LinearMetric(Metric, ABC):
 
     natural_step = 1.0
     penalty: Array
-    #: The rows' curvatures that it was built from, times their weights, if at hand.
-    weights: Array
+    #: Some of the rows' weighted curvatures that it was built from, if at hand.
+    sample: Array
     #: Whether it was built in float32, which has turned out to be too little.
     is_coarse = False
 

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from skbilevel.linear.metrics import (
 from skbilevel.linear.wide_metrics import wide_metric
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
+
+# A metric remembers the curvatures of this many rows, to tell when it is stale.
+_WATCHED = 4096
 
 
 class Term(ABC):
@@ -75,6 +79,20 @@ class Local(ABC):
     @abstractmethod
     def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
         """Build a metric, or adapt `previous` if its curvature still holds."""
+
+
+class Expansion(NamedTuple):
+    """Each model's value, gradient and Hessian."""
+
+    values: Array
+    gradient: Array
+    grams: Array
+
+    def plus(self, other: Expansion) -> Expansion:
+        """Add the expansion of other rows to this one, in place."""
+        for total, part in zip(self, other, strict=True):
+            total += part
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,21 +156,10 @@ class RowTerm(Term):
 
         return sums
 
-    def batch(self, rng: np.random.Generator, size: int) -> tuple[RowTerm, Array]:
-        """Return an unbiased estimate from `size` of the rows, and which they are."""
-        n_rows = self.design.n_rows
-        if size >= n_rows:
-            return self, np.arange(n_rows)
-        rows = np.sort(rng.choice(n_rows, size, replace=False))
-        weights = self.weights[:, rows] * (n_rows / size)
-        return RowTerm(
-            self.design.rows(rows), self.loss, self.target[:, rows], weights
-        ), rows
-
-    def compressed(self) -> Term:
-        """Return an equal term whose cost does not grow with the rows, if any."""
-        is_quadratic = isinstance(self.loss, ConvexLoss) and self.loss.is_quadratic
-        return GramTerm(self) if is_quadratic and is_narrow(self.design) else self
+    def expansion(self, origin: Array) -> Expansion:
+        """Return what determines the term about `origin`, if the loss is quadratic."""
+        local = self.at(origin)
+        return Expansion(local.values, local.gradient(), self.grams.exact(self.weights))
 
 
 class RowLocal(Local):
@@ -225,9 +232,10 @@ class RowLocal(Local):
     def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
         term, design, curvatures = self.term, self.term.design, self.curvatures
         weighted = curvatures * term.weights[:, None]
+        sample = weighted[..., :: 1 + design.n_rows // _WATCHED].copy()
         if previous is not None and not previous.is_coarse:
-            drift = np.abs(weighted - previous.weights).sum(axis=(1, 2))
-            if (drift <= 0.02 * weighted.sum(axis=(1, 2))).all():
+            drift = np.abs(sample - previous.sample).sum(axis=(1, 2))
+            if (drift < 0.02 * sample.sum(axis=(1, 2))).all():
                 return previous.with_penalty(penalty, slack=1.01)
         is_redundant, side = term.convex_loss.is_redundant, design.n_columns
         if is_narrow(design):
@@ -237,21 +245,18 @@ class RowLocal(Local):
             metric = cholesky_metric(build, side, penalty, is_redundant, previous)
         else:
             metric = wide_metric(design, weighted, penalty, is_redundant)
-        metric.weights = weighted
+        metric.sample = sample
         return metric
 
 
 class GramTerm(Term):
     """A quadratic `RowTerm`, expanded about its baseline. The image is a gradient."""
 
-    def __init__(self, rows: RowTerm) -> None:
-        local = rows.at(rows.baseline)
-        self.origin = rows.baseline
-        self.origin_values = local.values
-        self.origin_gradient = local.gradient()
-        self.grams = rows.grams.exact(rows.weights)
+    def __init__(self, origin: Array, expansion: Expansion, floor: float) -> None:
+        self.origin = origin
+        self.origin_values, self.origin_gradient, self.grams = expansion
         # The value is a difference from the baseline's, and has its rounding.
-        self._floor = rows.floor + 1e-13 * float(self.origin_values.sum())
+        self._floor = floor + 1e-13 * float(self.origin_values.sum())
 
     @property
     def floor(self) -> float:

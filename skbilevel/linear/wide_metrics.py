@@ -119,7 +119,7 @@ class StiffRowsMetric(LinearMetric):
     cost = 6
 
     def __init__(self, design: Design, weights: Array, is_redundant: bool) -> None:
-        self._design, self.weights = design, weights
+        self._design, self._weights = design, weights
         self._is_redundant = is_redundant
         pooled = weights.mean(axis=1)
         self._rest = _share(design) * design.moment(pooled, 2)[0]
@@ -127,7 +127,7 @@ class StiffRowsMetric(LinearMetric):
             self._rest = np.append(self._rest, 0.3 * pooled.sum())
 
     def factorize(self, penalty: Array) -> None:
-        design, weights, self.penalty = self._design, self.weights[0].copy(), penalty
+        design, weights, self.penalty = self._design, self._weights[0].copy(), penalty
         diagonal = pooled_penalty(penalty) + self._rest
         inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)
         self._inverse = np.repeat(inverse[:, None], len(weights), axis=1)

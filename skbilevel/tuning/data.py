@@ -23,6 +23,7 @@ from skbilevel.linear.sharded.design import ShardedDesign, Shards
 from skbilevel.linear.terms import RowTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.adapter import InnerModel, install
+from skbilevel.tuning.fold_weights import FoldWeights, count_draws
 from skbilevel.tuning.folds import Fold, Rows
 
 #: The options of `check_array` for X.
@@ -102,12 +103,6 @@ def encode_target(
     return loss.encode(codes, len(classes)), codes
 
 
-def _compact(weights: Array) -> Array:
-    """Store counts in bytes, so that many folds cost little memory."""
-    counts = np.minimum(weights, 255).astype(np.uint8)
-    return counts if np.array_equal(counts, weights) else weights
-
-
 class Task:
     """An inner model with its training rows, whose numbers in the input are `index`."""
 
@@ -149,30 +144,30 @@ class Task:
     def fold(self, number: int, train: Array, test: Array) -> Fold:
         """Return a split of these rows, in which a bootstrap may repeat some."""
         rows = self.rows
-        fitting, held_out = (
-            rows.weights * np.bincount(side, minlength=len(rows.index))
+        fitting, judging = (
+            FoldWeights(count_draws(side, len(rows.index))).times(rows.weights)
             for side in (train, test)
         )
-        fitting = self._fitting_weights(fitting)
-        return Fold(number, rows, _compact(fitting), rows, _compact(held_out))
+        return Fold(number, rows, self._as_fitted(fitting), rows, judging)
 
     def holdout_fold(
         self, number: int, X: Any, y: Array, weights: Array, index: Array
     ) -> Fold:
         """Return the fold that trains on all these rows, and holds others out."""
         held_out = self._encode(self.rows.design.on(X), y, weights, index)
-        fitting = self._fitting_weights(self.rows.weights)
-        return Fold(number, self.rows, fitting, held_out, weights)
+        fitting = self._as_fitted(FoldWeights(self.rows.weights))
+        return Fold(number, self.rows, fitting, held_out, FoldWeights(weights))
 
-    def _fitting_weights(self, weights: Array) -> Array:
+    def _as_fitted(self, given: FoldWeights) -> FoldWeights:
         """Return the weights with which the estimator's own ``fit`` sums the loss."""
-        if not weights.any():
-            return weights
-        if self.model.is_averaged:
-            return np.asarray(weights * (self.total / weights.sum()))
         class_weight, codes = self.model.class_weight, self.rows.codes
-        if class_weight is None or self.classes is None or codes is None:
-            return weights
+        is_plain = class_weight is None and not self.model.is_averaged
+        if is_plain or not (weights := given.of()).any():
+            return given
+        if self.model.is_averaged:
+            return given.scaled(self.total / weights.sum())
+        if self.classes is None or codes is None:
+            return given
         if isinstance(class_weight, str) and class_weight == "balanced":
             is_summed = _WEIGHS_BALANCE and self.model.balances_weights
             totals = np.bincount(
@@ -188,11 +183,12 @@ class Task:
                     "class_weight must be finite, non-negative and not all zero; "
                     f"got {class_weight!r}."
                 )
-        return np.asarray(weights * factors[codes])
+        return given.times(factors, codes)
 
     def term(self) -> RowTerm:
         """Return the training loss on all the rows."""
-        return self.rows.term(self.loss, [self._fitting_weights(self.rows.weights)])
+        weights = self._as_fitted(FoldWeights(self.rows.weights))
+        return self.rows.term(self.loss, [weights.of()])
 
     def fit(
         self,

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +17,13 @@ from skbilevel.linear.reduction import merge_columns, row_space
 from skbilevel.linear.sharded.terms import make_term
 from skbilevel.linear.terms import RowTerm
 from skbilevel.optim.arrays import Array
+from skbilevel.tuning.fold_weights import FoldWeights
 from skbilevel.tuning.variables import PenaltyMap
 
 # Folds are solved in one stack while a pass over one costs fewer multiplications
 # than this, so that Python's overhead rules. Larger ones make several tasks.
 _SMALL = 2**22
-# The most values in a stack's margins, and in its Gram matrices.
+# The most values in the Gram matrices of a stack of small folds.
 _STACK = 2**20
 # A pass over large rows waits for memory, and serves this many vectors as fast as one.
 _VECTORS = 3
@@ -42,6 +45,16 @@ class Rows:
         """Return the summed loss of a stack of models, with each one's row weights."""
         return make_term(self.design, loss, self.target, np.asarray(weights, float))
 
+    def take(self, rows: Array | slice) -> Rows:
+        """Return some of the rows."""
+        return Rows(
+            self.design.rows(rows),
+            self.target[:, rows],
+            self.weights[rows],
+            None if self.codes is None else self.codes[rows],
+            self.index[rows],
+        )
+
     def for_output(self, output: int) -> Rows:
         """Return the rows with one output of the target."""
         design, target = (
@@ -58,21 +71,33 @@ class Fold:
     #: The position among the splits that ``cv`` gave.
     number: int
     train: Rows
-    train_weights: Array
+    fitting: FoldWeights
     held_out: Rows
-    held_weights: Array
+    judging: FoldWeights
     #: Set once the columns have been given their groups.
     penalties: PenaltyMap | None = None
 
-    def scaled(self, factors: Array | float) -> Fold:
-        """Return the fold with its training weights multiplied."""
-        return replace(self, train_weights=self.train_weights * factors)
+    @property
+    def train_weights(self) -> Array:
+        """Each training row's weight."""
+        return self.fitting.of()
+
+    @property
+    def held_weights(self) -> Array:
+        """Each held-out row's weight."""
+        return self.judging.of()
+
+    def scaled(self, factor: float) -> Fold:
+        """Return the fold with all its training weights multiplied."""
+        return replace(self, fitting=self.fitting.scaled(factor))
+
+    def weighed(self, factors: Array) -> Fold:
+        """Return the fold with each training weight multiplied by its row's factor."""
+        return replace(self, fitting=self.fitting.times(factors, self.train.index))
 
     def heard(self, factors: Array) -> Fold:
         """Return the fold with each held-out weight multiplied by its row's factor."""
-        return replace(
-            self, held_weights=self.held_weights * factors[self.held_out.index]
-        )
+        return replace(self, judging=self.judging.times(factors, self.held_out.index))
 
     def evened(self) -> Fold:
         """Give each class a held-out weight in proportion to the root of its own.
@@ -85,28 +110,27 @@ class Fold:
         totals = np.bincount(codes, self.held_weights)
         roots = np.sqrt(totals)
         factors = totals.sum() / roots.sum() / np.where(roots, roots, 1)
-        return replace(self, held_weights=self.held_weights * factors[codes])
+        return replace(self, judging=self.judging.times(factors, codes))
 
-    def restricted(self, train: Array | bool, held_out: Array | bool) -> Fold | None:
-        """Keep the marked rows, or return None if that empties a side.
+    def if_usable(self) -> Fold | None:
+        """Return the fold as it can judge a model, or None if a side is empty.
 
         A held-out row whose class is missing from the training rows has an infinite
-        loss whatever is tuned, so it is left out too.
+        loss whatever is tuned, so it is left out.
         """
-        train_weights = self.train_weights * train
-        held_weights = self.held_weights * held_out
+        fold, weights = self, self.train_weights
         if self.train.codes is not None and self.held_out.codes is not None:
             n_classes = max(len(self.train.target), 2)
-            is_seen = np.bincount(self.train.codes, train_weights, n_classes) > 0
-            held_weights *= is_seen[self.held_out.codes]
-        if not (train_weights.any() and held_weights.any()):
-            return None
-        return replace(self, train_weights=train_weights, held_weights=held_weights)
+            is_seen = np.bincount(self.train.codes, weights, n_classes) > 0
+            if not is_seen.all():
+                judging = self.judging.times(is_seen, self.held_out.codes)
+                fold = replace(self, judging=judging)
+        return fold if weights.any() and fold.held_weights.any() else None
 
 
 def usable(folds: Iterable[Fold]) -> list[Fold]:
     """Return the folds that can judge a model."""
-    kept = [kept for fold in folds if (kept := fold.restricted(True, True))]
+    kept = [kept for fold in folds if (kept := fold.if_usable())]
     if not kept:
         raise ValueError(
             "No split has training rows and held-out rows of positive weight with a "
@@ -170,25 +194,30 @@ def is_small(rows: Rows) -> bool:
     return rows.design.size * len(rows.target) < _SMALL
 
 
+def allowance(rows: Rows) -> int:
+    """Return the most values in a stack's margins; a solve holds ten such arrays."""
+    return max(rows.design.size // 32, 2**17)
+
+
 def stacks(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
-    """Group the folds that are solved together.
+    """Group the folds that are solved together, as evenly as can be.
 
     The data alone decide, so the answer does not depend on ``n_jobs``.
     """
     grouped: list[list[Fold]] = []
-    for fold in folds:
-        rows = fold.train
+    for (rows, _), run in groupby(folds, lambda fold: (fold.train, fold.held_out)):
+        alike = list(run)
         # One round trip serves all sharded folds, and one sweep makes all the Grams.
-        if not rows.design.is_local or (is_quadratic and is_narrow(rows.design)):
-            height = len(folds)
-        elif is_small(rows):
-            height = _STACK // max(rows.target.size, rows.design.n_columns**2)
-        else:
-            height = _VECTORS // len(rows.target) if is_narrow(rows.design) else 1
-        last = grouped[-1] if grouped else []
-        is_shared = last and last[0].train is rows and last[0].held_out is fold.held_out
-        if is_shared and len(last) < height:
-            last.append(fold)
-        else:
-            grouped.append([fold])
+        is_one = not rows.design.is_local or (is_quadratic and is_narrow(rows.design))
+        count = 1 if is_one else math.ceil(len(alike) / _height(rows))
+        cuts = [math.ceil(len(alike) * i / count) for i in range(count + 1)]
+        grouped += [alike[top:end] for top, end in pairwise(cuts)]
     return grouped
+
+
+def _height(rows: Rows) -> int:
+    if is_small(rows):
+        height = _STACK // rows.design.n_columns**2
+    else:
+        height = _VECTORS // len(rows.target) if is_narrow(rows.design) else 1
+    return max(min(height, allowance(rows) // rows.target.size), 1)

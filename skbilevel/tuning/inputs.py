@@ -67,6 +67,7 @@ class Data:
     train: Checked
     classes: Array | None
     validation: Checked | None
+    #: Each side is a mask, or else the numbers of its rows.
     splits: list[tuple[Array, Array]]
 
     @property
@@ -155,6 +156,7 @@ class Data:
         self, number: int, train: Array, test: Array, params: dict[str, Any]
     ) -> tuple[Fold, Task, Features]:
         _, X, y, weights = self.train
+        train, test = (np.arange(len(y))[side] for side in (train, test))
         task, features = self._task(train, params)
         X_test = features.transform(_safe_indexing(X, test))
         return (
@@ -226,11 +228,11 @@ def _check(owner: Any, model: InnerModel, given: Sample, weights_name: str) -> C
 def _split(
     splitter: Any, rows: Checked, params: dict[str, Any]
 ) -> list[tuple[Array, Array]]:
-    index = np.arange(len(rows.y), dtype=np.int32 if len(rows.y) < 2**31 else None)
+    index = np.arange(len(rows.y))
     X = rows.given.X if hasattr(rows.given.X, "columns") else rows.X
     try:
         splits = [
-            (index[train if len(train) else []], index[test if len(test) else []])
+            (_read_side(index, train), _read_side(index, test))
             for train, test in splitter.split(X, rows.y, **params)
         ]
     except (ValueError, IndexError) as error:
@@ -240,6 +242,16 @@ def _split(
             "cv gave no splits; a generator can be read only once, so pass a list."
         )
     return splits
+
+
+def _read_side(index: Array, side: Any) -> Array:
+    """Return a side's rows; as a mask, which is smaller, if that loses nothing."""
+    rows = index[side if len(side) else []]
+    if (rows[1:] <= rows[:-1]).any():
+        return np.asarray(rows)
+    mask = np.zeros(len(index), dtype=bool)
+    mask[rows] = True
+    return mask
 
 
 def compare_targets(y: Array, y_val: Array, classes: Array | None) -> None:

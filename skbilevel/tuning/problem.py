@@ -64,10 +64,12 @@ class FoldProblem(Problem):
         reweighting: Reweighting | None = None,
     ) -> FoldProblem:
         """Prepare each fold's training and held-out loss."""
-        settings = (1 / len(folds), loss, criterion, reweighting)
         groups = stacks(folds, loss.is_quadratic and reweighting is None)
         if workers.is_remote:  # whoever brings a cluster means it to be used
             groups = [[fold] for fold in folds]
+        # A lone stack leaves the workers free to share its rows.
+        helpers = workers if len(groups) == 1 and not workers.is_remote else Workers()
+        settings = (len(folds), loss, criterion, reweighting, helpers)
         parts = workers.map(Stack.of, [(group, *settings) for group in groups])
         n_held_out = float(held_out_weights(folds).sum())
         return cls(folds, parts, loss, criterion, workers, n_held_out)
@@ -149,7 +151,7 @@ class FoldProblem(Problem):
 
     @property
     def floor(self) -> float:
-        return sum(stack.held_out.floor for stack in self.stacks)
+        return sum(stack.floor for stack in self.stacks)
 
     def scale(self, value: float) -> float:
         return value + self.floor
@@ -172,6 +174,6 @@ class FoldProblem(Problem):
 
     def visit(self, x: Array, ys: list[Array], value: float, is_settled: bool) -> None:
         if self.observer is not None:
-            pairs = zip(self.stacks, ys, strict=True)
-            shares = np.concatenate([s.held_out.at(y).values for s, y in pairs])
+            pairs = list(zip(self.stacks, ys, strict=True))
+            shares = np.concatenate(self.map(Stack.shares, pairs))
             self.observer(x, value, self.join(ys), shares * len(self.folds), is_settled)

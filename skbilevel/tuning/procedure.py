@@ -194,18 +194,18 @@ class Procedure:
         self.task = self.task.reweighted(
             factors, float(self.data.train.weights @ factors)
         )
-        self.folds = usable(self._reweighted(fold, factors) for fold in self.folds)
+        # A row that is not trusted to train a model has little say in judging one.
+        # With none, the labels left would be separable, and ask for no penalty.
+        says = np.maximum(factors, _DOUBTED_SAY * self.task.model.is_classifier)
+        self.folds = usable(self._reweighted(f, factors, says) for f in self.folds)
 
-    def _reweighted(self, fold: Fold, factors: Array) -> Fold:
-        fold = fold.scaled(factors[fold.train.index])
+    def _reweighted(self, fold: Fold, factors: Array, says: Array) -> Fold:
+        fold = fold.weighed(factors)
         if self.task.model.is_averaged:
             fold = fold.scaled(self.task.total / fold.train_weights.sum())
         if self.data.validation is not None or self.plan.is_by_class:
             return fold
-        # A row that is not trusted to train a model has little say in judging one.
-        # With none, the labels left would be separable, and ask for no penalty.
-        least = _DOUBTED_SAY if self.task.model.is_classifier else 0.0
-        return fold.heard(np.maximum(factors, least))
+        return fold.heard(says)
 
 
 def _describe_penalties(x: Array) -> dict[str, float]:

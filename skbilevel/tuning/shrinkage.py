@@ -99,12 +99,11 @@ def _trials(
     for share in _shares(problem.folds):
         if n_judges >= _ENOUGH_JUDGES and not is_small(problem.folds[0].train):
             return
-        tuning, judging = {}, {}
+        tuning, judging, rest = {}, {}, ~share
         for fold, coef in zip(problem.folds, y, strict=True):
-            in_train, in_held_out = share[fold.train.index], share[fold.held_out.index]
-            if blind := fold.restricted(~in_train, ~in_held_out):
+            if blind := fold.weighed(rest).heard(rest).if_usable():
                 tuning[blind] = coef
-            if judge := fold.restricted(True, in_held_out):
+            if judge := fold.heard(share).if_usable():
                 judging[judge] = coef
         if tuning and judging:
             trial = _Trial(problem, tuning, judging, x, solver)

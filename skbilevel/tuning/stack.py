@@ -9,14 +9,15 @@ import numpy as np
 
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective, Unchained
-from skbilevel.linear.terms import RowTerm, Term
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Part
 from skbilevel.tuning.criteria import Criterion
 from skbilevel.tuning.folds import Fold
+from skbilevel.tuning.sides import Side
 from skbilevel.tuning.variables import PenaltyChain, PenaltyMap
 from skbilevel.tuning.weights import RowWeights, WeightChain, WeightMap
+from skbilevel.tuning.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +33,13 @@ class Reweighting:
 class Stack(Part):
     """Folds on the same rows. The upper variable holds their log penalties."""
 
-    train: Term
+    train: Side
     #: The folds' share of the mean criterion.
-    held_out: Term
-    #: The same two terms by rows, where those above are compressed.
-    rows: tuple[RowTerm, RowTerm]
-    #: The training rows' numbers in the input.
-    index: Array
+    held_out: Side
+    #: The folds' models that ignore the features.
+    baseline: Array
+    #: The floor of the held-out term.
+    floor: float
     penalties: PenaltyMap
     reweighting: Reweighting | None
 
@@ -46,37 +47,34 @@ class Stack(Part):
     def of(
         cls,
         folds: list[Fold],
-        share: float,
+        n_folds: int,
         loss: ConvexLoss,
         criterion: Criterion,
         reweighting: Reweighting | None,
+        workers: Workers,
     ) -> Stack:
-        """Stack folds, each of which has this `share` in the mean criterion."""
-        first = folds[0]
+        """Stack some of the `n_folds` folds that the mean criterion is taken over."""
+        first, share = folds[0], criterion.factor / n_folds
         assert first.penalties is not None, "the columns have been given their groups"
-        train = first.train.term(loss, [fold.train_weights for fold in folds])
-        weights = np.array([fold.held_weights for fold in folds], dtype=float)
-        weights *= share * criterion.factor / weights.sum(axis=1, keepdims=True)
-        rows = first.held_out
-        held_out = rows.term(criterion.loss, weights)
+        train = Side(first.train, loss, [fold.fitting for fold in folds]).held(n_folds)
+        shares = [f.judging.scaled(share / f.held_weights.sum()) for f in folds]
+        held_out = Side(first.held_out, criterion.loss, shares).held(n_folds)
         # Few rows are quicker to evaluate than to compress, and keep more digits.
-        is_long = rows.design.n_rows > 20 * rows.design.n_columns + 1000
-        terms = (
-            train if reweighting else train.compressed(),
-            held_out.compressed() if is_long else held_out,
-        )
+        design = first.held_out.design
+        if design.n_rows > 20 * design.n_columns + 1000:
+            held_out = held_out.compressed(workers)
         return cls(
-            *terms, (train, held_out), first.train.index, first.penalties, reweighting
+            train if reweighting else train.compressed(workers),
+            held_out,
+            train.baseline,
+            held_out.floor,
+            first.penalties,
+            reweighting,
         )
-
-    @property
-    def baseline(self) -> Array:
-        """The folds' models that ignore the features."""
-        return self.rows[0].baseline
 
     @property
     def n_samples(self) -> int:
-        return max(term.design.n_rows for term in self.rows)
+        return max(side.rows.design.n_rows for side in (self.train, self.held_out))
 
     @property
     def first_batch(self) -> int:
@@ -85,17 +83,15 @@ class Stack(Part):
         return self.n_samples if by_row else super().first_batch
 
     def batch(self, rng: np.random.Generator, size: int) -> Part:
-        (train, rows), (held_out, _) = (term.batch(rng, size) for term in self.rows)
-        terms = (train, held_out)
-        return replace(
-            self, train=train, held_out=held_out, rows=terms, index=self.index[rows]
-        )
+        train, held_out = (s.batch(rng, size) for s in (self.train, self.held_out))
+        return replace(self, train=train, held_out=held_out)
 
     def block_size(self, y: Array) -> int:
         return int(y[0].size)
 
     def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
-        return Objective(self.held_out, None, Unchained(len(x)), "upper", calls).at(y)
+        term = self.held_out.term
+        return Objective(term, None, Unchained(len(x)), "upper", calls).at(y)
 
     def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
         return replace(self._lower(x), calls=calls).at(y)
@@ -103,13 +99,15 @@ class Stack(Part):
     def _lower(self, x: Array) -> Objective:
         if (fixed := self.reweighting) is None:
             penalty = self.penalties.penalty(x)
-            return Objective(
-                self.train, penalty, PenaltyChain(self.penalties.index, penalty, len(x))
-            )
-        chain = WeightChain(
-            self.rows[0], self.index, fixed.weights, x, fixed.is_averaged
-        )
+            through = PenaltyChain(self.penalties.index, penalty, len(x))
+            return Objective(self.train.term, penalty, through)
+        given, index = self.train.by_rows, self.train.rows.index
+        chain = WeightChain(given, index, fixed.weights, x, fixed.is_averaged)
         return Objective(chain.term, self.penalties.penalty(fixed.log_penalties), chain)
+
+    def shares(self, y: Array) -> Array:
+        """Return each fold's share of the mean criterion."""
+        return self.held_out.term.at(y).values
 
     def fit(self, x: Array, start: Array) -> Array:
         """Return the folds' coefficients at x, exactly enough to compare them."""
