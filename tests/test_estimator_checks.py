@@ -24,12 +24,16 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The best penalty", "ignore:The least populated class"
 )
 
-TUNES = ["penalty", "feature_penalty", Penalty({"first": [0]})]
+TUNES = [
+    {"tune": "penalty"},
+    {"tune": "feature_penalty"},
+    {"tune": Penalty({"first": [0]}), "cv": 3},
+]
 ESTIMATORS = [
     PenalizedClassifier(),
     PenalizedRegressor(),
     *(
-        BilevelSearchCV(estimator, tune, backend=backend)
+        BilevelSearchCV(estimator, backend=backend, **tune)
         for estimator in (LogisticRegression(), Ridge())
         for tune in TUNES
         for backend in ("aid", "f2ba")

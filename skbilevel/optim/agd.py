@@ -17,6 +17,8 @@ from skbilevel.optim.settings import Settings, check_count, check_number
 _ROUNDING = 1e-7
 # What a fixed number of steps must reach for the result to count as converged.
 _SETTLED = 1e-5
+# Below this relative error, the value is within a quarter percent of its minimum.
+_QUADRATIC = 0.05
 
 
 class Geometry(NamedTuple):
@@ -244,7 +246,7 @@ class _Descent:
 
     def _fell(self, trial: Point, error: float) -> bool:
         # Close to the minimum the function is quadratic, and the slope has told.
-        return error < 1e-3 or trial.value <= self.point.value
+        return error < _QUADRATIC or trial.value <= self.point.value
 
 
 def _between(

@@ -43,7 +43,7 @@ class ScalarSearch(Optimizer):
     def descend(self, run: Run, here: Trial) -> Steps:
         knots, best, ends = [_knot(here)], here, [here, here]
         while (x := self._propose(run, knots, best)) is not None:
-            near = min(best, here, *ends, key=lambda t: abs(_knot(t).x - x))
+            near = _start_for(x, [best, here, *ends])
             # Between two knots a minimum is expected, and beyond them a slope.
             slope = 0.0 if knots[0].x < x < knots[-1].x else run.slope_at(near)
             here = run.evaluate(np.full_like(here.x, x), near, slope)
@@ -84,6 +84,20 @@ class ScalarSearch(Optimizer):
 
 def _knot(trial: Trial) -> _Knot:
     return _Knot(trial.x.item(), trial.value, trial.gradient.item())
+
+
+def _start_for(x: float, trials: list[Trial]) -> Trial:
+    """Return the nearest trial; if x lies between two, with y interpolated."""
+    near = min(trials, key=lambda trial: abs(trial.x.item() - x))
+    gap = x - near.x.item()
+    beyond = [trial for trial in trials if (trial.x.item() - x) * gap > 0]
+    if not beyond:
+        return near
+    far = min(beyond, key=lambda trial: abs(trial.x.item() - x))
+    share = gap / (far.x - near.x).item()
+    pairs = zip(near.estimates, far.estimates, strict=True)
+    moved = [a._replace(y=a.y + share * (b.y - a.y)) for a, b in pairs]
+    return near._replace(estimates=moved)
 
 
 def _stride(run: Run, inwards: list[_Knot], tolerance: float) -> float:
