@@ -35,7 +35,7 @@ package: $(VENV)/.with-package
 	$(BIN)/twine check --strict dist/*
 	PYTHON=$(PYTHON) .ci/check-package
 
-# For example: make benchmarks ARGS="--data ~/data". It takes about an hour.
+# For example: make benchmarks ARGS="--data ~/data". It takes about two hours.
 benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/speed.py --threads 1 $(ARGS)
 	$(BIN)/python benchmarks/speed.py --threads -1 $(ARGS)

@@ -1,6 +1,6 @@
 """The search on a LocalCluster of processes, each with one thread.
 
-Name the jobs to run, or none for all. "parquet" writes 2.4 GB to a temporary folder.
+Name the jobs to run, or none for all. "parquet" writes 3 GB to a temporary folder.
 """
 
 from __future__ import annotations
@@ -81,7 +81,7 @@ HEADER = ("points", "rounds", "MiB", "rounds / point", "MiB / point")
 
 def traffic(folder: Path | None) -> None:
     """Count the traffic of one penalty, with five folds on four chunks."""
-    print_row("traffic", *HEADER, "loss / local")
+    print_row("traffic", *HEADER, "seconds", "loss / local")
     with workers(2):
         for name in ("spambase", "digits", "ames"):
             X, y, is_classification = tables.load(name, folder).standardised()
@@ -90,8 +90,9 @@ def traffic(folder: Path | None) -> None:
                 model = LogisticRegression() if is_classification else Ridge()
                 search = BilevelSearchCV(model, backend=backend)
                 local = search.fit(X, y).best_score_
-                ratio = search.fit(rows, y).best_score_ / local
-                print_traffic(f"  {name}, {backend}", search, f"{ratio:.5f}")
+                seconds, _ = timed(partial(search.fit, rows, y), 3, 8)
+                cells = f"{seconds:.1f}", f"{search.best_score_ / local:.5f}"
+                print_traffic(f"  {name}, {backend}", search, *cells)
 
 
 def parquet(folder: Path | None) -> None:
