@@ -41,7 +41,7 @@ if __name__ == "__main__":
                 seconds, _ = timed(partial(search.fit, X, y), arguments.repeats, 3)
                 # Fit the folds anew, so that no backend marks its own work.
                 model = clone(search.best_estimator_)
-                if hasattr(model, "C"):
+                if is_classification:
                     model.set_params(solver="newton-cholesky", tol=1e-8)
                 loss = cross_val_score(model, X, y, cv=folds, scoring=scoring).mean()
                 results.append(np.array([loss, seconds]))

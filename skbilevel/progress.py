@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from sklearn import get_config
+
 from skbilevel.optim.result import Result
 
 try:
@@ -61,6 +63,18 @@ def open_bar(verbose: int) -> Iterator[Bar | None]:
             bar.close()
 
 
+def _metadata_by_hook(search: Any, sample_weight: Any, held_out: dict[str, Any]) -> Any:
+    """Return the metadata for each hook of the callbacks."""
+    offered = {} if sample_weight is None else {"sample_weight": sample_weight}
+    # From scikit-learn 1.10, callbacks take part in routing, and refuse what they
+    # have not asked for.
+    router_of = getattr(CallbackSupportMixin, "get_metadata_routing", None)
+    if router_of and get_config()["enable_metadata_routing"]:
+        offered |= {name: data for name, data in held_out.items() if data is not None}
+        return router_of(search).route_params(caller="fit", params=offered).callback
+    return dict.fromkeys(("on_fit_task_begin", "on_fit_task_end"), offered or None)
+
+
 @dataclass
 class Hooks:
     """Calls a search's callbacks for the whole fit, and for each point visited."""
@@ -69,26 +83,25 @@ class Hooks:
     X: Any
     y: Any
     sample_weight: Any
+    #: The arguments of ``fit`` that describe a held-out set, by name.
+    held_out: dict[str, Any]
 
     def __post_init__(self) -> None:
-        weights = self.sample_weight
-        self._arguments = {
-            "estimator": self.search,
-            "X": self.X,
-            "y": self.y,
-            "metadata": None if weights is None else {"sample_weight": weights},
-        }
+        self._arguments = {"estimator": self.search, "X": self.X, "y": self.y}
+        self._metadata = _metadata_by_hook(
+            self.search, self.sample_weight, self.held_out
+        )
         self._root = None
         if hasattr(self.search, "_init_callback_context"):
             self._root = self.search._init_callback_context(max_subtasks=None)
-            self._root.call_on_fit_task_begin(**self._arguments)
+            self._begin(self._root)
 
     def step(self, make_model: Callable[[], Any]) -> None:
         """Report a point, and raise StopIteration if a callback asks to stop."""
         if self._root is None:
             return
         context = self._root.subcontext(task_name="step")
-        context.call_on_fit_task_begin(**self._arguments)
+        self._begin(context)
         if self._end(context, lambda: {"best_estimator_": make_model()}):
             raise StopIteration
 
@@ -97,10 +110,16 @@ class Hooks:
         if self._root is not None:
             self._end(self._root, dict)
 
+    def _begin(self, context: Any) -> None:
+        metadata = self._metadata["on_fit_task_begin"]
+        context.call_on_fit_task_begin(**self._arguments, metadata=metadata)
+
     def _end(self, context: Any, attributes: Callable[[], dict[str, Any]]) -> bool:
         fitted = attributes if self.search.refit else None
         return bool(
             context.call_on_fit_task_end(
-                **self._arguments, reconstruction_attributes=fitted
+                **self._arguments,
+                metadata=self._metadata["on_fit_task_end"],
+                reconstruction_attributes=fitted,
             )
         )

@@ -156,8 +156,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     >>> from skbilevel import BilevelSearchCV
     >>> X, y = load_breast_cancer(return_X_y=True)
     >>> search = BilevelSearchCV(LogisticRegression()).fit(scale(X), y)
-    >>> round(search.best_params_["C"], 1)
-    0.6
+    >>> round(float(search.penalty_[0]), 1)  # alpha, or 1 / C
+    1.6
     """
 
     best_estimator_: Any
@@ -236,7 +236,12 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
             The fitted search.
         """
         metadata = sort_metadata(self, sample_weight, params)
-        hooks = Hooks(self, X, y, metadata.sample_weight)
+        held_out = {
+            "X_val": X_val,
+            "y_val": y_val,
+            "sample_weight_val": sample_weight_val,
+        }
+        hooks = Hooks(self, X, y, metadata.sample_weight, held_out)
         # The work is done on a copy, so that a failure leaves this search as it was.
         fitted = copy(self)
         for name in [name for name in vars(self) if name.endswith("_")]:

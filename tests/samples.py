@@ -7,6 +7,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import log_loss, mean_squared_error
 
 KINDS = ["ridge", "targets", "binary", "multinomial"]
+#: What sets the penalty of LogisticRegression: alpha from scikit-learn 1.10.
+LOGISTIC_PARAMETER = "alpha" if hasattr(LogisticRegression(), "alpha") else "C"
 
 
 def make(kind, n=120, d=6, seed=0):
@@ -23,7 +25,7 @@ def make(kind, n=120, d=6, seed=0):
 
 
 def with_penalty(estimator, alpha):
-    name = "C" if "C" in estimator.get_params() else "alpha"
+    name = "alpha" if hasattr(estimator, "alpha") else "C"
     return clone(estimator).set_params(**{name: 1 / alpha if name == "C" else alpha})
 
 

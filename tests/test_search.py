@@ -22,7 +22,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skbilevel import BilevelSearchCV, PenalizedClassifier, Penalty
-from tests.samples import KINDS, make, output, reference_losses, with_penalty
+from tests.samples import (
+    KINDS,
+    LOGISTIC_PARAMETER,
+    make,
+    output,
+    reference_losses,
+    with_penalty,
+)
 
 
 @pytest.mark.parametrize("backend", ["aid", "f2ba"])
@@ -77,9 +84,11 @@ def test_a_clone_of_the_best_estimator_fits_the_same_model(kind, tune):
         {"fit_intercept": False},
         {"class_weight": "balanced"},
         {"class_weight": {0: 1, 1: 3}},
+        {"solver": "liblinear", "tol": 1e-9},
         {"solver": "liblinear", "intercept_scaling": 0.3, "tol": 1e-9},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*(liblinear|intercept_scaling).* was deprecated")
 def test_the_estimators_settings_hold(settings):
     estimator, X, y = make("binary")
     search = BilevelSearchCV(estimator.set_params(**settings)).fit(X, y)
@@ -128,7 +137,8 @@ def test_several_scorers_and_a_callable_refit():
         search.best_index_ == search.cv_results_["mean_test_neg_brier_score"].argmax()
     )
     search.set_params(refit=lambda results: 1).fit(X, y)
-    assert search.cv_results_["param_C"][1] == search.best_estimator_.C
+    chosen = getattr(search.best_estimator_, LOGISTIC_PARAMETER)
+    assert search.cv_results_[f"param_{LOGISTIC_PARAMETER}"][1] == chosen
 
 
 def test_groups_go_to_the_splitter():

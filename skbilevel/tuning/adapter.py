@@ -113,10 +113,28 @@ def _model(estimator: Any, loss: str | Loss, parameter: str, **rest: Any) -> Inn
     )
 
 
-def _liblinear(estimator: Any, loss: str | Loss, fault: str = "") -> InnerModel:
+def _setting(estimator: Any, name: str, default: Any) -> Any:
+    """Return a parameter that some versions of scikit-learn lack, or deprecate."""
+    value = getattr(estimator, name, default)
+    return default if isinstance(value, str) and value == "deprecated" else value
+
+
+def _liblinear(
+    estimator: Any, loss: str | Loss, fault: str = "", parameter: str = "C"
+) -> InnerModel:
     """Describe a model of liblinear's, which penalises the intercept."""
-    share = estimator.intercept_scaling**-2.0 if estimator.fit_intercept else 0.0
-    return _model(estimator, loss, "C", intercept_share=share, multiclass_fault=fault)
+    scaling = _setting(estimator, "intercept_scaling", 1.0)
+    share = scaling**-2.0 if estimator.fit_intercept else 0.0
+    return _model(
+        estimator, loss, parameter, intercept_share=share, multiclass_fault=fault
+    )
+
+
+def _refuse_l1(alternative: str) -> ValueError:
+    return _refuse(
+        "an L1 or elastic-net penalty, which is not smooth",
+        f"use a pure L2 penalty (l1_ratio=0), or {alternative}",
+    )
 
 
 def _read_ridge(estimator: Any) -> InnerModel:
@@ -132,26 +150,35 @@ def _read_ridge(estimator: Any) -> InnerModel:
     return _model(estimator, "squared_error", "alpha", **options)
 
 
+def _logistic_parameter(estimator: Any) -> str:
+    """Name the penalty. From scikit-learn 1.10 it is alpha, unless C is set."""
+    if not hasattr(estimator, "alpha"):
+        return "C"
+    if _setting(estimator, "C", None) is None:
+        return "alpha"
+    if estimator.alpha != 1:
+        raise _refuse("both alpha and C set", "set alpha alone, which is 1 / C")
+    return "C"
+
+
 def _read_logistic(estimator: Any) -> InnerModel:
     # From scikit-learn 1.8, l1_ratio takes over from penalty.
     penalty = getattr(estimator, "penalty", "deprecated")
     if penalty is None:
         raise _refuse("penalty=None", "remove that, and set a large C if need be")
     if penalty == "l1" or (penalty != "l2" and estimator.l1_ratio):
-        raise _refuse(
-            "an L1 or elastic-net penalty, which is not smooth",
-            "use a pure L2 penalty (l1_ratio=0), or LogisticRegressionCV",
-        )
-    multi_class = getattr(estimator, "multi_class", "auto")
-    if multi_class not in {"auto", "deprecated"}:
+        raise _refuse_l1("LogisticRegressionCV")
+    multi_class = _setting(estimator, "multi_class", "auto")
+    if multi_class != "auto":
         raise _refuse(
             f"multi_class={multi_class!r}",
             "leave it at its default, and wrap the search in OneVsRestClassifier for "
             "one model per class",
         )
+    parameter = _logistic_parameter(estimator)
     if estimator.solver == "liblinear":
-        return _liblinear(estimator, "log_loss", "solver='liblinear'")
-    return _model(estimator, "log_loss", "C")
+        return _liblinear(estimator, "log_loss", "solver='liblinear'", parameter)
+    return _model(estimator, "log_loss", parameter)
 
 
 def _read_svc(estimator: Any) -> InnerModel:
@@ -177,6 +204,8 @@ def _read_svr(estimator: Any) -> InnerModel:
 
 
 def _glm(estimator: Any, loss: str | Loss) -> InnerModel:
+    if _setting(estimator, "l1_ratio", 0):  # from scikit-learn 1.10
+        raise _refuse_l1("GridSearchCV")
     return _model(estimator, loss, "alpha", is_averaged=True)
 
 
@@ -253,5 +282,5 @@ def install(
         estimator.classes_ = classes
     is_listed = isinstance(estimator, LogisticRegression | Ridge | RidgeClassifier)
     estimator.n_iter_ = np.array([n_iter], dtype=np.int32) if is_listed else n_iter
-    if isinstance(estimator, Ridge | RidgeClassifier):
+    if hasattr(estimator, "solver"):
         estimator.solver_ = "agd"

@@ -20,7 +20,7 @@ from sklearn.svm import LinearSVC, LinearSVR
 from sklearn.tree import DecisionTreeClassifier
 
 from skbilevel import BilevelSearchCV, Loss, PenalizedRegressor, Penalty
-from tests.samples import make, reference_losses
+from tests.samples import LOGISTIC_PARAMETER, make, reference_losses, with_penalty
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best penalty")
 GLM = {"solver": "newton-cholesky", "tol": 1e-12}
@@ -163,6 +163,31 @@ def test_a_users_loss_works_with_every_backend(backend):
     )
 
 
+def with_l1():
+    """Yield each way to ask this version of scikit-learn for an L1 penalty."""
+    if hasattr(LogisticRegression(), "penalty"):
+        yield LogisticRegression(penalty="l1")
+        yield LogisticRegression(penalty="elasticnet", l1_ratio=0.5)
+    for kind in LogisticRegression, PoissonRegressor, GammaRegressor, TweedieRegressor:
+        if getattr(kind(), "l1_ratio", None) == 0:
+            yield kind(l1_ratio=0.5)
+
+
+@pytest.mark.parametrize("tune", ["penalty", "sample_weight"])
+def test_c_keeps_its_name_and_meaning_where_it_is_set(tune):
+    estimator, X, y = make("binary")
+    usual = BilevelSearchCV(with_penalty(estimator, 4.0), tune).fit(X, y)
+    search = BilevelSearchCV(estimator.set_params(C=0.25), tune).fit(X, y)
+    assert pytest.approx(1 / usual.penalty_[0]) == search.best_estimator_.C
+    assert_allclose(search.predict_proba(X), usual.predict_proba(X))
+
+
+@pytest.mark.skipif(LOGISTIC_PARAMETER == "C", reason="needs scikit-learn 1.10")
+def test_refuses_alpha_beside_c():
+    with pytest.raises(ValueError, match="both alpha and C"):
+        BilevelSearchCV(LogisticRegression(alpha=2, C=2)).fit(*data("binary"))
+
+
 class Clipped(Ridge):
     def fit(self, X, y):
         return super().fit(X, np.clip(y, 0, 1))
@@ -171,8 +196,7 @@ class Clipped(Ridge):
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (LogisticRegression(penalty="l1"), "L1 or elastic-net"),
-        (LogisticRegression(penalty="elasticnet", l1_ratio=0.5), "L1 or elastic-net"),
+        *[(estimator, "L1 or elastic-net") for estimator in with_l1()],
         (ElasticNet(), "use GridSearchCV for L1"),
         (DecisionTreeClassifier(), "trees"),
         (LinearSVC(loss="hinge"), "plain hinge"),
