@@ -142,7 +142,7 @@ JOBS = {
     "binary": Job((*TABLES, "fashion_0v6"), partial(solvers, logistic)),
     "classes": Job(tables.MULTICLASS, partial(solvers, logistic)),
     "wide": Job(("fashion_300", "wide"), partial(solvers, logistic)),
-    "grid": Job(TABLES, partial(solvers, grid)),
+    "grid": Job((*TABLES, "fashion_0v6"), partial(solvers, grid)),
     "ridge": Job(RIDGE, lambda table: [ridge]),
     "leave_one_out": Job(RIDGE, lambda table: [leave_one_out]),
     "optuna": Job(("ames", "meats", "spambase"), lambda table: [optuna], grouped),
