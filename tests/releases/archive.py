@@ -1,0 +1,133 @@
+"""The format of a release's files, which every later release has to read.
+
+An archive holds three files for each model: NAME.pickle, NAME.skops, and NAME.json,
+the record of its data, attributes and predictions. The record is plain JSON, so that
+what a test expects does not pass through the code that it tests.
+"""
+
+import io
+import json
+import tarfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import sklearn
+
+FOLDER = Path(__file__).parent
+#: The archive for the installed scikit-learn, which loads no other version's models.
+ARCHIVE = f"scikit-learn-{sklearn.__version__}.tar.xz"
+_MISSING = object()
+
+
+class StoredModel(NamedTuple):
+    pickle: bytes
+    skops: bytes
+    record: dict
+
+
+def write_archive(path, models):
+    # One stream, not a zip, so that what the models have in common is stored once.
+    with tarfile.open(path, "w:xz") as archive:
+        for name, model in models.items():
+            files = {
+                "pickle": model.pickle,
+                "skops": model.skops,
+                "json": json.dumps(model.record).encode(),
+            }
+            for suffix, content in files.items():
+                member = tarfile.TarInfo(f"{name}.{suffix}")
+                member.size = len(content)
+                archive.addfile(member, io.BytesIO(content))
+
+
+def read_archive(path):
+    with tarfile.open(path) as archive:
+        files = {member.name: archive.extractfile(member).read() for member in archive}
+    names = [name.removesuffix(".json") for name in files if name.endswith(".json")]
+    return {
+        name: StoredModel(
+            files[f"{name}.pickle"],
+            files[f"{name}.skops"],
+            json.loads(files[f"{name}.json"]),
+        )
+        for name in names
+    }
+
+
+def as_input(value):
+    """Turn stored data into what a user passes: a frame for a dict, else an array."""
+    return pd.DataFrame(value) if isinstance(value, dict) else np.array(value)
+
+
+def as_inputs(arguments):
+    return {name: as_input(value) for name, value in arguments.items()}
+
+
+def full_name(named):
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def describe(value):
+    """Return a value as JSON. An object is its class and its public attributes."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        kind = f"{type(value).__name__} of {value.dtype.name}, {value.shape}"
+        return {"type": kind, "entries": [describe(v) for v in value.ravel().tolist()]}
+    if isinstance(value, list | tuple):
+        return {"type": type(value).__name__, "entries": [describe(v) for v in value]}
+    if isinstance(value, dict):
+        items = {repr(describe(key)): describe(item) for key, item in value.items()}
+        return {"type": type(value).__name__, "items": items}
+    if isinstance(value, slice):
+        return {"type": "slice", "entries": [value.start, value.stop, value.step]}
+    if hasattr(value, "__qualname__"):
+        return {"type": "reference", "entries": [full_name(value)]}
+    public = {k: describe(v) for k, v in vars(value).items() if not k.startswith("_")}
+    return {"type": full_name(type(value)), "attributes": public}
+
+
+def differences(stored, value, path="model"):
+    """List where a value departs from its description. Additions do not count."""
+    if isinstance(stored, dict) and "attributes" in stored:
+        if (name := full_name(type(value))) != stored["type"]:
+            return [f"{path} is a {name}, not a {stored['type']}"]
+        # By getattr, so that an attribute may become a property.
+        children = {
+            f".{key}": (child, getattr(value, key, _MISSING))
+            for key, child in stored["attributes"].items()
+        }
+    elif isinstance(stored, dict) and "items" in stored and isinstance(value, dict):
+        items = {repr(describe(key)): item for key, item in value.items()}
+        children = {
+            f"[{key}]": (child, items.get(key, _MISSING))
+            for key, child in stored["items"].items()
+        }
+    elif _is_as_long(stored, value):
+        pairs = zip(stored["entries"], value, strict=True)
+        children = {f"[{index}]": pair for index, pair in enumerate(pairs)}
+    else:
+        # As text, since NaN does not equal itself, and True equals 1.
+        found, expected = json.dumps(describe(value)), json.dumps(stored)
+        return [] if found == expected else [f"{path} is {found}, not {expected}"]
+    faults = []
+    for step, (child, found) in children.items():
+        if found is _MISSING:
+            faults.append(f"{path}{step} is missing")
+        else:
+            faults += differences(child, found, path + step)
+    return faults
+
+
+def _is_as_long(stored, value):
+    """Tell whether both are lists, or both tuples, of one length."""
+    return (
+        isinstance(value, list | tuple)
+        and isinstance(stored, dict)
+        and stored["type"] == type(value).__name__
+        and len(stored["entries"]) == len(value)
+    )
