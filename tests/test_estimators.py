@@ -6,7 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 
 from skbilevel import PenalizedClassifier, PenalizedRegressor
-from skbilevel.linear import metrics
+from skbilevel.linear import design
 from tests.samples import KINDS, make, output, reference_fit
 
 
@@ -22,7 +22,7 @@ def penalized(kind, **params):
 def test_matches_sklearn(kind, metric, form, fit_intercept, rng, monkeypatch):
     d = {"float32": 60, "row_space": 300}.get(metric, 6)
     if metric == "diagonal":
-        monkeypatch.setattr(metrics, "MAX_SIDE", 0)
+        monkeypatch.setattr(design, "MAX_SIDE", 0)
     estimator, X, y = make(kind, d=d)
     estimator.set_params(fit_intercept=fit_intercept)
     alpha, weights = rng.uniform(0.2, 5, d), rng.integers(0, 3, len(y))

@@ -17,6 +17,8 @@ from scipy import sparse
 
 from skbilevel.optim.arrays import Array
 
+#: No square matrix with a longer side is allocated.
+MAX_SIDE = 2048
 # Dense rows are worked on in blocks of about this many values, which stay in cache.
 _BLOCK = 2**16
 # BLAS has faster kernels for products of fewer multiplications than this.
@@ -55,6 +57,16 @@ class Design(ABC):
     def matrix(self) -> Any:
         """X, which must not be modified."""
         return self._X
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the Gram matrix of the columns is worth factorising."""
+        return self.n_columns <= min(max(2 * self.n_rows, 256), MAX_SIDE)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the inner products of the rows are worth factorising."""
+        return self.n_rows <= MAX_SIDE and self.n_rows**2 <= 16 * self.size
 
     def centred(self, weights: Array) -> Design:
         """Return the design with its offset at the weighted mean of the rows."""

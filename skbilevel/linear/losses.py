@@ -65,7 +65,7 @@ class ConvexLoss(RowLoss):
         return response
 
     def diagonal(self, curvature: Array) -> Array:
-        """Return the diagonal of each row's Hessian, for a metric."""
+        """Return the diagonal of each row's Hessian, for a preconditioner."""
         return curvature
 
 

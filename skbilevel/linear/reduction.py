@@ -14,8 +14,6 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from skbilevel.linear.design import DenseDesign, Design, SparseDesign
-from skbilevel.linear.metrics import is_narrow
-from skbilevel.linear.wide_metrics import is_short
 from skbilevel.optim.arrays import Array
 
 
@@ -85,7 +83,7 @@ def merge_columns(design: Design, penalty: Array | None) -> MergedDesign | None:
     Given the ratios of the features' penalties, it also merges the columns whose
     one value is in the same row. Half the words of a text corpus occur just once.
     """
-    if not isinstance(design, SparseDesign) or is_narrow(design):
+    if not isinstance(design, SparseDesign) or design.is_narrow:
         return None
     X = design.matrix
     counts = np.bincount(X.indices, minlength=design.n_features)
@@ -116,7 +114,7 @@ def row_space(design: Design, log_scales: Array) -> Design | None:
     # Inner products of rows lose the columns that are far smaller than the greatest.
     is_even = log_scales.max() - np.median(log_scales) < np.log(1e6)
     is_full = design.n_rows**2 <= 4 * design.size
-    if is_narrow(design) or not (is_even and is_full and is_short(design)):
+    if design.is_narrow or not (is_even and is_full and design.is_short):
         return None
     reduced = _RowSpaceDesign(design)
     return reduced if reduced.n_features else None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.optim.arrays import EPS, Array, dot, magnitude, norm
-from skbilevel.optim.point import Direction, Metric, NotConvexError, Point
+from skbilevel.optim.point import Direction, NotConvexError, Point, Preconditioner
 from skbilevel.optim.settings import Settings, check_count, check_number
 
 # Below this relative error, a lack of progress is put down to rounding.
@@ -24,9 +24,9 @@ _QUADRATIC = 0.05
 class Geometry(NamedTuple):
     """What one solve learned about the curvature, for the next to start from."""
 
-    metric: Metric | None = None
+    preconditioner: Preconditioner | None = None
     step: float | None = None
-    #: The inverse of the flattest curvature met, in the metric.
+    #: The inverse of the flattest curvature met, in the preconditioner.
     longest: float | None = None
 
 
@@ -43,7 +43,7 @@ class Solution(NamedTuple):
 class AGD(Settings):
     """Accelerated gradient descent on the inner variable.
 
-    By default it works in the problem's metric, takes each step from the curvature
+    By default it works in the problem's preconditioner, takes each step from the curvature
     along the direction, backtracks, and stops on the Newton decrement. It takes the
     momentum from successive gradients (Polak and Ribiere's rule), which needs about
     half the passes of Nesterov's schedule, and restarts it when it points uphill.
@@ -85,7 +85,7 @@ class AGD(Settings):
             error = descent.run(tol, self.n_steps or self.max_iter)
             return Solution(
                 descent.point,
-                Geometry(descent.metric, descent.step, descent.longest),
+                Geometry(descent.preconditioner, descent.step, descent.longest),
                 descent.n_iter,
                 error <= max(tol, _SETTLED if self.n_steps else _ROUNDING),
             )
@@ -102,7 +102,7 @@ def solve_in_step(solves: Sequence[tuple[AGD, Point]]) -> list[Solution]:
     runs = [_Nesterov(solver, start) for solver, start in solves]
     while active := [run for run in runs if run.n_left]:
         for run in active:
-            run.ahead.announce()
+            run.ahead.prefetch()
         for run in active:
             run.advance()
     return [run.solution() for run in runs]
@@ -144,19 +144,19 @@ class _Descent:
 
     def __init__(self, start: Point, geometry: Geometry) -> None:
         self.point = start
-        self.metric = start.metric(geometry.metric)
-        self.step = geometry.step or self.metric.natural_step
-        self.longest = self.metric.natural_step or geometry.longest
+        self.preconditioner = start.preconditioner(geometry.preconditioner)
+        self.step = geometry.step or self.preconditioner.natural_step
+        self.longest = self.preconditioner.natural_step or geometry.longest
         self.n_iter = 0
         self._heading: _Heading | None = None
-        self._errors: list[float] = []  # since the metric was last built
+        self._errors: list[float] = []  # since the preconditioner was last built
         self._wait = 1
 
     def run(self, tol: float, max_iter: int) -> float:
         """Iterate, and return the relative error at the end."""
         unit, first, least, least_at = 0.0, 0.0, math.inf, 0
         while True:
-            uphill = self.metric.solve(self.point.gradient)
+            uphill = self.preconditioner.solve(self.point.gradient)
             decrement = dot(uphill, self.point.gradient)
             if decrement <= 0:
                 return 0.0
@@ -174,26 +174,29 @@ class _Descent:
             is_stalled = self.n_iter > 1.5 * least_at + 10 and error < _ROUNDING
             if error <= tol or is_stalled or self.n_iter >= max_iter:
                 return error
-            if self._is_slow(error, tol) and self._renew_metric():
+            if self._is_slow(error, tol) and self._renew_preconditioner():
                 least = math.inf
             elif not self._advance(uphill, decrement, error):
                 return error
 
     def _is_slow(self, error: float, tol: float) -> bool:
-        """Tell whether, at the recent rate, a new metric would pay for itself."""
+        """Tell whether, at the recent rate, a new preconditioner would pay for itself."""
         self._errors.append(error)
-        if len(self._errors) <= self._wait or math.isinf(self.metric.cost):
+        if len(self._errors) <= self._wait or math.isinf(self.preconditioner.cost):
             return False
         rate = math.log(self._errors[-1 - self._wait] / error) / self._wait
-        return math.log(error / max(tol, EPS)) > rate * (self.metric.cost + 2)
+        return math.log(error / max(tol, EPS)) > rate * (self.preconditioner.cost + 2)
 
-    def _renew_metric(self) -> bool:
-        stale, self.metric = self.metric, self.point.metric(self.metric, fresh=True)
-        # Backing off bounds the waste where the metric is not what holds it up.
+    def _renew_preconditioner(self) -> bool:
+        stale, self.preconditioner = (
+            self.preconditioner,
+            self.point.preconditioner(self.preconditioner, fresh=True),
+        )
+        # Backing off bounds the waste where the preconditioner is not what holds it up.
         self._errors, self._wait = [], self._wait + 1 + self._wait // 2
-        if self.metric is stale:
+        if self.preconditioner is stale:
             return False
-        self.step = self.longest = self.metric.natural_step
+        self.step = self.longest = self.preconditioner.natural_step
         self._heading = None
         return True
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.optim.arrays import Array, dot
-from skbilevel.optim.point import Metric, NotConvexError, Point
+from skbilevel.optim.point import NotConvexError, Point, Preconditioner
 
 
 class LinearSolution(NamedTuple):
-    """The end of a linear solve, with the metric that it ended on."""
+    """The end of a linear solve, with the preconditioner that it ended on."""
 
     vector: Array
-    metric: Metric
+    preconditioner: Preconditioner
     converged: bool
 
 
@@ -21,20 +21,26 @@ def conjugate_gradients(
     point: Point,
     target: Array,
     start: Array | None,
-    metric: Metric,
+    preconditioner: Preconditioner,
     tol: float,
     max_iter: int,
 ) -> LinearSolution:
     """Solve ``point.hvp(vector) = target`` to a relative residual of `tol`.
 
-    A solve that outlasts the cost of a new metric gets one, once.
+    A solve that outlasts the cost of a new preconditioner gets one, once.
     """
-    patience = int(min(2 * metric.cost + 4, max_iter))
-    solution = _iterate(point, target, start, metric, tol, max_iter, patience)
-    if solution.converged or solution.metric is metric:
+    patience = int(min(2 * preconditioner.cost + 4, max_iter))
+    solution = _iterate(point, target, start, preconditioner, tol, max_iter, patience)
+    if solution.converged or solution.preconditioner is preconditioner:
         return solution
     return _iterate(
-        point, target, solution.vector, solution.metric, tol, max_iter - patience, None
+        point,
+        target,
+        solution.vector,
+        solution.preconditioner,
+        tol,
+        max_iter - patience,
+        None,
     )
 
 
@@ -42,28 +48,28 @@ def _iterate(
     point: Point,
     target: Array,
     start: Array | None,
-    metric: Metric,
+    preconditioner: Preconditioner,
     tol: float,
     max_iter: int,
     renew_at: int | None,
 ) -> LinearSolution:
-    """Run until done, or until the point offers a new metric at step `renew_at`."""
+    """Run until done, or until the point offers a new preconditioner at step `renew_at`."""
     vector, residual = np.zeros_like(target), target
-    direction = metric.solve(target)
+    direction = preconditioner.solve(target)
     size = dot(target, direction)
     if size <= 0:
-        return LinearSolution(vector, metric, True)
+        return LinearSolution(vector, preconditioner, True)
     goal = tol**2 * size
     if start is not None:
         vector, residual = start, target - point.hvp(start)
-        direction = metric.solve(residual)
+        direction = preconditioner.solve(residual)
         size = dot(residual, direction)
     for count in range(max_iter):
         if size <= goal:
             break
         if count == renew_at:
-            renewed = point.metric(metric, fresh=True)
-            if renewed is not metric:
+            renewed = point.preconditioner(preconditioner, fresh=True)
+            if renewed is not preconditioner:
                 return LinearSolution(vector, renewed, False)
         product = point.hvp(direction)
         curvature = dot(direction, product)
@@ -71,7 +77,7 @@ def _iterate(
             raise NotConvexError
         vector = vector + size / curvature * direction
         residual = residual - size / curvature * product
-        scaled = metric.solve(residual)
+        scaled = preconditioner.solve(residual)
         previous, size = size, dot(residual, scaled)
         direction = scaled + size / previous * direction
-    return LinearSolution(vector, metric, size <= goal)
+    return LinearSolution(vector, preconditioner, size <= goal)

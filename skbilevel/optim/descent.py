@@ -1,21 +1,21 @@
-"""Plain descent steps in a metric, for the backends that do not solve by AGD."""
+"""Plain descent steps in a preconditioner, for the backends that do not solve by AGD."""
 
 import math
 
 import numpy as np
 
 from skbilevel.optim.arrays import Array, dot
-from skbilevel.optim.point import Metric, NotConvexError, Point
+from skbilevel.optim.point import NotConvexError, Point, Preconditioner
 
 
-def stable_step(point: Point, metric: Metric) -> float:
+def stable_step(point: Point, preconditioner: Preconditioner) -> float:
     """Return about the inverse of the greatest curvature, by power iteration."""
     # A fixed start keeps deterministic backends so.
     pull = np.random.default_rng(0).standard_normal(point.y.shape)
-    vector, top = metric.solve(pull), 0.0
+    vector, top = preconditioner.solve(pull), 0.0
     for _ in range(20):
         pull = point.hvp(vector)
-        energy, vector = dot(vector, pull), metric.solve(pull)
+        energy, vector = dot(vector, pull), preconditioner.solve(pull)
         if energy <= 0:
             raise NotConvexError
         size = dot(vector, pull)

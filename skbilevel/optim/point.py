@@ -50,7 +50,7 @@ class Blocks(NamedTuple):
     cross: Array
 
 
-class Metric:
+class Preconditioner:
     """A positive definite stand-in for the Hessian in y; here, the identity."""
 
     #: What building it anew costs, in solver iterations.
@@ -89,7 +89,7 @@ class Point(ABC):
     def moved(self, direction: Direction, length: float) -> Point:
         """Return the same function at ``y + length * direction``."""
 
-    def announce(self) -> None:  # noqa: B027
+    def prefetch(self) -> None:  # noqa: B027
         """Say that the gradient will be needed, so that it can come with others."""
 
     def direction(self, vector: Array) -> Direction:
@@ -117,12 +117,14 @@ class Point(ABC):
         cross = np.array([self.cross(unit).ravel() for unit in units])
         return Blocks((hessian + hessian.T)[None] / 2, cross[None])
 
-    def metric(self, previous: Metric | None = None, *, fresh: bool = False) -> Metric:
-        """Return a metric for this point.
+    def preconditioner(
+        self, previous: Preconditioner | None = None, *, fresh: bool = False
+    ) -> Preconditioner:
+        """Return a preconditioner for this point.
 
         Whatever is costly in `previous` is kept, unless `fresh` is set.
         """
-        return previous or Metric()
+        return previous or Preconditioner()
 
     def unit(self, step: float) -> float:
         """Return the Newton decrement that counts as a relative error of 1.

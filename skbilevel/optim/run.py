@@ -101,7 +101,7 @@ class Run:
         if self._probed is None or self._probed[0] is not trial:
             exact, seed = copy(self), int(self.rng.integers(2**63))
             on_batch = self.backend.probe(seed) if trial.is_sampled else None
-            exact.backend, exact._probed = on_batch or self.backend.scout(), None
+            exact.backend, exact._probed = on_batch or self.backend.pilot(), None
             starts = [(part.y, None) for part in trial.estimates]
             self._probed = trial, exact, exact._adapt(trial.x, starts, 0.0)
         return self._probed[1:]
@@ -135,7 +135,7 @@ class Run:
 
     def _adapt(self, x: Array, starts: Starts, slope: float) -> Trial:
         """Solve as exactly as the gradient that is found there needs."""
-        if not slope or self.backend != self.backend.scout():  # as it was configured
+        if not slope or self.backend != self.backend.pilot():  # as it was configured
             return self._evaluate(x, starts, self.accuracy)
         while True:
             trial = self._evaluate(

@@ -15,12 +15,13 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
+from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import Design, make_design
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.reduction import merge_columns
+from skbilevel.linear.regularizers import L2Regularizer
 from skbilevel.linear.sharded.design import ShardedDesign, Shards
-from skbilevel.linear.terms import RowTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.adapter import InnerModel, install
 from skbilevel.tuning.fold_weights import FoldWeights, count_draws
@@ -185,7 +186,7 @@ class Task:
                 )
         return given.times(factors, codes)
 
-    def term(self) -> RowTerm:
+    def term(self) -> RowDataFit:
         """Return the training loss on all the rows."""
         weights = self._as_fitted(FoldWeights(self.rows.weights))
         return self.rows.term(self.loss, [weights.of()])
@@ -205,7 +206,7 @@ class Task:
             term, penalty = replace(term, design=merged), merged.contract(penalty, 2)
             start = None if start is None else merged.contract(start)
         start = term.baseline if start is None else start[None]
-        solution = Objective(term, penalty).fit(start, tol, max_iter)
+        solution = Objective(term, L2Regularizer.of(penalty)).fit(start, tol, max_iter)
         if not solution.converged:
             warnings.warn(
                 f"The fit of {type(estimator).__name__} had not converged after "

@@ -10,12 +10,11 @@ from itertools import groupby, pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import Design
 from skbilevel.linear.losses import RowLoss
-from skbilevel.linear.metrics import is_narrow
 from skbilevel.linear.reduction import merge_columns, row_space
 from skbilevel.linear.sharded.terms import make_term
-from skbilevel.linear.terms import RowTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.fold_weights import FoldWeights
 from skbilevel.tuning.variables import PenaltyMap
@@ -41,7 +40,7 @@ class Rows:
     #: Each row's number in the input, where X_val follows X.
     index: Array
 
-    def term(self, loss: RowLoss, weights: ArrayLike) -> RowTerm:
+    def term(self, loss: RowLoss, weights: ArrayLike) -> RowDataFit:
         """Return the summed loss of a stack of models, with each one's row weights."""
         return make_term(self.design, loss, self.target, np.asarray(weights, float))
 
@@ -208,7 +207,7 @@ def stacks(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
     for (rows, _), run in groupby(folds, lambda fold: (fold.train, fold.held_out)):
         alike = list(run)
         # One round trip serves all sharded folds, and one sweep makes all the Grams.
-        is_one = not rows.design.is_local or (is_quadratic and is_narrow(rows.design))
+        is_one = not rows.design.is_local or (is_quadratic and rows.design.is_narrow)
         count = 1 if is_one else math.ceil(len(alike) / _height(rows))
         cuts = [math.ceil(len(alike) * i / count) for i in range(count + 1)]
         grouped += [alike[top:end] for top, end in pairwise(cuts)]
@@ -219,5 +218,5 @@ def _height(rows: Rows) -> int:
     if is_small(rows):
         height = _STACK // rows.design.n_columns**2
     else:
-        height = _VECTORS // len(rows.target) if is_narrow(rows.design) else 1
+        height = _VECTORS // len(rows.target) if rows.design.is_narrow else 1
     return max(min(height, allowance(rows) // rows.target.size), 1)

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.linear.metrics import is_narrow
-from skbilevel.linear.terms import RowTerm
-from skbilevel.linear.wide_metrics import is_short
+from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.optimizers.scalar import ScalarSearch
 
@@ -25,7 +23,7 @@ class Landscape(NamedTuple):
 
 
 def survey(
-    term: RowTerm, is_penalized: Array, bounds: tuple[float, float] | None
+    term: RowDataFit, is_penalized: Array, bounds: tuple[float, float] | None
 ) -> Landscape:
     """Read the landscape off the training loss at its baseline.
 
@@ -58,7 +56,7 @@ def survey(
         ),
         barrier=min(max(4 * term.baseline.size / total, 0.01), 0.5),
     )
-    if not (is_narrow(design) or is_short(design)):
+    if not (design.is_narrow or design.is_short):
         # With no exact metric, a cold solve is quick only under a firm penalty.
         start = max(start, math.log(curvature * variances.sum()))
     log_scales = np.full(design.n_features, math.log(typical))
@@ -66,7 +64,7 @@ def survey(
     return Landscape(min(max(start, low), high), (low, high), search, log_scales)
 
 
-def _column_scales(term: RowTerm, is_penalized: Array) -> tuple[Array, Array, Array]:
+def _column_scales(term: RowDataFit, is_penalized: Array) -> tuple[Array, Array, Array]:
     """Mark the columns that vary, and return their variances and squared reaches.
 
     The reach is the size of the values that make up the variance. It is 1 for a

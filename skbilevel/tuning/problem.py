@@ -21,7 +21,7 @@ T = TypeVar("T")
 #: Takes an iterate, its objective, each fold's coefficients and criterion, and
 #: whether those are solved exactly enough to compare.
 Observer: TypeAlias = Callable[[Array, float, list[Array], Array, bool], None]
-#: As `RowTerm.falls` returns it.
+#: As `RowDataFit.falls` returns it.
 Falls: TypeAlias = Callable[[float], Array]
 
 
@@ -100,10 +100,10 @@ class FoldProblem(Problem):
         pairs = zip(self.stacks, self.split(start), strict=True)
         return self.join(self.map(Stack.fit, [(stack, x, y) for stack, y in pairs]))
 
-    def falls(self, before: list[Array], after: list[Array]) -> list[Falls]:
+    def loss_decreases(self, before: list[Array], after: list[Array]) -> list[Falls]:
         """Return what sums the falls of the held-out rows' criterion, for each fold."""
         return [
-            fold.held_out.term(self.criterion.loss, [fold.held_weights]).falls(
+            fold.held_out.term(self.criterion.loss, [fold.held_weights]).loss_decreases(
                 old[None], new[None]
             )
             for fold, old, new in zip(self.folds, before, after, strict=True)

@@ -164,13 +164,13 @@ class Procedure:
             unit = task.total / self.inputs.task.total if task.model.is_averaged else 1
             with np.errstate(divide="ignore"):
                 return np.asarray(np.log(np.resize(self._fixed * unit, size)))
-        scout = self._solver(self.plan.penalty).scout()
-        x = np.full(size, scout.landscape.start)
+        pilot = self._solver(self.plan.penalty).pilot()
+        x = np.full(size, pilot.landscape.start)
         if not task.model.is_classifier:  # gross errors would ask for a huge penalty
             return x
         problem = self._problem(criterion_of(task, "auto"))
         # A model that fits any labels, or none, cannot tell the right from the wrong.
-        tied = scout.tied(problem, x, problem.baseline, widely=True)
+        tied = pilot.tied(problem, x, problem.baseline, widely=True)
         return np.asarray(np.clip(tied.x, x - 5, x + 5))
 
     def _weigher(self, log_penalties: Array) -> Weigher:

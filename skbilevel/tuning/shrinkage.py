@@ -83,7 +83,7 @@ class _Trial:
         result = self._solver.run(problem, self._x, self._y, max_iter=self._n_steps)
         self._x, self._y = result.x, result.y
         self._refit()
-        return self._judging.falls(before, self._coefs)
+        return self._judging.loss_decreases(before, self._coefs)
 
     def _refit(self) -> None:
         if self._has_same_models:

@@ -13,9 +13,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from skbilevel.linear.data_fit import DataFit, Expansion, GramDataFit, RowDataFit
 from skbilevel.linear.losses import ConvexLoss, RowLoss
-from skbilevel.linear.metrics import is_narrow
-from skbilevel.linear.terms import Expansion, GramTerm, RowTerm, Term
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.fold_weights import FoldWeights
 from skbilevel.tuning.folds import Rows, allowance, is_small
@@ -32,17 +31,17 @@ class Side:
     rows: Rows
     loss: RowLoss
     weights: list[FoldWeights]
-    kept: Term | None = None
+    kept: DataFit | None = None
 
     @property
-    def term(self) -> Term:
+    def term(self) -> DataFit:
         """The weighted sum of the loss."""
         return self.kept or self.by_rows
 
     @property
-    def by_rows(self) -> RowTerm:
+    def by_rows(self) -> RowDataFit:
         """The same, never compressed."""
-        if isinstance(self.kept, RowTerm):
+        if isinstance(self.kept, RowDataFit):
             return self.kept
         return self.rows.term(self.loss, [each.of() for each in self.weights])
 
@@ -68,7 +67,7 @@ class Side:
     def compressed(self, workers: Workers) -> Side:
         """Keep an equal term whose cost does not grow with the rows, if any."""
         is_quadratic = isinstance(self.loss, ConvexLoss) and self.loss.is_quadratic
-        if not (is_quadratic and is_narrow(self.rows.design)):
+        if not (is_quadratic and self.rows.design.is_narrow):
             return self
         origin, is_local = self.baseline, self.rows.design.is_local
         if not is_local or (self.kept is not None and is_small(self.rows)):
@@ -77,7 +76,7 @@ class Side:
             cuts = np.linspace(0, len(self.rows.index), _N_TASKS + 1, dtype=int)
             tasks = [(origin, *span) for span in pairwise(np.unique(cuts))]
             whole = reduce(Expansion.plus, workers.map(self._expansion, tasks))
-        return replace(self, kept=GramTerm(origin, whole, self.floor))
+        return replace(self, kept=GramDataFit(origin, whole, self.floor))
 
     def batch(self, rng: np.random.Generator, size: int) -> Side:
         """Return an unbiased estimate from `size` of the rows."""
@@ -88,8 +87,8 @@ class Side:
         weights = [FoldWeights(w.of(drawn)).scaled(n_rows / size) for w in self.weights]
         return Side(self.rows.take(drawn), self.loss, weights)
 
-    def _by_models(self) -> Iterator[RowTerm]:
-        if isinstance(self.kept, RowTerm):
+    def _by_models(self) -> Iterator[RowDataFit]:
+        if isinstance(self.kept, RowDataFit):
             return iter([self.kept])
         return (self.rows.term(self.loss, [each.of()]) for each in self.weights)
 

@@ -31,10 +31,10 @@ class Method(NamedTuple):
     random_state: np.random.Generator
     callback: Callable[..., object] | None = None
 
-    def scout(self) -> Method:
+    def pilot(self) -> Method:
         """Return the exact default method, for stages that prepare the last one."""
         return self._replace(
-            backend=self.backend.scout(),
+            backend=self.backend.pilot(),
             optimizer=None,
             escape=None,
             max_iter=None,
@@ -57,9 +57,9 @@ class Solver:
     method: Method
     landscape: Landscape
 
-    def scout(self) -> Solver:
+    def pilot(self) -> Solver:
         """Return the solver of the stages that prepare the last one."""
-        return replace(self, method=self.method.scout())
+        return replace(self, method=self.method.pilot())
 
     def run(
         self, problem: FoldProblem, x: Array, y: list[Array], **overrides: Any

@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.linear.losses import ConvexLoss
-from skbilevel.linear.objective import Objective, Unchained
+from skbilevel.linear.objective import Objective, ZeroDerivatives
+from skbilevel.linear.regularizers import L2Regularizer
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Part
 from skbilevel.tuning.criteria import Criterion
 from skbilevel.tuning.folds import Fold
 from skbilevel.tuning.sides import Side
-from skbilevel.tuning.variables import PenaltyChain, PenaltyMap
+from skbilevel.tuning.variables import PenaltyMap
 from skbilevel.tuning.weights import RowWeights, WeightChain, WeightMap
 from skbilevel.tuning.workers import Workers
 
@@ -91,7 +92,7 @@ class Stack(Part):
 
     def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
         term = self.held_out.term
-        return Objective(term, None, Unchained(len(x)), "upper", calls).at(y)
+        return Objective(term, None, ZeroDerivatives(len(x)), "upper", calls).at(y)
 
     def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
         return replace(self._lower(x), calls=calls).at(y)
@@ -99,11 +100,15 @@ class Stack(Part):
     def _lower(self, x: Array) -> Objective:
         if (fixed := self.reweighting) is None:
             penalty = self.penalties.penalty(x)
-            through = PenaltyChain(self.penalties.index, penalty, len(x))
-            return Objective(self.train.term, penalty, through)
+            through = L2Regularizer(penalty, self.penalties.index, len(x))
+            return Objective(self.train.term, through, through)
         given, index = self.train.by_rows, self.train.rows.index
         chain = WeightChain(given, index, fixed.weights, x, fixed.is_averaged)
-        return Objective(chain.term, self.penalties.penalty(fixed.log_penalties), chain)
+        return Objective(
+            chain.term,
+            L2Regularizer.of(self.penalties.penalty(fixed.log_penalties)),
+            chain,
+        )
 
     def shares(self, y: Array) -> Array:
         """Return each fold's share of the mean criterion."""

@@ -29,16 +29,16 @@ def tune_penalties(
         solver.method.backend.check(stack, x, stack.baseline)
     if len(x) == 1:
         return solver.run(replace(problem, observer=observer), x, y), 0.0
-    scout = solver.scout()
+    pilot = solver.pilot()
     if penalties.index.shape[1] > 1 and not shrinkage:
-        scout = replace(scout, method=scout.method._replace(tol=solver.method.tol))
-        x = np.concatenate([_tune_target(problem, t, scout) for t in range(size)])
+        pilot = replace(pilot, method=pilot.method._replace(tol=solver.method.tol))
+        x = np.concatenate([_tune_target(problem, t, pilot) for t in range(size)])
         return solver.run(replace(problem, observer=observer), x, y), 0.0
-    tied = scout.tied(problem, x, y, widely=True)
+    tied = pilot.tied(problem, x, y, widely=True)
     if shrinkage is None:
         scales = penalties.group_means(solver.landscape.log_scales, size)
-        problem, tied = _choose_centre(problem, tied, scales - scales.mean(), scout)
-        shrinkage = choose_shrinkage(problem, tied.x, tied.y, scout)
+        problem, tied = _choose_centre(problem, tied, scales - scales.mean(), pilot)
+        shrinkage = choose_shrinkage(problem, tied.x, tied.y, pilot)
     problem = replace(problem.held(tied.x, shrinkage), observer=observer)
     return solver.run(problem, tied.x, tied.y), shrinkage
 
@@ -75,7 +75,10 @@ def _choose_centre(
             break
         other = replace(problem, centre=power * scales)
         found = solver.tied(other, tied.x, tied.y)
-        if found.value >= tied.value or evidence(problem.falls(tied.y, found.y)) < 1:
+        if (
+            found.value >= tied.value
+            or evidence(problem.loss_decreases(tied.y, found.y)) < 1
+        ):
             break
         problem, tied = other, found
     return problem, tied

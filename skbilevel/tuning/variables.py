@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skbilevel.linear.terms import Local
 from skbilevel.optim.arrays import Array
 
 
@@ -37,27 +36,3 @@ class PenaltyMap:
         """Return each coefficient's penalty."""
         penalty: Array = self.shares * np.exp(x)[self.index]
         return penalty
-
-
-@dataclass(frozen=True, eq=False)
-class PenaltyChain:
-    """The derivatives of the penalty term in x."""
-
-    index: Array
-    penalty: Array
-    size: int
-
-    def gradient(self, coef: Array, local: Local) -> Array:
-        return self.cross(coef, local, 0.5 * coef)
-
-    def cross(self, coef: Array, local: Local, vector: Array) -> Array:
-        kept = "c" if self.index.shape[1] == 1 else "ck"
-        products = np.einsum(f"mck,mck->{kept}", coef, vector).ravel()
-        return np.bincount(
-            self.index.ravel(), products * self.penalty.ravel(), self.size
-        )
-
-    def cross_matrix(self, coef: Array, local: Local) -> Array:
-        is_own = self.index[..., None] == np.arange(self.size)
-        matrix: Array = (coef * self.penalty)[..., None] * is_own
-        return matrix

@@ -128,6 +128,6 @@ class Weigher:
         if sources is None or is_trusted:
             return weighing
         # A bad source's own held-out rows vouch for it, so judge again without them.
-        says = weights.at(weighing.run(method.scout())[0].x)[0]
+        says = weights.at(weighing.run(method.pilot())[0].x)[0]
         heard = [fold.heard(says) for fold in folds]
         return weighing._replace(problem=self._problem(heard, criterion, weights))

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from skbilevel.linear.terms import Local, RowLocal, RowTerm
+from skbilevel.linear.data_fit import DataFitState, RowDataFit, RowState
 from skbilevel.optim.arrays import Array
 
 #: Turns gradients in the input rows' factors (on the last axis) into ones in x.
@@ -114,7 +114,7 @@ class WeightChain:
 
     def __init__(
         self,
-        given: RowTerm,
+        given: RowDataFit,
         index: Array,
         weights: WeightMap,
         x: Array,
@@ -141,18 +141,18 @@ class WeightChain:
         in_factors = by_row * self._rates.reshape(shape)
         return self._pull_back(sum_by(self._index, in_factors, self._n_rows))
 
-    def gradient(self, coef: Array, local: Local) -> Array:
+    def grad_x(self, coef: Array, local: DataFitState) -> Array:
         return np.asarray(self._to_x(_by_rows(local).losses).sum(axis=0))
 
-    def cross(self, coef: Array, local: Local, vector: Array) -> Array:
+    def cross(self, coef: Array, local: DataFitState, vector: Array) -> Array:
         return np.asarray(self._to_x(_by_rows(local).slopes(vector)).sum(axis=0))
 
-    def cross_matrix(self, coef: Array, local: Local) -> Array:
+    def cross_matrix(self, coef: Array, local: DataFitState) -> Array:
         residuals = self.term.loss.gradient(local.image, self.term.target)
         columns = self.term.image(np.eye(coef.shape[1])[None])[0]
         return self._to_x(residuals[:, None] * columns[:, None])
 
 
-def _by_rows(local: Local) -> RowLocal:
-    assert isinstance(local, RowLocal), "a reweighted term is never compressed"
+def _by_rows(local: DataFitState) -> RowState:
+    assert isinstance(local, RowState), "a reweighted term is never compressed"
     return local

@@ -5,7 +5,7 @@ from scipy import sparse
 from sklearn.model_selection import KFold
 
 from skbilevel import BilevelSearchCV, Penalty
-from skbilevel.linear.terms import Local
+from skbilevel.linear.data_fit import DataFitState
 from tests.samples import (
     KINDS,
     central_differences,
@@ -96,7 +96,7 @@ def test_f2ba_asks_for_no_second_order_product(kind, monkeypatch):
     def forbidden(*arguments):
         raise AssertionError("a second-order product")
 
-    for local in Local.__subclasses__():
+    for local in DataFitState.__subclasses__():
         monkeypatch.setattr(local, "hvp", forbidden)
     estimator, X, y = make(kind)
     search = BilevelSearchCV(estimator, "feature_penalty", backend="f2ba").fit(X, y)

@@ -4,9 +4,9 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 from skbilevel import BilevelSearchCV, Penalty
+from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import make_design
 from skbilevel.linear.losses import SquaredLoss
-from skbilevel.linear.terms import RowTerm
 from skbilevel.tuning.shrinkage import evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best penalty")
@@ -67,8 +67,8 @@ def test_a_group_of_noise_gets_a_far_greater_penalty(rng):
 def falls_by(rows, weights):
     """Return the falls of a squared loss that only the marked rows have."""
     design = make_design(1.0 * rows[:, None], False)
-    term = RowTerm(design, SquaredLoss(), np.zeros((1, len(rows))), weights[None])
-    return [term.falls(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))]
+    term = RowDataFit(design, SquaredLoss(), np.zeros((1, len(rows))), weights[None])
+    return [term.loss_decreases(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))]
 
 
 def test_a_handful_of_rows_is_weak_evidence():

@@ -44,7 +44,7 @@ class Cluster:
             ) from error
         self.traffic = Counter(rounds=0, bytes_sent=0, bytes_received=0)
         #: The points whose gradients are to come with the next round trip.
-        self.announced: list[Any] = []
+        self.prefetched: list[Any] = []
 
     def _pack(self, value: Any) -> bytes:
         import cloudpickle

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skbilevel.linear.design import Design, make_design
+from skbilevel.linear.design import MAX_SIDE, Design, make_design
 from skbilevel.linear.sharded.cluster import Cluster
 from skbilevel.optim.arrays import Array
 
@@ -92,6 +92,14 @@ class ShardedDesign(Design):
     @property
     def counts(self) -> Array | int:
         return self._X.counts
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.n_columns <= MAX_SIDE
+
+    @property
+    def is_short(self) -> bool:
+        return False  # the rows' inner products would bring them together
 
     def on(self, X: Shards) -> Design:
         return ShardedDesign(X, self.intercept, self.offset)

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from skbilevel.linear.data_fit import RowDataFit, RowState
 from skbilevel.linear.design import Design
 from skbilevel.linear.losses import RowLoss
-from skbilevel.linear.metrics import LinearMetric, cholesky_metric, is_narrow
+from skbilevel.linear.preconditioners.base import LinearPreconditioner
+from skbilevel.linear.preconditioners.cholesky import cholesky_preconditioner
+from skbilevel.linear.preconditioners.wide import DiagonalPreconditioner, column_moments
 from skbilevel.linear.sharded.design import Chunk, ShardedDesign
-from skbilevel.linear.terms import RowLocal, RowTerm
-from skbilevel.linear.wide_metrics import DiagonalMetric, column_moments
 from skbilevel.optim.arrays import Array, dot
 
 # Outputs get a Gram matrix each while one model's hold no more values than this.
@@ -22,7 +23,7 @@ _MAX_GRAMS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class ShardedTerm(RowTerm):
+class ShardedDataFit(RowDataFit):
     """The weights and the target are those of cells; the workers have the rows'."""
 
     design: ShardedDesign
@@ -33,8 +34,8 @@ class ShardedTerm(RowTerm):
     def image(self, vector: Array) -> Array:
         return np.empty(0)
 
-    def at(self, coef: Array, image: Array | None = None) -> RowLocal:
-        return _ShardedLocal(self, coef)
+    def at(self, coef: Array, image: Array | None = None) -> RowState:
+        return _ShardedState(self, coef)
 
     @property
     def extremes(self) -> Array:
@@ -60,30 +61,30 @@ class ShardedTerm(RowTerm):
         results = self.design.matrix.cluster.gather(self.start(function, *arguments))
         return np.concatenate(results, axis=-1)
 
-    def falls(self, before: Array, after: Array) -> Callable[[float], Array]:
+    def loss_decreases(self, before: Array, after: Array) -> Callable[[float], Array]:
         return partial(self.total, _falls, before, after)
 
 
-class _ShardedLocal(RowLocal):
-    term: ShardedTerm
+class _ShardedState(RowState):
+    term: ShardedDataFit
 
-    def __init__(self, term: ShardedTerm, coef: Array) -> None:
+    def __init__(self, term: ShardedDataFit, coef: Array) -> None:
         super().__init__(term, np.empty(0))
         self._coef, self._cluster = coef, term.design.matrix.cluster
         self._answer: tuple[Array, Array] | None = None
 
-    def announce(self) -> None:
-        if self._answer is None and self not in self._cluster.announced:
-            self._cluster.announced.append(self)
+    def prefetch(self) -> None:
+        if self._answer is None and self not in self._cluster.prefetched:
+            self._cluster.prefetched.append(self)
 
     def _fetch(self) -> tuple[Array, Array]:
         if self._answer is None:
-            self.announce()
-            waiting, self._cluster.announced = self._cluster.announced, []
+            self.prefetch()
+            waiting, self._cluster.prefetched = self._cluster.prefetched, []
             tasks = [each.term.start(_evaluate, each._coef) for each in waiting]
             for each, answer in zip(waiting, self._cluster.totals(tasks), strict=True):
                 each._answer = answer
-        assert self._answer is not None, "it was announced"
+        assert self._answer is not None, "it was prefetched"
         return self._answer
 
     @cached_property
@@ -106,22 +107,26 @@ class _ShardedLocal(RowLocal):
     def slopes(self, vector: Array) -> Array:
         return self.term.by_row(_slopes, self._coef, vector)
 
-    def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
+    def preconditioner(
+        self, penalty: Array, previous: LinearPreconditioner | None
+    ) -> LinearPreconditioner:
         term, design = self.term, self.term.design
         if previous is not None and term.convex_loss.is_quadratic:
             return previous.with_penalty(penalty, slack=1.01)
-        if is_narrow(design):
+        if design.is_narrow:
             is_shared = len(term.target) * design.n_columns**2 > _MAX_GRAMS
-            return cholesky_metric(
+            return cholesky_preconditioner(
                 partial(term.total, _grams, self._coef, is_shared),
                 design.n_columns,
                 penalty,
                 term.convex_loss.is_redundant,
                 previous,
             )
-        metric = DiagonalMetric(design, *term.total(_moments, self._coef))
-        metric.factorize(penalty)
-        return metric
+        preconditioner = DiagonalPreconditioner(
+            design, *term.total(_moments, self._coef)
+        )
+        preconditioner.factorize(penalty)
+        return preconditioner
 
 
 def _with_term(
@@ -133,44 +138,46 @@ def _with_term(
     chunk: Chunk,
     factors: Array,
 ) -> Any:
-    term = RowTerm(design, loss, chunk.target[outputs], chunk.by_row(factors))
+    term = RowDataFit(design, loss, chunk.target[outputs], chunk.by_row(factors))
     return function(term, *arguments)
 
 
-def _evaluate(term: RowTerm, coef: Array) -> tuple[Array, Array]:
+def _evaluate(term: RowDataFit, coef: Array) -> tuple[Array, Array]:
     local = term.at(coef)
     return local.values, local.gradient()
 
 
-def _hvp(term: RowTerm, coef: Array, vector: Array) -> Array:
+def _hvp(term: RowDataFit, coef: Array, vector: Array) -> Array:
     return term.at(coef).hvp(vector)
 
 
-def _losses(term: RowTerm, coef: Array) -> Array:
+def _losses(term: RowDataFit, coef: Array) -> Array:
     return term.at(coef).losses
 
 
-def _slopes(term: RowTerm, coef: Array, vector: Array) -> Array:
+def _slopes(term: RowDataFit, coef: Array, vector: Array) -> Array:
     return term.at(coef).slopes(vector)
 
 
-def _falls(term: RowTerm, before: Array, after: Array, limit: float) -> Array:
-    return term.falls(before, after)(limit)
+def _falls(term: RowDataFit, before: Array, after: Array, limit: float) -> Array:
+    return term.loss_decreases(before, after)(limit)
 
 
-def _grams(term: RowTerm, coef: Array, is_shared: bool, dtype: type) -> Array:
+def _grams(term: RowDataFit, coef: Array, is_shared: bool, dtype: type) -> Array:
     weighted = term.at(coef).curvatures * term.weights[:, None]
     blocks = weighted.mean(axis=1, keepdims=True) if is_shared else weighted
     with np.errstate(over="ignore", invalid="ignore"):
         return term.grams.by_output(blocks, dtype)
 
 
-def _moments(term: RowTerm, coef: Array) -> tuple[Array, Array]:
+def _moments(term: RowDataFit, coef: Array) -> tuple[Array, Array]:
     return column_moments(term.design, term.at(coef).curvatures * term.weights[:, None])
 
 
-def make_term(design: Design, loss: RowLoss, target: Array, weights: Array) -> RowTerm:
+def make_term(
+    design: Design, loss: RowLoss, target: Array, weights: Array
+) -> RowDataFit:
     """Return the weighted sum of a loss over the rows of any design."""
     if isinstance(design, ShardedDesign):
-        return ShardedTerm(design, loss, target, weights)
-    return RowTerm(design, loss, target, weights)
+        return ShardedDataFit(design, loss, target, weights)
+    return RowDataFit(design, loss, target, weights)

@@ -13,7 +13,7 @@ from skbilevel.optim.backends.base import (
     polished,
 )
 from skbilevel.optim.cg import conjugate_gradients
-from skbilevel.optim.point import Metric
+from skbilevel.optim.point import Preconditioner
 from skbilevel.optim.problem import Oracle
 from skbilevel.optim.settings import check_count
 
@@ -45,7 +45,7 @@ class AID(Backend):
         check_solver("inner", self.inner)
         check_count("cg_steps", self.cg_steps)
 
-    def scout(self) -> Backend:
+    def pilot(self) -> Backend:
         return AID()
 
     def estimate(
@@ -63,7 +63,7 @@ class AID(Backend):
             lower,
             upper.gradient,
             start,
-            inner.geometry.metric or Metric(),
+            inner.geometry.preconditioner or Preconditioner(),
             tol=1e-14 if self.cg_steps else oracle.accuracy.adjoint,
             max_iter=self.cg_steps or self.inner.max_iter,
         )
@@ -73,7 +73,8 @@ class AID(Backend):
             y=lower.y,
             converged=inner.converged and (adjoint.converged or bool(self.cg_steps)),
             state=_State(
-                inner.geometry._replace(metric=adjoint.metric), adjoint.vector
+                inner.geometry._replace(preconditioner=adjoint.preconditioner),
+                adjoint.vector,
             ),
         )
         is_fixed = self.inner.n_steps or self.cg_steps

@@ -52,7 +52,7 @@ class Backend(Settings, ABC):
         """
 
     @abstractmethod
-    def scout(self) -> Backend:
+    def pilot(self) -> Backend:
         """Return a backend that solves exactly, with no more than this one needs."""
 
     def check(self, part: Part, x: Array, y: Array) -> None:

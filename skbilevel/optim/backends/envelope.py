@@ -19,7 +19,7 @@ class Envelope(Backend):
 
     inner: AGD
 
-    def scout(self) -> Backend:
+    def pilot(self) -> Backend:
         return Envelope(AGD())
 
     def estimate(

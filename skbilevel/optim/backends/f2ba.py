@@ -18,7 +18,7 @@ from skbilevel.optim.backends.base import (
     check_solver,
     polished,
 )
-from skbilevel.optim.point import Direction, Metric, NotConvexError, Point
+from skbilevel.optim.point import Direction, NotConvexError, Point, Preconditioner
 from skbilevel.optim.problem import Oracle
 from skbilevel.optim.settings import check_number
 
@@ -78,7 +78,7 @@ class F2BA(Backend):
     def _has_fixed_step(self) -> bool:
         return any(solver and solver.step for solver in (self.inner, self.penalized))
 
-    def scout(self) -> Backend:
+    def pilot(self) -> Backend:
         return F2BA()
 
     def estimate(
@@ -164,9 +164,12 @@ def _solve_penalized(
 
 def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
     """Return how far `upper` pulls y, and how much it curves, relative to `lower`."""
-    lower, metric = inner.point, inner.geometry.metric or Metric()
+    lower, preconditioner = (
+        inner.point,
+        inner.geometry.preconditioner or Preconditioner(),
+    )
     step = inner.geometry.longest or 1.0
-    vector = metric.solve(upper.gradient)
+    vector = preconditioner.solve(upper.gradient)
     size = dot(vector, upper.gradient)
     if size <= 0:
         return 0.0, 0.0
@@ -176,7 +179,7 @@ def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
     directions = [point.direction(vector) for point in (lower, upper)]
     moved = lower.moved(directions[0], length), upper.moved(directions[1], length)
     for point in moved:
-        point.announce()
+        point.prefetch()
     lower_bend = moved[0].slope(directions[0]) - lower.slope(directions[0])
     upper_bend = moved[1].slope(directions[1]) - upper.slope(directions[1])
     if lower_bend <= 0:
@@ -185,7 +188,7 @@ def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
 
 
 class _Penalized(Point):
-    """``lower + upper / multiplier - tilt . y``, in the scale and metric of lower."""
+    """``lower + upper / multiplier - tilt . y``, in the scale and preconditioner of lower."""
 
     def __init__(
         self, lower: Point, upper: Point, multiplier: float, tilt: Array | None
@@ -195,9 +198,9 @@ class _Penalized(Point):
         self._tilt = np.zeros_like(lower.y) if tilt is None else tilt
         self.y, self.line_tolerance = lower.y, lower.line_tolerance
 
-    def announce(self) -> None:
-        self._lower.announce()
-        self._upper.announce()
+    def prefetch(self) -> None:
+        self._lower.prefetch()
+        self._upper.prefetch()
 
     @property
     def value(self) -> float:
@@ -206,7 +209,7 @@ class _Penalized(Point):
 
     @cached_property
     def gradient(self) -> Array:
-        self.announce()
+        self.prefetch()
         level: Array = self._lower.gradient - self._tilt
         return level + self._upper.gradient / self.multiplier
 
@@ -228,13 +231,15 @@ class _Penalized(Point):
         )
 
     def slope(self, direction: Direction) -> float:
-        self.announce()
+        self.prefetch()
         below, above = _halves(direction)
         level = self._lower.slope(below) - dot(self._tilt, direction.vector)
         return level + self._upper.slope(above) / self.multiplier
 
-    def metric(self, previous: Metric | None = None, *, fresh: bool = False) -> Metric:
-        return self._lower.metric(previous, fresh=fresh)
+    def preconditioner(
+        self, previous: Preconditioner | None = None, *, fresh: bool = False
+    ) -> Preconditioner:
+        return self._lower.preconditioner(previous, fresh=fresh)
 
     def unit(self, step: float) -> float:
         return self._lower.unit(step)

@@ -10,7 +10,7 @@ from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.aid import AID
 from skbilevel.optim.backends.base import Backend, Estimate
 from skbilevel.optim.descent import relative_error, stable_step, step_downhill
-from skbilevel.optim.point import Metric, NotConvexError
+from skbilevel.optim.point import NotConvexError, Preconditioner
 from skbilevel.optim.problem import Oracle
 from skbilevel.optim.settings import check_count, check_number
 
@@ -21,7 +21,7 @@ _MAX_PATH = 2**26
 
 class _State(NamedTuple):
     n_steps: int
-    metric: Metric
+    preconditioner: Preconditioner
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -29,13 +29,13 @@ class ITD(Backend):
     """Hypergradients by differentiating through gradient descent on y.
 
     This is the baseline of the papers. Its memory grows with the number of steps.
-    By default they are taken in the problem's metric, and their number doubles until
+    By default they are taken in the problem's preconditioner, and their number doubles until
     y has converged and no longer depends on where it started.
 
     Parameters
     ----------
     inner_step : float, optional
-        A fixed step size, with no metric. Needs `inner_steps`.
+        A fixed step size, with no preconditioner. Needs `inner_steps`.
     inner_steps : int, optional
         A fixed number of steps.
     """
@@ -49,35 +49,39 @@ class ITD(Backend):
         if self.inner_step and not self.inner_steps:
             raise ValueError("ITD with a fixed inner_step needs inner_steps too.")
 
-    def scout(self) -> Backend:
+    def pilot(self) -> Backend:
         return AID()
 
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> Estimate:
-        n_steps, metric = state or _State(4, Metric())
+        n_steps, preconditioner = state or _State(4, Preconditioner())
         if self.inner_steps:
             if not self.inner_step:
-                metric = oracle.lower(x, y).metric(metric, fresh=True)
-            path = self._unroll(oracle, x, y, metric, self.inner_steps)
-            estimate, _ = _reverse(oracle, x, path, metric)
+                preconditioner = oracle.lower(x, y).preconditioner(
+                    preconditioner, fresh=True
+                )
+            path = self._unroll(oracle, x, y, preconditioner, self.inner_steps)
+            estimate, _ = _reverse(oracle, x, path, preconditioner)
             return estimate._replace(
-                converged=path.error <= 1e-6, state=_State(n_steps, metric)
+                converged=path.error <= 1e-6, state=_State(n_steps, preconditioner)
             )
         most = max(min(_MAX_STEPS, _MAX_PATH // y.size), 4)
         damping, least = 1.0, math.inf
         for _ in range(50):
-            metric = oracle.lower(x, y).metric(metric, fresh=True)
-            path = self._unroll(oracle, x, y, metric, n_steps, damping)
+            preconditioner = oracle.lower(x, y).preconditioner(
+                preconditioner, fresh=True
+            )
+            path = self._unroll(oracle, x, y, preconditioner, n_steps, damping)
             is_solved = path.error <= max(oracle.accuracy.inner / 10, 1e-11)
             y, is_last = path.end, n_steps == most
             if (
                 not is_solved
-                and metric.natural_step
+                and preconditioner.natural_step
                 and path.error < 0.5 * path.first_error
             ):
-                continue  # a new metric helps more than a longer path
-            estimate, remainder = _reverse(oracle, x, path, metric)
+                continue  # a new preconditioner helps more than a longer path
+            estimate, remainder = _reverse(oracle, x, path, preconditioner)
             if remainder > least:  # a greater curvature than the measured one
                 damping, least = damping / 2, math.inf
                 continue
@@ -85,25 +89,25 @@ class ITD(Backend):
             is_exact = is_solved and remainder <= max(oracle.accuracy.adjoint, 1e-9)
             if is_exact or is_last:
                 return estimate._replace(
-                    converged=is_exact, state=_State(n_steps, metric)
+                    converged=is_exact, state=_State(n_steps, preconditioner)
                 )
             n_steps = min(2 * n_steps, most)
-        return _reverse(oracle, x, path, metric)[0]
+        return _reverse(oracle, x, path, preconditioner)[0]
 
     def _unroll(
         self,
         oracle: Oracle,
         x: Array,
         y: Array,
-        metric: Metric,
+        preconditioner: Preconditioner,
         n_steps: int,
         damping: float = 1.0,
     ) -> _Path:
         point = oracle.lower(x, y)
-        step = self.inner_step or damping * stable_step(point, metric)
+        step = self.inner_step or damping * stable_step(point, preconditioner)
         steps, errors = [], []
         for count in range(n_steps):
-            y, uphill = point.y, metric.solve(point.gradient)
+            y, uphill = point.y, preconditioner.solve(point.gradient)
             if count in {0, n_steps - 1}:
                 errors.append(relative_error(point, uphill, step))
             if self.inner_step:
@@ -124,17 +128,17 @@ class _Path(NamedTuple):
 
 
 def _reverse(
-    oracle: Oracle, x: Array, path: _Path, metric: Metric
+    oracle: Oracle, x: Array, path: _Path, preconditioner: Preconditioner
 ) -> tuple[Estimate, float]:
     """Back-propagate, and also return the share of the adjoint left at the start."""
     upper = oracle.upper(x, path.end)
     gradient, adjoint = upper.grad_x, upper.gradient
-    first = dot(adjoint, metric.solve(adjoint))
+    first = dot(adjoint, preconditioner.solve(adjoint))
     for y, step in reversed(path.steps):
-        lower, pushed = oracle.lower(x, y), step * metric.solve(adjoint)
+        lower, pushed = oracle.lower(x, y), step * preconditioner.solve(adjoint)
         product = lower.hvp(pushed)
         if dot(pushed, product) < -1e-6 * step * first:
             raise NotConvexError
         gradient, adjoint = gradient - lower.cross(pushed), adjoint - product
-    left = abs(dot(adjoint, metric.solve(adjoint)) / first) if first else 0.0
+    left = abs(dot(adjoint, preconditioner.solve(adjoint)) / first) if first else 0.0
     return Estimate(upper.value, gradient, path.end, False, None), left**0.5

@@ -34,7 +34,7 @@ class SampledBackend(Backend):
                 "batches; give BilevelProblem sample and n_samples, or drop batch_size."
             )
 
-    def scout(self) -> Backend:
+    def pilot(self) -> Backend:
         return AID()
 
     def probe(self, seed: int) -> Backend | None:
@@ -65,7 +65,7 @@ class _OnOneBatch(Backend):
     size: int
     seed: int
 
-    def scout(self) -> Backend:
+    def pilot(self) -> Backend:
         return AID()
 
     def estimate(self, oracle: Oracle, x: Array, y: Array, state: Any) -> Estimate:

@@ -10,7 +10,7 @@ from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.base import Estimate
 from skbilevel.optim.backends.sampled import SampledBackend
 from skbilevel.optim.descent import relative_error, stable_step, step_downhill
-from skbilevel.optim.point import Metric, NotConvexError
+from skbilevel.optim.point import NotConvexError, Preconditioner
 from skbilevel.optim.problem import Oracle
 from skbilevel.optim.settings import check_count, check_number, check_together
 
@@ -20,7 +20,7 @@ _MAX_TERMS = 10_000
 
 class _State(NamedTuple):
     step: int
-    metric: Metric | None
+    preconditioner: Preconditioner | None
 
 
 class _Pace(NamedTuple):
@@ -28,7 +28,7 @@ class _Pace(NamedTuple):
 
     size: int | None
     share: float
-    metric: Metric
+    preconditioner: Preconditioner
     step: float
 
 
@@ -36,7 +36,7 @@ class _Pace(NamedTuple):
 class StocBiO(SampledBackend):
     """Hypergradients from mini-batches: lines 3 to 9 of algorithm 3 in Huang et al.
 
-    By default both loops work in the problem's metric, with a step from its greatest
+    By default both loops work in the problem's preconditioner, with a step from its greatest
     curvature, and start from a solved inner problem.
 
     Parameters
@@ -65,16 +65,18 @@ class StocBiO(SampledBackend):
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> Estimate:
-        count, metric = state or _State(0, None)
+        count, preconditioner = state or _State(0, None)
         if state is None and self.inner_step is None:
             y = self._warm_up(oracle, x, y)
         size, share = self._batch(oracle, count)
-        pace = _Pace(size, share, Metric(), math.nan)
+        pace = _Pace(size, share, Preconditioner(), math.nan)
         if self.inner_step is None or self.neumann_step is None:
             lower = oracle.lower(x, y)
-            metric = lower.metric(metric, fresh=True)
+            preconditioner = lower.preconditioner(preconditioner, fresh=True)
             # No batch curves more than all the rows do, divided by its share.
-            pace = _Pace(size, share, metric, share * stable_step(lower, metric))
+            pace = _Pace(
+                size, share, preconditioner, share * stable_step(lower, preconditioner)
+            )
         y, is_lagging = self._descend(oracle, x, y, pace)
         upper = oracle.sample(size).upper(x, y)
         adjoint, converged = self._neumann(oracle, x, y, upper.gradient, pace)
@@ -83,7 +85,7 @@ class StocBiO(SampledBackend):
             gradient=upper.grad_x - oracle.sample(size).lower(x, y).cross(adjoint),
             y=y,
             converged=converged,
-            state=_State(count + 1, metric),
+            state=_State(count + 1, preconditioner),
             is_sampled=size is not None,
             is_lagging=is_lagging,
         )
@@ -97,7 +99,9 @@ class StocBiO(SampledBackend):
         for _ in range(self.inner_steps or n_steps):
             lower = oracle.sample(pace.size).lower(x, y)
             uphill = (
-                lower.gradient if self.inner_step else pace.metric.solve(lower.gradient)
+                lower.gradient
+                if self.inner_step
+                else pace.preconditioner.solve(lower.gradient)
             )
             error = relative_error(lower, uphill, self.inner_step or pace.step)
             if self.inner_step:
@@ -112,12 +116,12 @@ class StocBiO(SampledBackend):
         self, oracle: Oracle, x: Array, y: Array, term: Array, pace: _Pace
     ) -> tuple[Array, bool]:
         """Sum the series (4.7), and tell whether its terms died out."""
-        metric = Metric() if self.neumann_step else pace.metric
+        preconditioner = Preconditioner() if self.neumann_step else pace.preconditioner
         step = self.neumann_step or pace.step
         # A series cut short is biased, which matters little while batches still grow.
         n_terms = (200 if self.batch_size else 30) if pace.size else _MAX_TERMS
         whole = oracle.lower(x, y)
-        total = piece = step * metric.solve(term)
+        total = piece = step * preconditioner.solve(term)
         first = dot(piece, term)
         goal = max(oracle.accuracy.adjoint, 1e-2 if pace.size else 1e-9) ** 2 * first
         for _ in range(self.neumann_terms or n_terms):
@@ -133,6 +137,6 @@ class StocBiO(SampledBackend):
                 total, piece, step = total - piece / 2, piece / 2, step / 2
                 continue
             term = term - product
-            piece = step * metric.solve(term)
+            piece = step * preconditioner.solve(term)
             total = total + piece
         return total, bool(self.neumann_terms or pace.size)

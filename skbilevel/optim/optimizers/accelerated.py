@@ -6,7 +6,7 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array, dot, norm
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
-from skbilevel.optim.optimizers.pace import Pace
+from skbilevel.optim.optimizers.step_size import AdaptiveStepSize
 from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_count, check_number, check_together
 
@@ -45,7 +45,7 @@ class Accelerated(Optimizer):
         check_together(self, "restart_distance", "epoch")
 
     def descend(self, run: Run, here: Trial) -> Steps:
-        pace, x = Pace(run, here), here.x
+        pace, x = AdaptiveStepSize(run, here), here.x
         if self.epoch:  # the start was the cold solve of lines 3 and 4
             here = run.evaluate(x, here)
         epoch = _Epoch(self.epoch)

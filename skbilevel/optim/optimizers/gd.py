@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
-from skbilevel.optim.optimizers.pace import Pace
+from skbilevel.optim.optimizers.step_size import AdaptiveStepSize
 from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import Schedule, at_step, check_schedule
 
@@ -26,7 +26,7 @@ class GradientDescent(Optimizer):
         check_schedule("step", self.step)
 
     def descend(self, run: Run, here: Trial) -> Steps:
-        pace = Pace(run, here)
+        pace = AdaptiveStepSize(run, here)
         while not run.is_stationary(here):
             if self.step is None:
                 change = run.limit(pace.step(here) * here.free_gradient)

@@ -61,7 +61,7 @@ class ShardedScorer:
                 sign, criterion = -1, criterion_of(self.task, _CRITERIA[name])
             weights = criterion.factor * shares
             local = fold.held_out.term(criterion.loss, weights).at(coef[None])
-            local.announce()
+            local.prefetch()
             found[metric] = sign, local
         return {
             metric: sign * float(local.values[0])

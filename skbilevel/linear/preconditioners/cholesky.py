@@ -2,56 +2,19 @@
 
 from __future__ import annotations
 
-import copy
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 
-from skbilevel.linear.design import Design
-from skbilevel.linear.factors import Factors
+from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_penalty
+from skbilevel.linear.preconditioners.factors import Factors
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.point import Metric
 
-#: No square matrix with a longer side is allocated.
-MAX_SIDE = 2048
 # Outputs get a factor each while one model's factors hold no more values than this.
 _MAX_FACTORS = 2**23
 
 
-class LinearMetric(Metric, ABC):
-    """A metric whose penalty can change without new row weights."""
-
-    natural_step = 1.0
-    penalty: Array
-    #: Some of the rows' weighted curvatures that it was built from, if at hand.
-    sample: Array
-    #: Whether it was built in float32, which has turned out to be too little.
-    is_coarse = False
-
-    def with_penalty(self, penalty: Array, slack: float) -> LinearMetric:
-        """Return a metric whose penalty is within a factor `slack` of `penalty`."""
-        old = self.penalty
-        if (
-            old is penalty
-            or ((old <= slack * penalty) & (penalty <= slack * old)).all()
-        ):
-            return self
-        metric = copy.copy(self)
-        metric.factorize(penalty)
-        return metric
-
-    @abstractmethod
-    def factorize(self, penalty: Array) -> None:
-        """Set the penalty, and prepare `solve`."""
-
-
-def pooled_penalty(penalty: Array) -> Array:
-    """Return one penalty per column, for a metric that all outputs share."""
-    return penalty[:, 0] if penalty.shape[1] == 1 else np.median(penalty, axis=1)
-
-
-class CholeskyMetric(LinearMetric):
+class CholeskyPreconditioner(LinearPreconditioner):
     """The exact form, from Gram matrices of the columns.
 
     `grams` has one for each model, and for each output or for all outputs. With
@@ -84,26 +47,20 @@ class CholeskyMetric(LinearMetric):
         return step
 
 
-def is_narrow(design: Design) -> bool:
-    """Tell whether to factorise the Gram matrix of the columns."""
-    is_tall = design.n_columns <= max(2 * design.n_rows, 256)
-    return design.n_columns <= MAX_SIDE and (is_tall or not design.is_local)
-
-
-def cholesky_metric(
+def cholesky_preconditioner(
     build: Callable[[type], Array],
     side: int,
     penalty: Array,
     is_redundant: bool,
-    previous: LinearMetric | None,
-) -> LinearMetric:
+    previous: LinearPreconditioner | None,
+) -> LinearPreconditioner:
     """Build the Gram matrices in float32, where that may do, and else in float64.
 
     The cost is a rough ratio of matrix-matrix to matrix-vector work. It leaves the
     number of rows out, so that repeating rows and weighting them lead a solver along
     the same path.
     """
-    has_failed = isinstance(previous, CholeskyMetric) and (
+    has_failed = isinstance(previous, CholeskyPreconditioner) and (
         previous.is_coarse or previous.grams.dtype == np.float64
     )
     # With few columns float32 saves nothing.
@@ -112,11 +69,11 @@ def cholesky_metric(
             grams = build(dtype)
         if dtype is np.float64 or np.isfinite(grams).all():
             cost = (1 + side / 100) * grams.shape[1] ** 0.5
-            metric = CholeskyMetric(grams, cost, is_redundant)
-            metric.factorize(penalty)
-            if not metric.is_coarse:
+            preconditioner = CholeskyPreconditioner(grams, cost, is_redundant)
+            preconditioner.factorize(penalty)
+            if not preconditioner.is_coarse:
                 break
-    return metric
+    return preconditioner
 
 
 def block_weights(curvatures: Array, weighted: Array, n_columns: int) -> Array:

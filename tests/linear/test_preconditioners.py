@@ -3,31 +3,39 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from skbilevel.linear import wide_metrics
+from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import make_design
-from skbilevel.linear.factors import Factors
 from skbilevel.linear.losses import MultinomialLoss, SquaredLoss
-from skbilevel.linear.metrics import CholeskyMetric
 from skbilevel.linear.objective import Objective
-from skbilevel.linear.terms import RowTerm
-from skbilevel.linear.wide_metrics import RowSpaceMetric, StiffRowsMetric
+from skbilevel.linear.preconditioners import wide
+from skbilevel.linear.preconditioners.cholesky import CholeskyPreconditioner
+from skbilevel.linear.preconditioners.factors import Factors
+from skbilevel.linear.preconditioners.wide import (
+    LowRankPreconditioner,
+    WoodburyPreconditioner,
+)
+from skbilevel.linear.regularizers import L2Regularizer
 
 
 @pytest.mark.parametrize("intercept_penalty", [None, 0.0, 2.0])
-@pytest.mark.parametrize(("d", "kind"), [(8, CholeskyMetric), (300, RowSpaceMetric)])
-def test_exact_metrics_invert_each_folds_hessian(d, kind, intercept_penalty, rng):
+@pytest.mark.parametrize(
+    ("d", "kind"), [(8, CholeskyPreconditioner), (300, WoodburyPreconditioner)]
+)
+def test_exact_preconditioners_invert_each_folds_hessian(
+    d, kind, intercept_penalty, rng
+):
     design = make_design(rng.normal(1, 1, (30, d)), intercept_penalty is not None)
     weights = rng.random(30) * (np.arange(30) % 3 != np.arange(3)[:, None])
-    term = RowTerm(
+    term = RowDataFit(
         design.centred(np.ones(30)), SquaredLoss(), np.ones((1, 30)), weights
     )
     penalty = np.append(rng.uniform(0.1, 3, d), intercept_penalty or 0)[
         : design.n_columns
     ]
-    point = Objective(term, penalty[:, None]).at(term.baseline)
+    point = Objective(term, L2Regularizer.of(penalty[:, None])).at(term.baseline)
     vector = rng.normal(size=point.y.shape)
-    assert isinstance(point.metric(), kind)
-    assert_allclose(point.metric().solve(point.hvp(vector)), vector, atol=1e-8)
+    assert isinstance(point.preconditioner(), kind)
+    assert_allclose(point.preconditioner().solve(point.hvp(vector)), vector, atol=1e-8)
 
 
 @pytest.mark.parametrize("n_columns", [1, 3])
@@ -45,13 +53,17 @@ def test_rows_with_two_labels_do_not_slow_a_wide_multinomial_fit(rng, monkeypatc
     X = sparse.vstack([X, X[:100]], format="csr")
     loss, design = MultinomialLoss(), make_design(X, True).centred(np.ones(2200))
     target = loss.encode(rng.integers(4, size=2200), 4)
-    term = RowTerm(design, loss, target, np.ones((1, 2200)))
+    term = RowDataFit(design, loss, target, np.ones((1, 2200)))
     penalty = np.append(np.full(6000, 1e-3), 0)[:, None]
-    start = Objective(term, 3 * penalty).fit(term.baseline, 1e-3, 1000).point.y
-    solution = Objective(term, penalty).fit(start, 1e-8, 1000)
-    assert isinstance(solution.geometry.metric, StiffRowsMetric)
+    start = (
+        Objective(term, L2Regularizer.of(3 * penalty))
+        .fit(term.baseline, 1e-3, 1000)
+        .point.y
+    )
+    solution = Objective(term, L2Regularizer.of(penalty)).fit(start, 1e-8, 1000)
+    assert isinstance(solution.geometry.preconditioner, LowRankPreconditioner)
     assert solution.converged
-    monkeypatch.setattr(wide_metrics, "_MAX_STIFF", 1)
-    plain = Objective(term, penalty).fit(start, 1e-8, 1000)
+    monkeypatch.setattr(wide, "_MAX_STIFF", 1)
+    plain = Objective(term, L2Regularizer.of(penalty)).fit(start, 1e-8, 1000)
     assert solution.n_iter < plain.n_iter / 2
     assert solution.point.value == pytest.approx(plain.point.value, rel=1e-10)

@@ -13,22 +13,21 @@ import numpy as np
 from skbilevel.linear.design import Design
 from skbilevel.linear.grams import Grams
 from skbilevel.linear.losses import ConvexLoss, RowLoss
-from skbilevel.linear.metrics import (
-    CholeskyMetric,
-    LinearMetric,
+from skbilevel.linear.preconditioners.base import LinearPreconditioner
+from skbilevel.linear.preconditioners.cholesky import (
+    CholeskyPreconditioner,
     block_weights,
-    cholesky_metric,
-    is_narrow,
+    cholesky_preconditioner,
 )
-from skbilevel.linear.wide_metrics import wide_metric
+from skbilevel.linear.preconditioners.wide import wide_preconditioner
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
 
-# A metric remembers the curvatures of this many rows, to tell when it is stale.
+# A preconditioner remembers the curvatures of this many rows, to tell when it is stale.
 _WATCHED = 4096
 
 
-class Term(ABC):
+class DataFit(ABC):
     """A function of the coefficients that depends on them through a linear image."""
 
     line_tolerance = Point.line_tolerance
@@ -43,16 +42,16 @@ class Term(ABC):
         """Return the image of a change of the coefficients."""
 
     @abstractmethod
-    def at(self, coef: Array, image: Array | None = None) -> Local:
+    def at(self, coef: Array, image: Array | None = None) -> DataFitState:
         """Return the term at `coef`, whose image may be known."""
 
 
-class Local(ABC):
+class DataFitState(ABC):
     """A term at one set of coefficients, evaluated on demand."""
 
     image: Array
 
-    def announce(self) -> None:  # noqa: B027
+    def prefetch(self) -> None:  # noqa: B027
         """Say that the values or the gradient will be needed."""
 
     @property
@@ -77,8 +76,10 @@ class Local(ABC):
         """Return shape (n_models, n_columns, n_outputs, n_columns, n_outputs)."""
 
     @abstractmethod
-    def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
-        """Build a metric, or adapt `previous` if its curvature still holds."""
+    def preconditioner(
+        self, penalty: Array, previous: LinearPreconditioner | None
+    ) -> LinearPreconditioner:
+        """Build a preconditioner, or adapt `previous` if its curvature still holds."""
 
 
 class Expansion(NamedTuple):
@@ -96,7 +97,7 @@ class Expansion(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RowTerm(Term):
+class RowDataFit(DataFit):
     """A weighted sum of the rows' losses; `weights` is (n_models, n_rows)."""
 
     design: Design
@@ -107,8 +108,8 @@ class RowTerm(Term):
     def image(self, vector: Array) -> Array:
         return self.design.margins(vector)
 
-    def at(self, coef: Array, image: Array | None = None) -> RowLocal:
-        return RowLocal(self, self.image(coef) if image is None else image)
+    def at(self, coef: Array, image: Array | None = None) -> RowState:
+        return RowState(self, self.image(coef) if image is None else image)
 
     @cached_property
     def convex_loss(self) -> ConvexLoss:
@@ -141,7 +142,7 @@ class RowTerm(Term):
         spread, size = float(np.ptp(extremes, axis=1).max()), float(abs(extremes).max())
         return float(self.weights.sum()) * (5e-16 * spread**2 + 1e-26 * size**2 or 1.0)
 
-    def falls(self, before: Array, after: Array) -> Callable[[float], Array]:
+    def loss_decreases(self, before: Array, after: Array) -> Callable[[float], Array]:
         """Return what sums the falls of the rows' losses, each clipped at a limit.
 
         The sums are weighted, and are those of 1, the fall, its size and its square.
@@ -162,10 +163,10 @@ class RowTerm(Term):
         return Expansion(local.values, local.gradient(), self.grams.exact(self.weights))
 
 
-class RowLocal(Local):
-    """A `RowTerm` at given margins."""
+class RowState(DataFitState):
+    """A `RowDataFit` at given margins."""
 
-    def __init__(self, term: RowTerm, margins: Array) -> None:
+    def __init__(self, term: RowDataFit, margins: Array) -> None:
         self.term = term
         self.image = margins
 
@@ -191,7 +192,7 @@ class RowLocal(Local):
 
     @property
     def curvatures(self) -> Array:
-        """The diagonal of each row's Hessian, for a metric."""
+        """The diagonal of each row's Hessian, for a preconditioner."""
         # Saturated rows must not leave the intercept without any curvature.
         return np.maximum(self.term.convex_loss.diagonal(self._curvature), 1e-14)
 
@@ -229,7 +230,9 @@ class RowLocal(Local):
             hessian[:, -1, :, -1] += stiffness[:, None, None]
         return hessian
 
-    def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
+    def preconditioner(
+        self, penalty: Array, previous: LinearPreconditioner | None
+    ) -> LinearPreconditioner:
         term, design, curvatures = self.term, self.term.design, self.curvatures
         weighted = curvatures * term.weights[:, None]
         sample = weighted[..., :: 1 + design.n_rows // _WATCHED].copy()
@@ -238,19 +241,23 @@ class RowLocal(Local):
             if (drift < 0.02 * sample.sum(axis=(1, 2))).all():
                 return previous.with_penalty(penalty, slack=1.01)
         is_redundant, side = term.convex_loss.is_redundant, design.n_columns
-        if is_narrow(design):
+        if design.is_narrow:
             build = partial(
                 term.grams.by_output, block_weights(curvatures, weighted, side)
             )
-            metric = cholesky_metric(build, side, penalty, is_redundant, previous)
+            preconditioner = cholesky_preconditioner(
+                build, side, penalty, is_redundant, previous
+            )
         else:
-            metric = wide_metric(design, weighted, penalty, is_redundant)
-        metric.sample = sample
-        return metric
+            preconditioner = wide_preconditioner(
+                design, weighted, penalty, is_redundant
+            )
+        preconditioner.sample = sample
+        return preconditioner
 
 
-class GramTerm(Term):
-    """A quadratic `RowTerm`, expanded about its baseline. The image is a gradient."""
+class GramDataFit(DataFit):
+    """A quadratic `RowDataFit`, expanded about its baseline. The image is a gradient."""
 
     def __init__(self, origin: Array, expansion: Expansion, floor: float) -> None:
         self.origin = origin
@@ -266,14 +273,14 @@ class GramTerm(Term):
         image: Array = self.grams @ vector
         return image
 
-    def at(self, coef: Array, image: Array | None = None) -> Local:
+    def at(self, coef: Array, image: Array | None = None) -> DataFitState:
         if image is None:
             image = self.origin_gradient + self.image(coef - self.origin)
-        return _GramLocal(self, coef, image)
+        return _GramState(self, coef, image)
 
 
-class _GramLocal(Local):
-    def __init__(self, term: GramTerm, coef: Array, gradient: Array) -> None:
+class _GramState(DataFitState):
+    def __init__(self, term: GramDataFit, coef: Array, gradient: Array) -> None:
         self._term, self._coef = term, coef
         self.image = gradient
 
@@ -297,10 +304,12 @@ class _GramLocal(Local):
         hessian: Array = np.einsum("mij,kl->mikjl", self._term.grams, np.eye(n_outputs))
         return hessian
 
-    def metric(self, penalty: Array, previous: LinearMetric | None) -> LinearMetric:
+    def preconditioner(
+        self, penalty: Array, previous: LinearPreconditioner | None
+    ) -> LinearPreconditioner:
         if previous is not None:
             return previous.with_penalty(penalty, slack=1.01)
         grams = self._term.grams[:, None]
-        metric = CholeskyMetric(grams, cost=grams.shape[2] / 50)
-        metric.factorize(penalty)
-        return metric
+        preconditioner = CholeskyPreconditioner(grams, cost=grams.shape[2] / 50)
+        preconditioner.factorize(penalty)
+        return preconditioner

@@ -7,8 +7,8 @@ from abc import abstractmethod
 import numpy as np
 
 from skbilevel.linear.design import Design
-from skbilevel.linear.factors import Factors
-from skbilevel.linear.metrics import MAX_SIDE, LinearMetric, pooled_penalty
+from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_penalty
+from skbilevel.linear.preconditioners.factors import Factors
 from skbilevel.optim.arrays import Array
 
 # The factor of this many rows costs a few passes over a sparse design.
@@ -21,7 +21,7 @@ def column_moments(design: Design, weighted: Array) -> tuple[Array, Array]:
     return design.pull_back(weights[:, None]), design.moment(weights, 2)
 
 
-class _CentredMetric(LinearMetric):
+class _CentredPreconditioner(LinearPreconditioner):
     """Eliminates the intercept, which leaves the features centred on their mean."""
 
     def __init__(self, design: Design, sums: Array, spread: Array) -> None:
@@ -51,7 +51,7 @@ class _CentredMetric(LinearMetric):
         """Apply the inverse of the features' block."""
 
 
-class DiagonalMetric(_CentredMetric):
+class DiagonalPreconditioner(_CentredPreconditioner):
     """For data with too many rows and too many columns for a factor."""
 
     cost = 10
@@ -66,7 +66,7 @@ class DiagonalMetric(_CentredMetric):
         return step
 
 
-class RowSpaceMetric(_CentredMetric):
+class WoodburyPreconditioner(_CentredPreconditioner):
     """The exact form for wide data, by Woodbury's identity."""
 
     def __init__(self, design: Design, weights: Array) -> None:
@@ -108,7 +108,7 @@ class RowSpaceMetric(_CentredMetric):
         return step
 
 
-class StiffRowsMetric(LinearMetric):
+class LowRankPreconditioner(LinearPreconditioner):
     """For one model on many wide rows: a diagonal, plus the stiffest rows exactly.
 
     Under a weak penalty nearly all the curvature comes from a few rows that lie on
@@ -157,7 +157,7 @@ class StiffRowsMetric(LinearMetric):
 
 
 def _share(design: Design) -> float:
-    """Return how much of the Gram matrix's diagonal a diagonal metric takes.
+    """Return how much of the Gram matrix's diagonal a diagonal preconditioner takes.
 
     On wide data most of the Hessian's eigenvalues are the penalty itself, and the
     full diagonal would spread them. A trace of it still tames huge columns.
@@ -165,24 +165,20 @@ def _share(design: Design) -> float:
     return 0.01 if design.n_features > design.n_rows else 1.0
 
 
-def is_short(design: Design) -> bool:
-    """Tell whether the inner products of the rows are worth factorising."""
-    n_rows = design.n_rows
-    return design.is_local and n_rows <= MAX_SIDE and n_rows**2 <= 16 * design.size
-
-
-def wide_metric(
+def wide_preconditioner(
     design: Design, weighted: Array, penalty: Array, is_redundant: bool
-) -> LinearMetric:
-    """Return the best metric that the shape allows, for these weighted curvatures."""
+) -> LinearPreconditioner:
+    """Return the best preconditioner that the shape allows, for these weighted curvatures."""
     n_models, n_outputs, _ = weighted.shape
-    metric: LinearMetric
-    if is_short(design):
-        metric = RowSpaceMetric(design, weighted)
+    preconditioner: LinearPreconditioner
+    if design.is_short:
+        preconditioner = WoodburyPreconditioner(design, weighted)
     elif n_models == 1 and n_outputs > 1:
         # With one output a pass is so cheap that the factor would not pay.
-        metric = StiffRowsMetric(design, weighted, is_redundant)
+        preconditioner = LowRankPreconditioner(design, weighted, is_redundant)
     else:
-        metric = DiagonalMetric(design, *column_moments(design, weighted))
-    metric.factorize(penalty)
-    return metric
+        preconditioner = DiagonalPreconditioner(
+            design, *column_moments(design, weighted)
+        )
+    preconditioner.factorize(penalty)
+    return preconditioner

@@ -6,7 +6,7 @@ from skbilevel.optim.arrays import magnitude, norm
 from skbilevel.optim.run import Run, Trial
 
 
-class Pace:
+class AdaptiveStepSize:
     """Follows the curvature between successive gradients, and needs no values.
 
     The rule is Malitsky and Mishchenko's (2020). Between mini-batches a change of
