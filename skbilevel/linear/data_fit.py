@@ -23,8 +23,27 @@ from skbilevel.linear.preconditioners.wide import wide_preconditioner
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
 
-# A preconditioner remembers the curvatures of this many rows, to tell when it is stale.
-_WATCHED = 4096
+#: A preconditioner that is asked to be fresh keeps its factors only if each penalty is
+#: within this factor of the new one, and so changes no step by more than a percent.
+FRESH_PENALTY_SLACK = 1.01
+# A preconditioner keeps the curvatures of up to this many rows, to tell when it is
+# stale. That is enough to estimate their mean change, and does not grow with X.
+_SAMPLED_ROWS = 4096
+# It is stale once those have changed by this share. A lower limit builds more Gram
+# matrices, and a higher one takes more iterations.
+_MAX_DRIFT = 0.02
+# A loss per unit of weight is zero below the rounding of the target's squared range (a
+# few machine precisions), plus the square of an error of 1e-13 of the target's size.
+_RANGE_ROUNDING = 5e-16
+_SIZE_ROUNDING = 1e-26
+# Saturated rows must not leave the intercept without any curvature.
+_MIN_CURVATURE = 1e-14
+# A value from Gram matrices is a difference from the baseline's, and has the rounding
+# of that: some hundreds of machine precisions, as it is a long sum.
+_GRAM_ROUNDING = 1e-13
+# From known Gram matrices, a factorisation costs about one iteration for this many
+# columns: it is cubic in them and an iteration is square, but it runs faster per flop.
+_COLUMNS_PER_ITERATION = 50
 
 
 class DataFit(ABC):
@@ -35,7 +54,7 @@ class DataFit(ABC):
     @property
     @abstractmethod
     def floor(self) -> float:
-        """A value below which the term is zero for every purpose."""
+        """A value below which the data fit is zero for every purpose."""
 
     @abstractmethod
     def image(self, vector: Array) -> Array:
@@ -43,11 +62,11 @@ class DataFit(ABC):
 
     @abstractmethod
     def at(self, coef: Array, image: Array | None = None) -> DataFitState:
-        """Return the term at `coef`, whose image may be known."""
+        """Return the data fit at `coef`, whose image may be known."""
 
 
 class DataFitState(ABC):
-    """A term at one set of coefficients, evaluated on demand."""
+    """A data fit at one set of coefficients, evaluated on demand."""
 
     image: Array
 
@@ -120,7 +139,7 @@ class RowDataFit(DataFit):
 
     @cached_property
     def grams(self) -> Grams:
-        """The maker of the models' Gram matrices."""
+        """The builder of the models' Gram matrices."""
         return Grams(self.design, self.weights)
 
     @cached_property
@@ -140,110 +159,114 @@ class RowDataFit(DataFit):
     def floor(self) -> float:
         extremes = self.extremes
         spread, size = float(np.ptp(extremes, axis=1).max()), float(abs(extremes).max())
-        return float(self.weights.sum()) * (5e-16 * spread**2 + 1e-26 * size**2 or 1.0)
+        rounding = _RANGE_ROUNDING * spread**2 + _SIZE_ROUNDING * size**2
+        return float(self.weights.sum()) * (rounding or 1.0)
 
     def loss_decreases(self, before: Array, after: Array) -> Callable[[float], Array]:
-        """Return what sums the falls of the rows' losses, each clipped at a limit.
+        """Return a function that sums the rows' loss decreases, clipped at a limit.
 
-        The sums are weighted, and are those of 1, the fall, its size and its square.
+        It gives four weighted sums: of 1, the decrease, its magnitude and its square.
         """
         is_used = self.weights > 0
-        falls = self.at(before).losses[is_used] - self.at(after).losses[is_used]
+        decreases = self.at(before).losses[is_used] - self.at(after).losses[is_used]
 
         def sums(limit: float) -> Array:
-            kept = np.clip(falls, -limit, limit)
+            kept = np.clip(decreases, -limit, limit)
             powers = np.stack([np.ones_like(kept), kept, np.abs(kept), kept**2])
             return np.asarray(powers @ self.weights[is_used])
 
         return sums
 
     def expansion(self, origin: Array) -> Expansion:
-        """Return what determines the term about `origin`, if the loss is quadratic."""
-        local = self.at(origin)
-        return Expansion(local.values, local.gradient(), self.grams.exact(self.weights))
+        """Return what determines the data fit about `origin`, for a quadratic loss."""
+        state = self.at(origin)
+        return Expansion(state.values, state.gradient(), self.grams.exact(self.weights))
 
 
 class RowState(DataFitState):
     """A `RowDataFit` at given margins."""
 
-    def __init__(self, term: RowDataFit, margins: Array) -> None:
-        self.term = term
+    def __init__(self, data_fit: RowDataFit, margins: Array) -> None:
+        self.data_fit = data_fit
         self.image = margins
 
     @cached_property
     def losses(self) -> Array:
         """Each model's unweighted loss on each row."""
-        return self.term.loss.value(self.image, self.term.target)
+        return self.data_fit.loss.value(self.image, self.data_fit.target)
 
     @cached_property
     def values(self) -> Array:
-        values: Array = np.einsum("mn,mn->m", self.losses, self.term.weights)
+        values: Array = np.einsum("mn,mn->m", self.losses, self.data_fit.weights)
         return values
 
     @cached_property
     def _residuals(self) -> Array:
-        residuals = self.term.loss.gradient(self.image, self.term.target)
-        residuals *= self.term.weights[:, None]
+        residuals = self.data_fit.loss.gradient(self.image, self.data_fit.target)
+        residuals *= self.data_fit.weights[:, None]
         return residuals
 
     @cached_property
     def _curvature(self) -> Array:
-        return self.term.convex_loss.curvature(self.image, self.term.target)
+        return self.data_fit.convex_loss.curvature(self.image, self.data_fit.target)
 
     @property
     def curvatures(self) -> Array:
         """The diagonal of each row's Hessian, for a preconditioner."""
-        # Saturated rows must not leave the intercept without any curvature.
-        return np.maximum(self.term.convex_loss.diagonal(self._curvature), 1e-14)
+        diagonal = self.data_fit.convex_loss.diagonal(self._curvature)
+        return np.maximum(diagonal, _MIN_CURVATURE)
 
     def slopes(self, vector: Array) -> Array:
         """Return the derivatives of `losses` along `vector`."""
-        residuals = self.term.loss.gradient(self.image, self.term.target)
-        return np.asarray(np.einsum("mkn,mkn->mn", residuals, self.term.image(vector)))
+        residuals = self.data_fit.loss.gradient(self.image, self.data_fit.target)
+        change = self.data_fit.image(vector)
+        return np.asarray(np.einsum("mkn,mkn->mn", residuals, change))
 
     def gradient(self) -> Array:
-        return self.term.design.pull_back(self._residuals)
+        return self.data_fit.design.pull_back(self._residuals)
 
     def slope(self, vector: Array, image: Array) -> float:
         return dot(self._residuals, image)
 
     def hvp(self, vector: Array) -> Array:
-        term = self.term
-        response = term.convex_loss.apply_curvature(self._curvature, term.image(vector))
-        response *= term.weights[:, None]
-        return term.design.pull_back(response)
+        data_fit = self.data_fit
+        change = data_fit.image(vector)
+        response = data_fit.convex_loss.apply_curvature(self._curvature, change)
+        response *= data_fit.weights[:, None]
+        return data_fit.design.pull_back(response)
 
     def hessian(self, n_outputs: int) -> Array:
-        term, side = self.term, self.term.design.n_columns
-        hessian = np.zeros((len(term.weights), side, n_outputs, side, n_outputs))
+        data_fit, side = self.data_fit, self.data_fit.design.n_columns
+        hessian = np.zeros((len(data_fit.weights), side, n_outputs, side, n_outputs))
         for output, unit in enumerate(np.eye(n_outputs)):
             change = np.broadcast_to(unit[:, None], self.image.shape)
-            response = term.convex_loss.apply_curvature(self._curvature, change)
+            response = data_fit.convex_loss.apply_curvature(self._curvature, change)
             for other in range(output + 1):
-                weights = response[:, other] * term.weights
-                gram = term.grams.exact(np.maximum(weights, 0))
-                gram -= term.grams.exact(np.maximum(-weights, 0))
+                weights = response[:, other] * data_fit.weights
+                gram = data_fit.grams.exact(np.maximum(weights, 0))
+                gram -= data_fit.grams.exact(np.maximum(-weights, 0))
                 hessian[:, :, output, :, other] = hessian[:, :, other, :, output] = gram
-        if term.convex_loss.is_redundant and term.design.intercept:
+        if data_fit.convex_loss.is_redundant and data_fit.design.intercept:
             # No gradient moves the intercepts' sum, so any curvature will do for it.
-            stiffness = np.einsum("mkk->m", hessian[:, -1, :, -1]) / n_outputs**2
-            hessian[:, -1, :, -1] += stiffness[:, None, None]
+            curvature = np.einsum("mkk->m", hessian[:, -1, :, -1]) / n_outputs**2
+            hessian[:, -1, :, -1] += curvature[:, None, None]
         return hessian
 
     def preconditioner(
         self, penalty: Array, previous: LinearPreconditioner | None
     ) -> LinearPreconditioner:
-        term, design, curvatures = self.term, self.term.design, self.curvatures
-        weighted = curvatures * term.weights[:, None]
-        sample = weighted[..., :: 1 + design.n_rows // _WATCHED].copy()
+        data_fit, curvatures = self.data_fit, self.curvatures
+        design = data_fit.design
+        weighted = curvatures * data_fit.weights[:, None]
+        sample = weighted[..., :: 1 + design.n_rows // _SAMPLED_ROWS].copy()
         if previous is not None and not previous.is_coarse:
             drift = np.abs(sample - previous.sample).sum(axis=(1, 2))
-            if (drift < 0.02 * sample.sum(axis=(1, 2))).all():
-                return previous.with_penalty(penalty, slack=1.01)
-        is_redundant, side = term.convex_loss.is_redundant, design.n_columns
+            if (drift < _MAX_DRIFT * sample.sum(axis=(1, 2))).all():
+                return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
+        is_redundant, side = data_fit.convex_loss.is_redundant, design.n_columns
         if design.is_narrow:
             build = partial(
-                term.grams.by_output, block_weights(curvatures, weighted, side)
+                data_fit.grams.by_output, block_weights(curvatures, weighted, side)
             )
             preconditioner = cholesky_preconditioner(
                 build, side, penalty, is_redundant, previous
@@ -257,13 +280,15 @@ class RowState(DataFitState):
 
 
 class GramDataFit(DataFit):
-    """A quadratic `RowDataFit`, expanded about its baseline. The image is a gradient."""
+    """A quadratic `RowDataFit`, expanded about its baseline.
+
+    Its image of the coefficients is the gradient.
+    """
 
     def __init__(self, origin: Array, expansion: Expansion, floor: float) -> None:
         self.origin = origin
         self.origin_values, self.origin_gradient, self.grams = expansion
-        # The value is a difference from the baseline's, and has its rounding.
-        self._floor = floor + 1e-13 * float(self.origin_values.sum())
+        self._floor = floor + _GRAM_ROUNDING * float(self.origin_values.sum())
 
     @property
     def floor(self) -> float:
@@ -280,15 +305,17 @@ class GramDataFit(DataFit):
 
 
 class _GramState(DataFitState):
-    def __init__(self, term: GramDataFit, coef: Array, gradient: Array) -> None:
-        self._term, self._coef = term, coef
+    def __init__(self, data_fit: GramDataFit, coef: Array, gradient: Array) -> None:
+        self._data_fit, self._coef = data_fit, coef
         self.image = gradient
 
     @cached_property
     def values(self) -> Array:
-        term = self._term
-        change = (self._coef - term.origin) * (term.origin_gradient + self.image)
-        values: Array = term.origin_values + 0.5 * change.sum(axis=(1, 2))
+        data_fit = self._data_fit
+        change = (self._coef - data_fit.origin) * (
+            data_fit.origin_gradient + self.image
+        )
+        values: Array = data_fit.origin_values + 0.5 * change.sum(axis=(1, 2))
         return np.maximum(values, 0.0)
 
     def gradient(self) -> Array:
@@ -298,18 +325,20 @@ class _GramState(DataFitState):
         return dot(self.image, vector)
 
     def hvp(self, vector: Array) -> Array:
-        return self._term.image(vector)
+        return self._data_fit.image(vector)
 
     def hessian(self, n_outputs: int) -> Array:
-        hessian: Array = np.einsum("mij,kl->mikjl", self._term.grams, np.eye(n_outputs))
+        grams = self._data_fit.grams
+        hessian: Array = np.einsum("mij,kl->mikjl", grams, np.eye(n_outputs))
         return hessian
 
     def preconditioner(
         self, penalty: Array, previous: LinearPreconditioner | None
     ) -> LinearPreconditioner:
         if previous is not None:
-            return previous.with_penalty(penalty, slack=1.01)
-        grams = self._term.grams[:, None]
-        preconditioner = CholeskyPreconditioner(grams, cost=grams.shape[2] / 50)
+            return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
+        grams = self._data_fit.grams[:, None]
+        cost = grams.shape[2] / _COLUMNS_PER_ITERATION
+        preconditioner = CholeskyPreconditioner(grams, cost)
         preconditioner.factorize(penalty)
         return preconditioner

@@ -15,18 +15,44 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skbilevel.optim.arrays import Array
+from skbilevel.optim.arrays import Array, Matrix
 
-#: No square matrix with a longer side is allocated.
+#: No square matrix with a longer side is allocated. One of this side takes 32 MiB.
 MAX_SIDE = 2048
 # Dense rows are worked on in blocks of about this many values, which stay in cache.
 _BLOCK = 2**16
 # BLAS has faster kernels for products of fewer multiplications than this.
 _SMALL_PRODUCT = 900_000
+# A product with up to this many vectors is limited by reading X, so blocks that stay in
+# cache pay. With more it is limited by arithmetic, which BLAS arranges well by itself.
+_FEW_VECTORS = 16
+# The fewest rows in a block, for few and for many vectors. In a shorter one, reading
+# the vectors would outweigh reading the rows.
+_MIN_HEIGHT_FEW = 64
+_MIN_HEIGHT_MANY = 256
+# The blocks in one call. More save Python's overhead, but need more partial sums at
+# once.
+_BLOCKS_PER_BATCH = 64
+# Each block of a Gram or kernel matrix costs a sweep over the result. Blocks of this
+# many rows or columns make that negligible, and their copies stay small.
+_GRAM_BLOCK = 1024
+# The Gram matrix of the columns is factorised up to this many columns per row, beyond
+# which that of the rows is much the smaller. Up to this side it is cheap in any case.
+_MAX_COLUMNS_PER_ROW = 2
+_CHEAP_SIDE = 256
+# The rows' inner products may hold this many times the values of X. For sparser X, a
+# solve with their factor would cost more than the passes over X that it saves.
+_MAX_KERNEL_RATIO = 16
+# The weight of a column's zeros is a difference of sums. Below this share of the total
+# it is rounding, and the column is full.
+_WEIGHT_ROUNDING = 1e-12
 
 
 class Design(ABC):
-    """Products with X, in float64 whatever the type of X."""
+    """Products with X, in float64 whatever the type of X.
+
+    Each subclass has its own kind of storage for X, which need not be in memory.
+    """
 
     #: Whether the rows are at hand, so that they can be compared with each other.
     is_local = True
@@ -61,12 +87,14 @@ class Design(ABC):
     @property
     def is_narrow(self) -> bool:
         """Whether the Gram matrix of the columns is worth factorising."""
-        return self.n_columns <= min(max(2 * self.n_rows, 256), MAX_SIDE)
+        limit = max(_MAX_COLUMNS_PER_ROW * self.n_rows, _CHEAP_SIDE)
+        return self.n_columns <= min(limit, MAX_SIDE)
 
     @property
     def is_short(self) -> bool:
         """Whether the inner products of the rows are worth factorising."""
-        return self.n_rows <= MAX_SIDE and self.n_rows**2 <= 16 * self.size
+        n_rows = self.n_rows
+        return n_rows <= MAX_SIDE and n_rows**2 <= _MAX_KERNEL_RATIO * self.size
 
     def centred(self, weights: Array) -> Design:
         """Return the design with its offset at the weighted mean of the rows."""
@@ -157,47 +185,50 @@ class Design(ABC):
 class DenseDesign(Design):
     """A NumPy array, which is used in place."""
 
-    def _adopt(self, X: Any) -> Array:
+    def _adopt(self, X: Array) -> Array:
         is_contiguous = X.flags.c_contiguous or X.flags.f_contiguous
         return np.asarray(X) if is_contiguous else np.ascontiguousarray(X)
 
     def _height(self, n_vectors: int) -> int:
         height = min(_BLOCK, _SMALL_PRODUCT // n_vectors) // self.n_features
-        return max(height, 64 if n_vectors <= 16 else 256)
+        is_few = n_vectors <= _FEW_VECTORS
+        return max(height, _MIN_HEIGHT_FEW if is_few else _MIN_HEIGHT_MANY)
 
     def _blocks(self) -> Iterator[slice]:
         height = self._height(1)
         return (slice(top, top + height) for top in range(0, self.n_rows, height))
 
-    def _piles(self, n_vectors: int) -> Iterator[tuple[slice, Array]]:
-        """Yield rows as piles of blocks, which one call multiplies without the GIL."""
+    def _block_batches(self, n_vectors: int) -> Iterator[tuple[slice, Array]]:
+        """Yield batches of row blocks, which one call multiplies without the GIL."""
         X, height, top = self._X, self._height(n_vectors), 0
         is_double = X.dtype == np.float64
-        if is_double and not 1 < n_vectors <= 16:  # then one product beats blocks
-            height = self.n_rows
+        if is_double and not 1 < n_vectors <= _FEW_VECTORS:
+            height = self.n_rows  # one product beats blocks
+        # NumPy converts a whole batch to float64 at once.
+        max_blocks = _BLOCKS_PER_BATCH if is_double else 1
         while n_left := self.n_rows - top:
-            # NumPy converts a whole pile to float64 at once.
-            n_blocks = max(min(n_left // height, 64 if is_double else 1), 1)
+            n_blocks = max(min(n_left // height, max_blocks), 1)
             rows = slice(top, top := top + min(n_blocks * height, n_left))
             yield rows, X[rows].reshape(n_blocks, -1, self.n_features)
 
     def _multiply(self, slopes: Array) -> Array:
         margins = np.empty((slopes.shape[1], self.n_rows))
-        for rows, pile in self._piles(len(margins)):
-            out = margins[:, rows].reshape(len(margins), len(pile), -1).swapaxes(0, 1)
-            np.matmul(slopes.T, pile.swapaxes(1, 2), out=out)
+        for rows, batch in self._block_batches(len(margins)):
+            out = margins[:, rows].reshape(len(margins), len(batch), -1).swapaxes(0, 1)
+            np.matmul(slopes.T, batch.swapaxes(1, 2), out=out)
         return margins
 
     def _combine(self, rows: Array) -> Array:
         total = np.zeros((len(rows), self.n_features))
-        for span, pile in self._piles(len(rows)):
-            cut = rows[:, span].reshape(len(rows), len(pile), -1).swapaxes(0, 1)
-            total += (cut @ pile).sum(axis=0)
+        for span, batch in self._block_batches(len(rows)):
+            cut = rows[:, span].reshape(len(rows), len(batch), -1).swapaxes(0, 1)
+            total += (cut @ batch).sum(axis=0)
         return total.T
 
     def gram(self, rows: Array, weights: Array) -> Array:
         gram = np.zeros((self.n_columns, self.n_columns), weights.dtype)
-        height = max(_BLOCK // 2 // self.n_columns, min(2 * self.n_columns, 1024))
+        least = min(2 * self.n_columns, _GRAM_BLOCK)
+        height = max(_BLOCK // 2 // self.n_columns, least)  # a block and its copy
         for top in range(0, len(rows), height):
             roots = np.sqrt(weights[top : top + height])
             raw = self._X[rows[top : top + height]]
@@ -212,9 +243,8 @@ class DenseDesign(Design):
 
     def kernel(self, scales: Array) -> Array:
         kernel = np.zeros((self.n_rows, self.n_rows))
-        width = 1024
-        for left in range(0, self.n_features, width):
-            columns = slice(left, left + width)
+        for left in range(0, self.n_features, _GRAM_BLOCK):
+            columns = slice(left, left + _GRAM_BLOCK)
             block = self._X[:, columns] - self.offset[columns]
             block *= np.sqrt(scales[columns])
             kernel += block @ block.T
@@ -237,12 +267,12 @@ class DenseDesign(Design):
 class SparseDesign(Design):
     """A SciPy sparse matrix or array, held as CSR."""
 
-    def _adopt(self, X: Any) -> Any:
-        X = sparse.csr_array(X, dtype=np.float64)
-        if not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
-        return X
+    def _adopt(self, X: Matrix) -> sparse.csr_array:
+        csr = sparse.csr_array(X, dtype=np.float64)
+        if not csr.has_canonical_format:
+            csr = csr.copy()
+            csr.sum_duplicates()
+        return csr
 
     def _multiply(self, slopes: Array) -> Array:
         return np.ascontiguousarray((self._X @ slopes).T)
@@ -251,7 +281,7 @@ class SparseDesign(Design):
         return np.asarray(self._X.T @ rows.T)
 
     @cached_property
-    def _bordered(self) -> Any:
+    def _bordered(self) -> sparse.csc_array:
         """A wide X by columns, with the intercept's column and the offset as a row.
 
         Products then sweep the coefficients once and in order, and jump about only
@@ -280,7 +310,7 @@ class SparseDesign(Design):
         stored = self._X.data * (self._X.data - 2 * self.offset[self._X.indices])
         return np.asarray(self._like(stored) @ scales + self.offset**2 @ scales)
 
-    def _like(self, values: Array) -> Any:
+    def _like(self, values: Array) -> sparse.csr_array:
         """Return a matrix with the pattern of X and other values."""
         X = self._X
         return sparse.csr_array((values, X.indices, X.indptr), shape=X.shape)
@@ -313,12 +343,12 @@ class SparseDesign(Design):
                 total += block @ weights[:, rows].T
         totals = weights.sum(axis=1, keepdims=True)
         zeros = totals - present.T
-        zeros[zeros < 1e-12 * totals] = 0.0  # a full column, but for rounding
+        zeros[zeros < _WEIGHT_ROUNDING * totals] = 0.0
         moment: Array = stored.T + zeros * self.offset**power
         return moment
 
 
-def make_design(X: Any, intercept: bool, offset: Array | None = None) -> Design:
+def make_design(X: Matrix, intercept: bool, offset: Array | None = None) -> Design:
     """Wrap a validated array or sparse matrix."""
     kind = SparseDesign if sparse.issparse(X) else DenseDesign
     return kind(X, intercept, offset)

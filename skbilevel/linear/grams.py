@@ -5,36 +5,42 @@ import numpy as np
 from skbilevel.linear.design import Design
 from skbilevel.optim.arrays import Array
 
+# The models that use a row are coded as the bits of a float64, which holds 53 exactly.
+_MAX_MODELS = 50
+# K-fold splits give one stratum per model. Shuffled splits give exponentially many, and
+# a matrix for each would take more memory and time than one for each model.
+_MAX_STRATA_PER_MODEL = 2
+
 
 class Grams:
-    """Splits the rows into cells that the same models use.
+    """Splits the rows into strata that the same models use.
 
-    A model's Gram matrix is then a sum over cells. Unlike subtracting the held-out
+    A model's Gram matrix is then a sum over strata. Unlike subtracting the held-out
     rows from the total, this loses no digits to an outlier among them.
     """
 
     def __init__(self, design: Design, weights: Array) -> None:
         self.design = design
         self._is_used = weights > 0
-        self._n_users = np.maximum(self._is_used.sum(axis=0), 1)
-        self._cells: list[Array] = []
-        if 1 < len(weights) <= 50:
+        self._n_models = np.maximum(self._is_used.sum(axis=0), 1)
+        self._strata: list[Array] = []
+        if 1 < len(weights) <= _MAX_MODELS:
             patterns = 2.0 ** np.arange(len(weights)) @ self._is_used
             kinds = np.unique(patterns[patterns > 0])
-            if len(kinds) <= 2 * len(weights):
-                self._cells = [np.flatnonzero(patterns == kind) for kind in kinds]
+            if len(kinds) <= _MAX_STRATA_PER_MODEL * len(weights):
+                self._strata = [np.flatnonzero(patterns == kind) for kind in kinds]
 
     def pooled(self, weights: Array) -> Array:
         """Return the matrices, perhaps with each row at its mean weight."""
-        if not self._cells:
+        if not self._strata:
             return self._separate(weights)
-        mean = (weights.sum(axis=0) / self._n_users).astype(weights.dtype)
+        mean = (weights.sum(axis=0) / self._n_models).astype(weights.dtype)
         side = self.design.n_columns
-        parts = np.empty((len(self._cells), side, side), weights.dtype)
-        for part, cell in zip(parts, self._cells, strict=True):
-            rows = cell[mean[cell] > 0]
+        parts = np.empty((len(self._strata), side, side), weights.dtype)
+        for part, stratum in zip(parts, self._strata, strict=True):
+            rows = stratum[mean[stratum] > 0]
             part[:] = self.design.gram(rows, mean[rows])
-        membership = self._is_used[:, [cell[0] for cell in self._cells]]
+        membership = self._is_used[:, [stratum[0] for stratum in self._strata]]
         grams: Array = membership.astype(weights.dtype) @ parts.reshape(len(parts), -1)
         return grams.reshape(-1, side, side)
 

@@ -143,5 +143,5 @@ class _LinearPoint(Point):
         self._objective.calls["metric"] += preconditioner is not previous
         return preconditioner
 
-    def unit(self, step: float) -> float:
+    def decrement_scale(self, step: float) -> float:
         return abs(self.value) + self._objective.data_fit.floor

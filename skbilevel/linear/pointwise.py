@@ -14,6 +14,8 @@ from skbilevel.optim.settings import check_number
 
 # A mean of exp(200) is far beyond any target, and its powers are still finite.
 _MAX_LOG_MEAN = 200.0
+# The mean that stands in for a target of all zeros, whose logarithm is not finite.
+_MIN_MEAN = 1e-30
 
 
 class Loss(ABC):
@@ -108,7 +110,7 @@ class TweedieLoss(Loss):
         return np.asarray(np.exp(np.minimum(margins, _MAX_LOG_MEAN)))
 
     def link(self, prediction: Array) -> Array:
-        return np.asarray(np.log(np.maximum(prediction, 1e-30)))
+        return np.asarray(np.log(np.maximum(prediction, _MIN_MEAN)))
 
     def check_target(self, target: Array) -> None:
         if target.min() < 0 or (self.power == 2 and target.min() == 0):

@@ -7,8 +7,6 @@ covers that span. Empty columns can go whatever the penalties are.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
@@ -16,21 +14,29 @@ from scipy.linalg import lapack, solve_triangular
 from skbilevel.linear.design import DenseDesign, Design, SparseDesign
 from skbilevel.optim.arrays import Array
 
+# A pivot below this share of the greatest is the rounding of the rows' inner products.
+_RANK_TOLERANCE = 1e-12
+# Merging copies X, which pays only if it keeps less than this share of the columns.
+_MAX_KEPT = 0.9
+# Inner products of rows lose the columns that are far smaller than the greatest. Up to
+# this ratio of variances, the median column stays well above the rank tolerance.
+_MAX_SCALE_RATIO = 1e6
+# The factor of the rows is dense. It may hold this many times the values of a sparse X,
+# since dense products are several times as fast per value.
+_MAX_FILL = 4
+
 
 class _RowSpaceDesign(DenseDesign):
     """A pivoted Cholesky factor of the rows' inner products."""
 
     def __init__(self, whole: Design) -> None:
         kernel = whole.kernel(np.ones(whole.n_features))
-        rounding = 1e-12 * kernel.diagonal().max()
+        rounding = _RANK_TOLERANCE * kernel.diagonal().max()
         factor, pivots, rank, _ = lapack.dpstrf(kernel, tol=rounding, lower=True)
         factor = np.tril(factor)[:, :rank]
         super().__init__(factor[np.argsort(pivots)], whole.intercept)
-        self._whole, self._pivots, self._triangle = (
-            whole,
-            pivots[:rank] - 1,
-            factor[:rank],
-        )
+        self._whole = whole
+        self._pivots, self._triangle = pivots[:rank] - 1, factor[:rank]
 
     def expand(self, coef: Array) -> Array:
         dual = np.zeros((1, coef.shape[1], self.n_rows))
@@ -49,7 +55,7 @@ class _RowSpaceDesign(DenseDesign):
 class MergedDesign(SparseDesign):
     """A sparse design times a `basis`, whose columns are disjoint and of length 1."""
 
-    def __init__(self, whole: SparseDesign, basis: Any) -> None:
+    def __init__(self, whole: SparseDesign, basis: sparse.csr_array) -> None:
         super().__init__(whole.matrix @ basis, whole.intercept, basis.T @ whole.offset)
         self._whole, self.basis = whole, basis
 
@@ -88,9 +94,9 @@ def merge_columns(design: Design, penalty: Array | None) -> MergedDesign | None:
     X = design.matrix
     counts = np.bincount(X.indices, minlength=design.n_features)
     penalty = np.zeros(len(counts)) if penalty is None else penalty[: len(counts)]
-    is_lone = (counts == 1) & (penalty > 0)
-    (whole,) = np.nonzero((counts > 0) & ~is_lone)
-    (stored,) = np.nonzero(is_lone[X.indices] & (X.data != 0))
+    is_singleton = (counts == 1) & (penalty > 0)
+    (whole,) = np.nonzero((counts > 0) & ~is_singleton)
+    (stored,) = np.nonzero(is_singleton[X.indices] & (X.data != 0))
     row = np.searchsorted(X.indptr, stored, side="right")
     column, value = X.indices[stored], X.data[stored]
     # Such columns' coefficients are in proportion to their value over their penalty.
@@ -98,7 +104,7 @@ def merge_columns(design: Design, penalty: Array | None) -> MergedDesign | None:
     owners = np.unique(row, return_inverse=True)[1]
     lengths = np.sqrt(np.bincount(owners, value**2))
     width = len(whole) + len(lengths)
-    if not (0 < width < 0.9 * len(counts) and lengths.all()):
+    if not (0 < width < _MAX_KEPT * len(counts) and lengths.all()):
         return None
     entries = np.append(np.ones(len(whole)), value / lengths[owners])
     places = (
@@ -111,9 +117,8 @@ def merge_columns(design: Design, penalty: Array | None) -> MergedDesign | None:
 
 def row_space(design: Design, log_scales: Array) -> Design | None:
     """Return the design of few wide rows on as few columns, for one penalty."""
-    # Inner products of rows lose the columns that are far smaller than the greatest.
-    is_even = log_scales.max() - np.median(log_scales) < np.log(1e6)
-    is_full = design.n_rows**2 <= 4 * design.size
+    is_even = log_scales.max() - np.median(log_scales) < np.log(_MAX_SCALE_RATIO)
+    is_full = design.n_rows**2 <= _MAX_FILL * design.size
     if design.is_narrow or not (is_even and is_full and design.is_short):
         return None
     reduced = _RowSpaceDesign(design)

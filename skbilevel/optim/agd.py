@@ -16,9 +16,42 @@ from skbilevel.optim.settings import Settings, check_count, check_number
 # Below this relative error, a lack of progress is put down to rounding.
 _ROUNDING = 1e-7
 # What a fixed number of steps must reach for the result to count as converged.
-_SETTLED = 1e-5
+_FIXED_STEPS_TOL = 1e-5
 # Below this relative error, the value is within a quarter percent of its minimum.
 _QUADRATIC = 0.05
+# A decrement that has grown by this factor means that the function is unbounded below.
+# It is far beyond what bad scaling explains, and still far from overflow.
+_DIVERGENCE = 1e40
+# A solve has stalled once it has run this multiple of the iterations that its least
+# error took, plus this many. The error of a momentum method does not fall at each step.
+_STALL_FACTOR = 1.5
+_STALL_STEPS = 10
+# The iterations that are still expected after a new preconditioner has been built.
+_STEPS_AFTER_RENEWAL = 2
+# The momentum restarts if it leaves less than this share of the gradient step's slope.
+_SUFFICIENT_DESCENT = 0.1
+
+# With no known curvature, the line search first moves y by this share of its length:
+# too little to overshoot, and enough for two slopes to differ by more than rounding.
+_FIRST_MOVE = 1e-4
+# Enough trials to extrapolate or to backtrack over many orders of magnitude.
+_MAX_TRIALS = 60
+# On a convex function the slope cannot steepen along a descent. A ratio above this one
+# proves that it does, unless the relative error is so small that slopes are inexact.
+_STEEPER = 1.001
+_RELIABLE_SLOPES = 100 * _ROUNDING
+# Each failed trial adds this to the share of the slope that may be left, for this many
+# trials. Far from quadratic, an exact line search costs more than it gains.
+_LOOSENING = 0.1
+_MAX_LOOSENINGS = 5
+# A secant through nearly equal slopes points too far, so a trial is at most the inverse
+# of this times as long as the last.
+_MIN_SLOPE_CHANGE = 0.05
+# Inside a bracket, trials keep a share of its width away from the ends, or the secant
+# method could shrink it from one side only. The share grows with each failed trial.
+_MARGIN_GROWTH = 0.1
+_MIN_MARGIN = 1e-3
+_MAX_MARGIN = 0.3
 
 
 class Geometry(NamedTuple):
@@ -26,8 +59,8 @@ class Geometry(NamedTuple):
 
     preconditioner: Preconditioner | None = None
     step: float | None = None
-    #: The inverse of the flattest curvature met, in the preconditioner.
-    longest: float | None = None
+    #: The inverse of the least curvature met, relative to the preconditioner.
+    inverse_curvature: float | None = None
 
 
 class Solution(NamedTuple):
@@ -43,10 +76,10 @@ class Solution(NamedTuple):
 class AGD(Settings):
     """Accelerated gradient descent on the inner variable.
 
-    By default it works in the problem's preconditioner, takes each step from the curvature
-    along the direction, backtracks, and stops on the Newton decrement. It takes the
-    momentum from successive gradients (Polak and Ribiere's rule), which needs about
-    half the passes of Nesterov's schedule, and restarts it when it points uphill.
+    By default it uses the problem's preconditioner, takes each step size from the
+    curvature along the direction, backtracks, and stops on the Newton decrement. It
+    takes the momentum from successive gradients (Polak and Ribiere's rule), which needs
+    about half the passes of Nesterov's schedule, and restarts it when it points uphill.
 
     Given `step` and `n_steps`, it is Nesterov's method (algorithm 1 of Li, 2024),
     and with ``momentum=0`` the plain inner descent of the other papers.
@@ -85,11 +118,13 @@ class AGD(Settings):
             error = descent.run(tol, self.n_steps or self.max_iter)
             return Solution(
                 descent.point,
-                Geometry(descent.preconditioner, descent.step, descent.longest),
+                Geometry(
+                    descent.preconditioner, descent.step, descent.inverse_curvature
+                ),
                 descent.n_iter,
-                error <= max(tol, _SETTLED if self.n_steps else _ROUNDING),
+                error <= max(tol, _FIXED_STEPS_TOL if self.n_steps else _ROUNDING),
             )
-        return solve_in_step([(self, start)])[0]
+        return solve_in_lockstep([(self, start)])[0]
 
     @property
     def is_fixed(self) -> bool:
@@ -97,12 +132,12 @@ class AGD(Settings):
         return self.step is not None
 
 
-def solve_in_step(solves: Sequence[tuple[AGD, Point]]) -> list[Solution]:
+def solve_in_lockstep(solves: Sequence[tuple[AGD, Point]]) -> list[Solution]:
     """Run fixed solvers side by side, so that each step's gradients come together."""
     runs = [_Nesterov(solver, start) for solver, start in solves]
     while active := [run for run in runs if run.n_left]:
         for run in active:
-            run.ahead.prefetch()
+            run.extrapolated.prefetch()
         for run in active:
             run.advance()
     return [run.solution() for run in runs]
@@ -115,23 +150,25 @@ class _Nesterov:
         assert solver.step is not None, "the solver is fixed"
         self._step, self._momentum = solver.step, solver.momentum
         self._n_steps = self.n_left = solver.n_steps or 0
-        self._point = self.ahead = start
+        self._point = self.extrapolated = start
         self._velocity = start.direction(np.zeros_like(start.y))
 
     def advance(self) -> None:
-        uphill = self.ahead.direction(self.ahead.gradient)
-        self._point = self.ahead = self.ahead.moved(uphill, -self._step)
-        self._velocity = self._velocity.combined(self._momentum, uphill, -self._step)
+        ascent = self.extrapolated.direction(self.extrapolated.gradient)
+        self._point = self.extrapolated = self.extrapolated.moved(ascent, -self._step)
+        self._velocity = self._velocity.combined(self._momentum, ascent, -self._step)
         if self._momentum:
-            self.ahead = self._point.moved(self._velocity, self._momentum)
+            self.extrapolated = self._point.moved(self._velocity, self._momentum)
         self.n_left -= 1
 
     def solution(self) -> Solution:
-        converged = norm(self._velocity.vector) <= _SETTLED * magnitude(self._point.y)
+        converged = norm(self._velocity.vector) <= _FIXED_STEPS_TOL * magnitude(
+            self._point.y
+        )
         return Solution(self._point, Geometry(), self._n_steps, converged)
 
 
-class _Heading(NamedTuple):
+class _LastStep(NamedTuple):
     """The last direction, with the gradient and the decrement that led to it."""
 
     direction: Direction
@@ -146,118 +183,130 @@ class _Descent:
         self.point = start
         self.preconditioner = start.preconditioner(geometry.preconditioner)
         self.step = geometry.step or self.preconditioner.natural_step
-        self.longest = self.preconditioner.natural_step or geometry.longest
+        self.inverse_curvature = (
+            self.preconditioner.natural_step or geometry.inverse_curvature
+        )
         self.n_iter = 0
-        self._heading: _Heading | None = None
+        self._last_step: _LastStep | None = None
         self._errors: list[float] = []  # since the preconditioner was last built
         self._wait = 1
 
     def run(self, tol: float, max_iter: int) -> float:
         """Iterate, and return the relative error at the end."""
-        unit, first, least, least_at = 0.0, 0.0, math.inf, 0
+        scale, first, least, least_at = 0.0, 0.0, math.inf, 0
         while True:
-            uphill = self.preconditioner.solve(self.point.gradient)
-            decrement = dot(uphill, self.point.gradient)
+            ascent = self.preconditioner.solve(self.point.gradient)
+            decrement = dot(ascent, self.point.gradient)
             if decrement <= 0:
                 return 0.0
             first = first or decrement
-            if decrement > 1e40 * max(first, 1.0):  # it is falling without end
+            if decrement > _DIVERGENCE * max(first, 1.0):
                 raise NotConvexError
             error = math.inf
-            if self.longest is not None:
-                # The unit can cost an evaluation, so it is renewed only to confirm.
-                if decrement * self.longest <= tol**2 * unit or not unit:
-                    unit = self.point.unit(self.longest)
-                error = math.sqrt(decrement * self.longest / unit)
+            if self.inverse_curvature is not None:
+                # The scale can cost an evaluation, so it is renewed only to confirm.
+                if decrement * self.inverse_curvature <= tol**2 * scale or not scale:
+                    scale = self.point.decrement_scale(self.inverse_curvature)
+                error = math.sqrt(decrement * self.inverse_curvature / scale)
             if error < least:
                 least, least_at = error, self.n_iter
-            is_stalled = self.n_iter > 1.5 * least_at + 10 and error < _ROUNDING
+            patience = _STALL_FACTOR * least_at + _STALL_STEPS
+            is_stalled = self.n_iter > patience and error < _ROUNDING
             if error <= tol or is_stalled or self.n_iter >= max_iter:
                 return error
             if self._is_slow(error, tol) and self._renew_preconditioner():
                 least = math.inf
-            elif not self._advance(uphill, decrement, error):
+            elif not self._advance(ascent, decrement, error):
                 return error
 
     def _is_slow(self, error: float, tol: float) -> bool:
-        """Tell whether, at the recent rate, a new preconditioner would pay for itself."""
+        """Tell whether a new preconditioner would pay for itself at the recent rate."""
         self._errors.append(error)
         if len(self._errors) <= self._wait or math.isinf(self.preconditioner.cost):
             return False
         rate = math.log(self._errors[-1 - self._wait] / error) / self._wait
-        return math.log(error / max(tol, EPS)) > rate * (self.preconditioner.cost + 2)
+        cost = self.preconditioner.cost + _STEPS_AFTER_RENEWAL
+        return math.log(error / max(tol, EPS)) > rate * cost
 
     def _renew_preconditioner(self) -> bool:
-        stale, self.preconditioner = (
-            self.preconditioner,
-            self.point.preconditioner(self.preconditioner, fresh=True),
-        )
+        stale = self.preconditioner
+        self.preconditioner = self.point.preconditioner(stale, fresh=True)
         # Backing off bounds the waste where the preconditioner is not what holds it up.
         self._errors, self._wait = [], self._wait + 1 + self._wait // 2
         if self.preconditioner is stale:
             return False
-        self.step = self.longest = self.preconditioner.natural_step
-        self._heading = None
+        self.step = self.inverse_curvature = self.preconditioner.natural_step
+        self._last_step = None
         return True
 
-    def _advance(self, uphill: Array, decrement: float, error: float) -> bool:
+    def _advance(self, ascent: Array, decrement: float, error: float) -> bool:
         gradient, slope = self.point.gradient, decrement
-        heading, last = None, self._heading
+        vector, last = None, self._last_step
         if last is not None:
-            momentum = (decrement - dot(uphill, last.gradient)) / last.decrement
+            momentum = (decrement - dot(ascent, last.gradient)) / last.decrement
             if momentum > 0:
-                heading = momentum * last.direction.vector
-                heading += uphill
-                slope = dot(gradient, heading)
-        if heading is None or slope < 0.1 * decrement:  # restart
-            heading, slope = uphill, decrement
-        direction = self.point.direction(heading)
-        landed = self._search(direction, slope, error)
-        if landed is None:
+                vector = momentum * last.direction.vector
+                vector += ascent
+                slope = dot(gradient, vector)
+        if vector is None or slope < _SUFFICIENT_DESCENT * decrement:  # restart
+            vector, slope = ascent, decrement
+        direction = self.point.direction(vector)
+        accepted = self._line_search(direction, slope, error)
+        if accepted is None:
             return False
-        self.point, self._heading = landed, _Heading(direction, gradient, decrement)
+        self.point, self._last_step = (
+            accepted,
+            _LastStep(direction, gradient, decrement),
+        )
         self.n_iter += 1
         return True
 
-    def _search(self, uphill: Direction, slope: float, error: float) -> Point | None:
-        """Step against `uphill`, to near where the slope vanishes.
+    def _line_search(
+        self, ascent: Direction, slope: float, error: float
+    ) -> Point | None:
+        """Step against `ascent`, to near where the slope vanishes.
 
         Slopes decide, because they stay exact long after values have been lost to
         rounding. Two of them give the curvature along the direction, and so the
         next length to try.
         """
-        length = self.step or 1e-4 * magnitude(self.point.y) / norm(uphill.vector)
-        short, long = (0.0, 1.0), (math.inf, -math.inf)  # a length, the slope's share
-        for attempt in range(60):
-            trial = self.point.moved(uphill, -length)
-            left = trial.slope(uphill) / slope
-            if left > 1.001 and error > 100 * _ROUNDING:
+        length = self.step or _FIRST_MOVE * magnitude(self.point.y) / norm(
+            ascent.vector
+        )
+        # Each end of the bracket is a length, and the share of the slope left there.
+        short, long = (0.0, 1.0), (math.inf, -math.inf)
+        for attempt in range(_MAX_TRIALS):
+            trial = self.point.moved(ascent, -length)
+            left = trial.slope(ascent) / slope
+            if left > _STEEPER and error > _RELIABLE_SLOPES:
                 raise NotConvexError
-            is_near = abs(left) <= max(trial.line_tolerance, 0.1 * min(attempt, 5))
-            if is_near and (left >= 0 or self._fell(trial, error)):
+            loosened = _LOOSENING * min(attempt, _MAX_LOOSENINGS)
+            is_near = abs(left) <= max(trial.line_tolerance, loosened)
+            if is_near and (left >= 0 or self._has_decreased(trial, error)):
                 self.step = length / (1 - left)
-                self.longest = max(self.longest or 0.0, self.step)
+                self.inverse_curvature = max(self.inverse_curvature or 0.0, self.step)
                 return trial
             if left > 0:
                 short = (length, left)
             else:
                 long = (length, left)
-            length = _between(short, long, attempt)
+            length = _next_length(short, long, attempt)
         if math.isinf(long[0]) and error > _ROUNDING:
             raise NotConvexError
         return None
 
-    def _fell(self, trial: Point, error: float) -> bool:
-        # Close to the minimum the function is quadratic, and the slope has told.
+    def _has_decreased(self, trial: Point, error: float) -> bool:
+        # Close to the minimum the function is quadratic, so the slope is proof enough.
         return error < _QUADRATIC or trial.value <= self.point.value
 
 
-def _between(
+def _next_length(
     short: tuple[float, float], long: tuple[float, float], attempt: int
 ) -> float:
     """Return the next length, from the slopes at one too short and one too long."""
     if math.isinf(long[0]):
-        return short[0] / max(1 - short[1], 0.05)
+        return short[0] / max(1 - short[1], _MIN_SLOPE_CHANGE)
     share = short[1] / (short[1] - long[1])
-    margin = min(0.1 * attempt, 0.3)
-    return short[0] + min(max(share, margin, 1e-3), 1 - margin) * (long[0] - short[0])
+    margin = min(_MARGIN_GROWTH * attempt, _MAX_MARGIN)
+    share = min(max(share, margin, _MIN_MARGIN), 1 - margin)
+    return short[0] + share * (long[0] - short[0])

@@ -5,8 +5,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
+#: A dense or a sparse matrix in memory.
+Matrix: TypeAlias = Array | sparse.sparray | sparse.spmatrix
 
 EPS = float(np.finfo(np.float64).eps)
 

@@ -2,11 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skbilevel.optim.arrays import Array
+
+
+class SciPyBounds(Protocol):
+    """What is read of a `scipy.optimize.Bounds`."""
+
+    lb: ArrayLike
+    ub: ArrayLike
 
 
 class Box(NamedTuple):
@@ -16,7 +25,7 @@ class Box(NamedTuple):
     high: Array
 
     @classmethod
-    def from_bounds(cls, bounds: Any, shape: tuple[int, ...]) -> Box:
+    def from_bounds(cls, bounds: Bounds | None, shape: tuple[int, ...]) -> Box:
         """Read a `Box`, `scipy.optimize.Bounds`, or (min, max) pairs with None."""
         try:
             low, high = (
@@ -46,13 +55,20 @@ class Box(NamedTuple):
         return (x >= self.high).astype(np.int8) - (x <= self.low)
 
 
-def _sides(bounds: Any) -> tuple[Array, Array]:
+#: The forms in which bounds may be given. In a (min, max) pair, None is no bound.
+Bounds: TypeAlias = Box | SciPyBounds | Iterable[Iterable[float | None]]
+
+
+def _sides(bounds: Bounds | None) -> tuple[Array, Array]:
+    low: ArrayLike
+    high: ArrayLike
     if bounds is None:
         low, high = -np.inf, np.inf
     elif isinstance(bounds, Box):
         return bounds
     elif hasattr(bounds, "lb"):
-        low, high = bounds.lb, bounds.ub
+        scipy_bounds = cast(SciPyBounds, bounds)
+        low, high = scipy_bounds.lb, scipy_bounds.ub
     else:
         pairs = [
             (-np.inf if lo is None else lo, np.inf if hi is None else hi)

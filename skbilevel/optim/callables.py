@@ -6,17 +6,22 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Blocks, Direction, Point
 from skbilevel.optim.problem import Part, Problem
 from skbilevel.optim.settings import check_count, check_together
 
-Level: TypeAlias = Callable[[Array, Array], tuple[Any, Any, Any]]
-Product: TypeAlias = Callable[[Array, Array, Array], Any]
+#: Maps (x, y) to a value and its gradients in x and in y.
+Level: TypeAlias = Callable[[Array, Array], tuple[ArrayLike, ArrayLike, ArrayLike]]
+#: Maps (x, y, v) to a second derivative times v.
+Product: TypeAlias = Callable[[Array, Array, Array], ArrayLike]
+#: Maps (x, y) to the second derivatives in y twice, and in y and x.
+Hessian: TypeAlias = Callable[[Array, Array], tuple[ArrayLike, ArrayLike]]
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class BilevelProblem(Problem, Part):
     _: KW_ONLY
     hvp: Product | None = None
     cross: Product | None = None
-    hessian: Callable[[Array, Array], tuple[Any, Any]] | None = None
+    hessian: Hessian | None = None
     sample: Callable[[np.random.Generator, int], BilevelProblem] | None = None
     n_samples: int | None = None
 
@@ -96,7 +101,7 @@ class BilevelProblem(Problem, Part):
     def parts(self) -> Sequence[Part]:
         return [self]
 
-    def split(self, y: Any) -> list[Array]:
+    def split(self, y: ArrayLike) -> list[Array]:
         return [as_variable("y0", y)]
 
     def join(self, ys: list[Array]) -> Array:
@@ -116,7 +121,7 @@ class _MinimaxProblem(BilevelProblem):
     is_minimax = True
 
 
-def _negated(function: Level, x: Array, y: Array) -> tuple[Any, Any, Any]:
+def _negated(function: Level, x: Array, y: Array) -> tuple[float, Array, Array]:
     value, grad_x, grad_y = _evaluate("The minimax function", function, x, y)
     return -value, -grad_x, -grad_y
 
@@ -124,7 +129,7 @@ def _negated(function: Level, x: Array, y: Array) -> tuple[Any, Any, Any]:
 def _evaluate(
     name: str, function: Level, x: Array, y: Array
 ) -> tuple[float, Array, Array]:
-    returned: Any = function(x.copy(), y.copy())
+    returned: object = function(x.copy(), y.copy())
     if not isinstance(returned, tuple | list) or len(returned) != 3:
         raise ValueError(f"{name} must return (value, grad_x, grad_y).")
     return (
@@ -134,7 +139,7 @@ def _evaluate(
     )
 
 
-def as_variable(name: str, values: Any) -> Array:
+def as_variable(name: str, values: object) -> Array:
     """Copy a starting point into a finite float64 array."""
     try:
         array = np.array(values, dtype=np.float64, ndmin=1)
@@ -153,7 +158,7 @@ class _Level:
     calls: Counter[str]
     hvp: Product | None = None
     cross: Product | None = None
-    hessian: Callable[[Array, Array], tuple[Any, Any]] | None = None
+    hessian: Hessian | None = None
 
 
 class _CallablePoint(Point):
@@ -213,7 +218,7 @@ class _CallablePoint(Point):
         return _checked(name, "product", product, shape)
 
 
-def _checked(function: str, what: str, values: Any, shape: tuple[int, ...]) -> Array:
+def _checked(function: str, what: str, values: object, shape: tuple[int, ...]) -> Array:
     array = np.array(values, dtype=np.float64)
     if array.size == 1 and all(length == 1 for length in shape):
         array = array.reshape(shape)

@@ -8,6 +8,12 @@ import numpy as np
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import NotConvexError, Point, Preconditioner
 
+# A solve gets a new preconditioner after this multiple of its cost, plus these steps.
+# Renewing sooner wastes the work on solves that were about to end, and a restart also
+# loses the conjugate directions; renewing later prolongs the slow ones.
+_PATIENCE_FACTOR = 2
+_PATIENCE_STEPS = 4
+
 
 class LinearSolution(NamedTuple):
     """The end of a linear solve, with the preconditioner that it ended on."""
@@ -29,7 +35,9 @@ def conjugate_gradients(
 
     A solve that outlasts the cost of a new preconditioner gets one, once.
     """
-    patience = int(min(2 * preconditioner.cost + 4, max_iter))
+    patience = int(
+        min(_PATIENCE_FACTOR * preconditioner.cost + _PATIENCE_STEPS, max_iter)
+    )
     solution = _iterate(point, target, start, preconditioner, tol, max_iter, patience)
     if solution.converged or solution.preconditioner is preconditioner:
         return solution
@@ -53,19 +61,19 @@ def _iterate(
     max_iter: int,
     renew_at: int | None,
 ) -> LinearSolution:
-    """Run until done, or until the point offers a new preconditioner at step `renew_at`."""
+    """Run until done, or until step `renew_at` if it brings a new preconditioner."""
     vector, residual = np.zeros_like(target), target
     direction = preconditioner.solve(target)
-    size = dot(target, direction)
-    if size <= 0:
+    squared_norm = dot(target, direction)
+    if squared_norm <= 0:
         return LinearSolution(vector, preconditioner, True)
-    goal = tol**2 * size
+    goal = tol**2 * squared_norm
     if start is not None:
         vector, residual = start, target - point.hvp(start)
         direction = preconditioner.solve(residual)
-        size = dot(residual, direction)
+        squared_norm = dot(residual, direction)
     for count in range(max_iter):
-        if size <= goal:
+        if squared_norm <= goal:
             break
         if count == renew_at:
             renewed = point.preconditioner(preconditioner, fresh=True)
@@ -73,11 +81,11 @@ def _iterate(
                 return LinearSolution(vector, renewed, False)
         product = point.hvp(direction)
         curvature = dot(direction, product)
-        if curvature <= 0 or math.isinf(size / curvature):
+        if curvature <= 0 or math.isinf(squared_norm / curvature):
             raise NotConvexError
-        vector = vector + size / curvature * direction
-        residual = residual - size / curvature * product
+        vector = vector + squared_norm / curvature * direction
+        residual = residual - squared_norm / curvature * product
         scaled = preconditioner.solve(residual)
-        previous, size = size, dot(residual, scaled)
-        direction = scaled + size / previous * direction
-    return LinearSolution(vector, preconditioner, size <= goal)
+        previous, squared_norm = squared_norm, dot(residual, scaled)
+        direction = scaled + squared_norm / previous * direction
+    return LinearSolution(vector, preconditioner, squared_norm <= goal)

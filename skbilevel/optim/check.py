@@ -1,7 +1,5 @@
 """A test of a problem's derivatives."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,19 +8,21 @@ from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.callables import as_variable
 from skbilevel.optim.loop import minimize
 from skbilevel.optim.problem import Problem
-from skbilevel.optim.settings import check_number, make_rng
+from skbilevel.optim.settings import Seed, check_number, make_rng
 
+# Each direction costs two inner solves, and an error in any entry of the hypergradient
+# shows in almost every random direction.
 _MAX_DIRECTIONS = 20
 
 
 def check_hypergradient(
     problem: Problem,
     x: ArrayLike,
-    y0: Any,
+    y0: ArrayLike,
     *,
     backend: str | Backend = "aid",
     step: float = 1e-5,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> float:
     """Compare a backend's hypergradient with central differences of the objective.
 

@@ -1,4 +1,4 @@
-"""Plain descent steps in a preconditioner, for the backends that do not solve by AGD."""
+"""Preconditioned gradient steps, for the backends that do not solve by AGD."""
 
 import math
 
@@ -7,34 +7,43 @@ import numpy as np
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import NotConvexError, Point, Preconditioner
 
+# Power iteration ends after this many steps, or once its estimate grows by less than
+# this factor. A rough one will do: descent is stable up to twice the inverse curvature.
+_POWER_STEPS = 20
+_POWER_GROWTH = 1.02
+# After this many halvings a step is about the machine precision of the first one.
+_MAX_HALVINGS = 50
+# The relative rounding error that a value summed over many rows may have.
+_VALUE_ROUNDING = 1e-12
+
 
 def stable_step(point: Point, preconditioner: Preconditioner) -> float:
     """Return about the inverse of the greatest curvature, by power iteration."""
     # A fixed start keeps deterministic backends so.
-    pull = np.random.default_rng(0).standard_normal(point.y.shape)
-    vector, top = preconditioner.solve(pull), 0.0
-    for _ in range(20):
-        pull = point.hvp(vector)
-        energy, vector = dot(vector, pull), preconditioner.solve(pull)
-        if energy <= 0:
+    product = np.random.default_rng(0).standard_normal(point.y.shape)
+    vector, greatest = preconditioner.solve(product), 0.0
+    for _ in range(_POWER_STEPS):
+        product = point.hvp(vector)
+        curvature, vector = dot(vector, product), preconditioner.solve(product)
+        if curvature <= 0:
             raise NotConvexError
-        size = dot(vector, pull)
-        previous, top = top, size / energy
+        size = dot(vector, product)
+        previous, greatest = greatest, size / curvature
         vector = vector / math.sqrt(size)
-        if top < 1.02 * previous:
+        if greatest < _POWER_GROWTH * previous:
             break
-    return 1 / top
+    return 1 / greatest
 
 
-def step_downhill(point: Point, uphill: Array, step: float) -> tuple[Point, float]:
-    """Step against `uphill`, halving until the value falls; also return the step."""
-    direction = point.direction(uphill)
+def backtracking_step(point: Point, ascent: Array, step: float) -> tuple[Point, float]:
+    """Step against `ascent`, halving until the value decreases; return the step too."""
+    direction = point.direction(ascent)
     slope = point.slope(direction)
-    for _ in range(50):
+    for _ in range(_MAX_HALVINGS):
         trial = point.moved(direction, -step)
         left = trial.slope(direction)
-        # A small overshoot within the values' rounding is as good as a fall.
-        slack = 1e-12 * abs(point.value) if left < 0 else math.inf
+        # A small overshoot within the values' rounding is as good as a decrease.
+        slack = _VALUE_ROUNDING * abs(point.value) if left < 0 else math.inf
         if (
             left >= 0
             or slope <= 0
@@ -45,6 +54,7 @@ def step_downhill(point: Point, uphill: Array, step: float) -> tuple[Point, floa
     return point, 0.0
 
 
-def relative_error(point: Point, uphill: Array, step: float) -> float:
+def relative_error(point: Point, ascent: Array, step: float) -> float:
     """Return the Newton decrement as AGD measures it, for a step of this size."""
-    return math.sqrt(abs(dot(uphill, point.gradient)) * step / point.unit(step))
+    decrement = abs(dot(ascent, point.gradient))
+    return math.sqrt(decrement * step / point.decrement_scale(step))

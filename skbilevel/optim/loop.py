@@ -6,14 +6,13 @@ import inspect
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from skbilevel.optim.arrays import norm
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.backends.envelope import Envelope
-from skbilevel.optim.box import Box
+from skbilevel.optim.box import Bounds, Box
 from skbilevel.optim.callables import as_variable
 from skbilevel.optim.escapes.base import Escape
 from skbilevel.optim.methods import get_backend, get_escape, get_optimizer
@@ -21,11 +20,15 @@ from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.problem import Problem
 from skbilevel.optim.result import Result
 from skbilevel.optim.run import OutOfStepsError, Run, Trial
-from skbilevel.optim.settings import check_count, check_number, make_rng
+from skbilevel.optim.settings import Seed, check_count, check_number, make_rng
+
+# Enough for first-order optimizers on a well-scaled problem; it ends a run that cycles.
+_DEFAULT_MAX_ITER = 1000
 
 _MESSAGES = {
     "running": "Running.",
     "converged": "Converged.",
+    # The status of a run with a fixed budget of steps.
     "course": "Took the planned number of steps.",
     "stopped": "Stopped by the callback before convergence.",
     "max_iter": "Reached max_iter before convergence; raise max_iter, or loosen tol.",
@@ -47,16 +50,16 @@ _MESSAGES = {
 def minimize(
     problem: Problem,
     x0: ArrayLike,
-    y0: Any,
+    y0: ArrayLike,
     *,
     backend: str | Backend = "aid",
     optimizer: str | Optimizer = "auto",
     escape: str | Escape | None = None,
-    bounds: Any = None,
+    bounds: Bounds | None = None,
     max_iter: int | None = None,
     tol: float = 1e-6,
     callback: Callable[..., object] | None = None,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Result:
     """Solve a bilevel problem.
 
@@ -98,30 +101,33 @@ def minimize(
     check_count("max_iter", max_iter, at_least=0)
     check_number("tol", tol, zero=True, optional=False)
     x, ys = as_variable("x0", x0), problem.split(y0)
-    method, way_out = get_backend(backend), get_escape(escape)
+    method, escape = get_backend(backend), get_escape(escape)
     if problem.is_minimax:
         method = Envelope(method.inner_solver)
-    stepper = get_optimizer(optimizer, method)
+    optimizer = get_optimizer(optimizer, method)
     for part, y in zip(problem.parts, ys, strict=True):
         method.check(part, x, y)
     box = Box.from_bounds(bounds, x.shape)
     run = Run(problem, method, ys, box, tol, make_rng(random_state))
     log = _Log(run, callback)
-    best = run.restart(x, math.inf if stepper.compares_values and max_iter != 0 else 0)
-    steps, trial = _steps(run, stepper, way_out, best), best
+    best = run.restart(
+        x, math.inf if optimizer.compares_values and max_iter != 0 else 0
+    )
+    steps, trial = _steps(run, optimizer, escape, best), best
+    budget = _DEFAULT_MAX_ITER if max_iter is None else max_iter
     while True:
         try:
             log.add(trial)
         except StopIteration:
             return log.result(Outcome(best, "stopped"))
-        run.is_spent = run.n_steps >= (1000 if max_iter is None else max_iter)
+        run.is_out_of_steps = run.n_steps >= budget
         try:
             trial = next(steps)
         except StopIteration as end:
             return log.result(end.value)
         except OutOfStepsError:
             return log.result(Outcome(best, "max_iter"))
-        best = stepper.incumbent(best, trial)
+        best = optimizer.incumbent(best, trial)
         run.n_steps += 1
 
 
@@ -170,7 +176,7 @@ class _Log:
         for name, value in row.items():
             self._history.setdefault(name, []).append(value)
         ys = [part.y for part in trial.estimates]
-        self._run.problem.visit(trial.x, ys, trial.value, trial.is_settled)
+        self._run.problem.observe(trial.x, ys, trial.value, trial.is_settled)
         if self._callback is None or not self._run.n_steps:
             return
         if self._wants_result:

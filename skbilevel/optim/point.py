@@ -9,6 +9,9 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array, dot, magnitude
 
+# Near the cube root of the machine precision, central differences err least.
+_DIFFERENCE_STEP = 1e-5
+
 
 class NotConvexError(ValueError):
     """A solver met a direction in which its objective does not curve upwards."""
@@ -51,7 +54,7 @@ class Blocks(NamedTuple):
 
 
 class Preconditioner:
-    """A positive definite stand-in for the Hessian in y; here, the identity."""
+    """A positive definite approximation of the Hessian in y; here, the identity."""
 
     #: What building it anew costs, in solver iterations.
     cost: float = float("inf")
@@ -67,7 +70,8 @@ class Point(ABC):
     """One level of a bilevel problem at one (x, y), evaluated on demand."""
 
     y: Array
-    #: The share of the slope that a line search may leave at its first length.
+    #: The share of the slope that a line search may leave at its first length. It is
+    #: Nocedal and Wright's c2, at their value for nonlinear conjugate gradients.
     line_tolerance = 0.1
 
     @property
@@ -102,19 +106,23 @@ class Point(ABC):
 
     def hvp(self, vector: Array) -> Array:
         """Multiply the Hessian in y by `vector`."""
-        ahead, behind, width = self._straddle(vector)
+        ahead, behind, width = self._central_points(vector)
         return np.asarray((ahead.gradient - behind.gradient) / width)
 
     def cross(self, vector: Array) -> Array:
         """Return the gradient in x of ``gradient . vector``."""
-        ahead, behind, width = self._straddle(vector)
+        ahead, behind, width = self._central_points(vector)
         return np.asarray((ahead.grad_x - behind.grad_x) / width)
 
     def blocks(self) -> Blocks:
         """Return the second derivatives as matrices."""
         units = np.eye(self.y.size).reshape(-1, *self.y.shape)
-        hessian = np.array([self.hvp(unit).ravel() for unit in units])
-        cross = np.array([self.cross(unit).ravel() for unit in units])
+        hessian = np.array(
+            [self.hvp(decrement_scale).ravel() for decrement_scale in units]
+        )
+        cross = np.array(
+            [self.cross(decrement_scale).ravel() for decrement_scale in units]
+        )
         return Blocks((hessian + hessian.T)[None] / 2, cross[None])
 
     def preconditioner(
@@ -126,15 +134,16 @@ class Point(ABC):
         """
         return previous or Preconditioner()
 
-    def unit(self, step: float) -> float:
+    def decrement_scale(self, step: float) -> float:
         """Return the Newton decrement that counts as a relative error of 1.
 
-        `step` is the inverse of the flattest curvature that is known.
+        `step` is the inverse of the least curvature that is known.
         """
         return magnitude(self.y) ** 2 / step
 
-    def _straddle(self, vector: Array) -> tuple[Point, Point, float]:
-        # Near the cube root of the machine precision, central differences err least.
-        length = 1e-5 * magnitude(self.y) / (dot(vector, vector) ** 0.5 or 1.0)
+    def _central_points(self, vector: Array) -> tuple[Point, Point, float]:
+        length = (
+            _DIFFERENCE_STEP * magnitude(self.y) / (dot(vector, vector) ** 0.5 or 1.0)
+        )
         direction = self.direction(vector)
         return self.moved(direction, length), self.moved(direction, -length), 2 * length

@@ -23,6 +23,13 @@ class Accuracy(NamedTuple):
     adjoint: float
 
 
+# Nothing is known of a general problem's conditioning, so it is solved nearly as far as
+# float64 allows. The adjoint's error does not enter the value, and may be greater.
+_FULL_ACCURACY = Accuracy(inner=1e-12, adjoint=1e-10)
+# Smaller batches save little, since the overhead of a call then outweighs its rows.
+_FIRST_BATCH = 256
+
+
 class Part(ABC):
     """An upper and a lower function that share one inner variable.
 
@@ -46,7 +53,7 @@ class Part(ABC):
     @property
     def first_batch(self) -> int:
         """The size from which batches grow by default."""
-        return 256
+        return _FIRST_BATCH
 
     def batch(self, rng: np.random.Generator, size: int) -> Part:
         """Return unbiased estimates of both functions, from random rows."""
@@ -95,23 +102,25 @@ class Problem(ABC):
         """Return a curvature that the objective has in most directions, or 0."""
         return 0.0
 
-    def stretched(self, value: float, gradient: Array) -> Array:
-        """Lengthen `gradient` where the curvature is less than the known one."""
+    def precondition(self, value: float, gradient: Array) -> Array:
+        """Scale `gradient` up along directions of less than the known curvature."""
         return gradient
 
-    def is_creeping(self, value: float, gain: float, tol: float) -> bool:
-        """Tell whether a `gain` per step is too small to go on for."""
+    def has_stalled(self, value: float, gain: float, tol: float) -> bool:
+        """Tell whether a decrease of `gain` per step is too small to go on for."""
         return False
 
     def accuracy(self, tol: float) -> Accuracy:
         """Return how exactly to solve, for an outer tolerance of `tol`."""
-        return Accuracy(inner=1e-12, adjoint=1e-10)
+        return _FULL_ACCURACY
 
     def relaxed(self, accuracy: Accuracy, slope: float) -> Accuracy:
         """Return the accuracy that is enough where the scaled gradient is `slope`."""
         return accuracy
 
-    def visit(self, x: Array, ys: list[Array], value: float, is_settled: bool) -> None:  # noqa: B027
+    def observe(  # noqa: B027
+        self, x: Array, ys: list[Array], value: float, is_settled: bool
+    ) -> None:
         """Take note of an iterate, the start included."""
 
     def map(

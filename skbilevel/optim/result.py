@@ -23,12 +23,11 @@ class Result:
     success : bool
         Whether the run converged. A minimum on a bound counts; see `at_bound`.
     status : str
-        ``"converged"``, ``"course"`` (a search took the planned steps on the rows'
-        weights, which counts as success), ``"max_iter"``,
-        ``"stalled"`` (no step lowers the
-        objective), ``"inner"`` (an inner solve fell short), ``"epoch"`` (the
-        paper's rule ended `Accelerated` early), ``"stopped"`` (by the callback), or
-        ``"running"``.
+        ``"converged"``, ``"course"`` (a search took its fixed budget of steps on
+        the rows' weights, which counts as success), ``"max_iter"``, ``"stalled"`` (no
+        step lowers the objective), ``"inner"`` (an inner solve fell short),
+        ``"epoch"`` (the paper's rule ended `Accelerated` early), ``"stopped"`` (by the
+        callback), or ``"running"``.
     message : str
         The status in words, with a remedy if there is one.
     at_bound : ndarray of int
@@ -42,7 +41,7 @@ class Result:
     oracle_calls : dict of str to int
         Evaluations by kind: ``"upper_gradient"``, ``"lower_gradient"``, ``"hvp"``,
         ``"cross"``, ``"hessian"`` (both second-order blocks at once) and
-        ``"metric"`` (a preconditioner).
+        ``"metric"`` (building a preconditioner).
     n_escapes : int
         How often an escape led from a stationary point to a lower one.
     negative_curvature : bool or None

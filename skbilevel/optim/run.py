@@ -14,7 +14,21 @@ from skbilevel.optim.backends.base import Backend, Estimate
 from skbilevel.optim.box import Box
 from skbilevel.optim.problem import Accuracy, Oracle, Problem
 
+# The keys of Result.oracle_calls; "metric" counts the preconditioners that were built.
 _KINDS = ("upper_gradient", "lower_gradient", "hvp", "cross", "hessian", "metric")
+# Seeds are drawn from all the non-negative values of an int64.
+_N_SEEDS = 2**63
+# The value's relative error is taken to be this share of the inner tolerance. Solves
+# mostly end below their tolerance, and more would hide real decreases from an
+# optimizer.
+_VALUE_ERROR = 0.1
+# Each tightening gains two digits, so that few are needed. None starts from the least
+# tolerance or below, since the next would be lost to rounding.
+_TIGHTENING = 100
+_LEAST_TOLERANCE = 1e-10
+# A solve is repeated only if it was made for a gradient over this many times the one
+# that it found. With no such slack, nearly every step downhill would be solved twice.
+_SLOPE_SLACK = 3
 
 #: Each part's inner variable and the backend's state, to start from.
 Starts: TypeAlias = Sequence[tuple[Array, object]]
@@ -38,7 +52,7 @@ class Trial(NamedTuple):
 
     @property
     def is_settled(self) -> bool:
-        """Whether its value and gradient can be taken at their word."""
+        """Whether its value and gradient are exact enough to rely on."""
         return not (self.is_sampled or any(part.is_lagging for part in self.estimates))
 
 
@@ -67,12 +81,12 @@ class Run:
         self.calls = Counter(dict.fromkeys(_KINDS, 0))
         self.n_sampled = 0
         self.n_steps = 0
-        self.is_spent = False
+        self.is_out_of_steps = False
         self._first_ys = ys
         # What an escape sets, and what it reports.
         self.is_escaping = False
         #: No point counts as stationary before this step.
-        self.hold = 0
+        self.min_steps = 0
         self.restart_noise: Callable[[], Array | float] = float
         self.n_escapes = 0
         self.negative_curvature: bool | None = None
@@ -99,7 +113,7 @@ class Run:
         if not self.backend.is_noisy:
             return self, trial
         if self._probed is None or self._probed[0] is not trial:
-            exact, seed = copy(self), int(self.rng.integers(2**63))
+            exact, seed = copy(self), int(self.rng.integers(_N_SEEDS))
             on_batch = self.backend.probe(seed) if trial.is_sampled else None
             exact.backend, exact._probed = on_batch or self.backend.pilot(), None
             starts = [(part.y, None) for part in trial.estimates]
@@ -115,18 +129,19 @@ class Run:
 
     def is_stationary(self, trial: Trial) -> bool:
         """Tell whether an optimizer may stop here."""
-        return self.n_steps >= self.hold and self.meets_tol(trial)
+        return self.n_steps >= self.min_steps and self.meets_tol(trial)
 
     def noise(self, trial: Trial) -> float:
         """Return a change of the value that inexact inner solves could explain."""
-        return 0.1 * trial.accuracy.inner * abs(trial.value) + self.problem.floor
+        error = _VALUE_ERROR * trial.accuracy.inner * abs(trial.value)
+        return error + self.problem.floor
 
     def tighten(self) -> bool:
-        """Solve a hundred times more exactly from now on, if that is possible."""
+        """Solve more exactly from now on, if that is possible."""
         inner, adjoint = self.accuracy
-        if inner > 1e-10:
-            self.accuracy = Accuracy(inner / 100, adjoint / 100)
-        return inner > 1e-10
+        if inner > _LEAST_TOLERANCE:
+            self.accuracy = Accuracy(inner / _TIGHTENING, adjoint / _TIGHTENING)
+        return inner > _LEAST_TOLERANCE
 
     def limit(self, step: Array) -> Array:
         """Shorten `step` to what the problem allows."""
@@ -142,20 +157,20 @@ class Run:
                 x, starts, self.problem.relaxed(self.accuracy, slope)
             )
             slope = self.slope_at(trial)
-            enough = self.problem.relaxed(self.accuracy, 3 * slope)
+            enough = self.problem.relaxed(self.accuracy, _SLOPE_SLACK * slope)
             if trial.accuracy.inner <= enough.inner:
                 return trial
             starts = [(part.y, part.state) for part in trial.estimates]
 
     def _evaluate(self, x: Array, starts: Starts, accuracy: Accuracy) -> Trial:
-        if self.is_spent:
+        if self.is_out_of_steps:
             raise OutOfStepsError
         x, tasks = self.box.clip(x), []
         for part, start in zip(self.problem.parts, starts, strict=True):
             # A generator for each part keeps the draws apart from the workers' order.
             rng = self.rng
             if self.backend.is_noisy:
-                rng = np.random.default_rng(rng.integers(2**63))
+                rng = np.random.default_rng(rng.integers(_N_SEEDS))
             tasks.append((self.backend, Oracle(part, accuracy, rng), x, *start))
         estimates = []
         for estimate, calls in self.problem.map(_estimate, tasks):

@@ -12,6 +12,11 @@ T = TypeVar("T")
 
 #: A constant, or a function of the outer step's number.
 Schedule: TypeAlias = float | Callable[[int], float]
+#: What `random_state` may be.
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
+# RandomState draws C longs, which have only 32 bits on some platforms.
+_MAX_LEGACY_SEED = 2**31 - 1
 
 
 class Settings:
@@ -28,7 +33,7 @@ class Settings:
 
 def check_number(
     name: str,
-    value: Any,
+    value: object,
     *,
     zero: bool = False,
     at_most: float = math.inf,
@@ -37,9 +42,10 @@ def check_number(
     """Refuse all but a finite positive number, or 0 and None where allowed."""
     if value is None and optional:
         return
-    is_real = isinstance(value, Real) and not isinstance(value, bool)
-    if is_real and math.isfinite(value) and 0 <= value <= at_most and (zero or value):
-        return
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and 0 <= number <= at_most and (zero or number):
+            return
     wanted = "a non-negative number" if zero else "a positive number"
     if at_most < math.inf:
         wanted += f" of at most {at_most:g}"
@@ -47,25 +53,24 @@ def check_number(
 
 
 def check_count(
-    name: str, value: Any, *, at_least: int = 1, optional: bool = True
+    name: str, value: object, *, at_least: int = 1, optional: bool = True
 ) -> None:
     """Refuse all but an integer from `at_least` up, or None where allowed."""
     if value is None and optional:
         return
-    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
-    if not is_integer or value < at_least:
+    if not isinstance(value, Integral) or isinstance(value, bool) or value < at_least:
         raise ValueError(
             f"{name} must be an integer of at least {at_least}; got {value!r}."
         )
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     """Refuse all but True and False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
 
 
-def check_schedule(name: str, value: Any, at_most: float = math.inf) -> None:
+def check_schedule(name: str, value: object, at_most: float = math.inf) -> None:
     """Refuse all but a positive number, a function, or None."""
     if not callable(value):
         check_number(name, value, at_most=at_most)
@@ -86,10 +91,10 @@ def check_together(settings: object, *names: str) -> None:
         )
 
 
-def make_rng(random_state: Any) -> np.random.Generator:
+def make_rng(random_state: Seed) -> np.random.Generator:
     """Return a generator, without touching NumPy's global state."""
     if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31 - 1)
+        random_state = random_state.randint(_MAX_LEGACY_SEED)
     try:
         return np.random.default_rng(random_state)
     except (TypeError, ValueError) as error:
@@ -99,7 +104,7 @@ def make_rng(random_state: Any) -> np.random.Generator:
         ) from error
 
 
-def choose(name: str, value: Any, options: Mapping[str, Callable[[], T]]) -> T:
+def choose(name: str, value: object, options: Mapping[str, Callable[[], T]]) -> T:
     """Build the option that `value` names."""
     if isinstance(value, str) and value in options:
         return options[value]()

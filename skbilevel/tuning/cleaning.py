@@ -42,7 +42,7 @@ class _Course(Optimizer):
 
     def descend(self, run: Run, here: Trial) -> Steps:
         # Among many rows each gradient is small from the start, so tol is no guide.
-        last, run.hold = here, run.n_steps + _COURSE_STEPS
+        last, run.min_steps = here, run.n_steps + _COURSE_STEPS
         for last in islice(Adam(step=_COURSE_RATE).descend(run, here), _COURSE_STEPS):
             yield last
         return Outcome(last, "course")

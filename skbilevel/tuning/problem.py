@@ -138,14 +138,14 @@ class FoldProblem(Problem):
         in_prior = self.criterion.with_prior(self.scale(abs(value)), 0.0)[2]
         return in_prior * self.shrinkage / self.n_held_out
 
-    def stretched(self, value: float, gradient: Array) -> Array:
+    def precondition(self, value: float, gradient: Array) -> Array:
         if self.anchors is not None:
             return gradient
         # The prior lets the common level rise, and it curves as one penalty does.
         ratio = self.known_curvature(value) * len(gradient) / (0.1 * self.scale(value))
         return gradient + max(ratio - 1, 0) * float(gradient.mean())
 
-    def is_creeping(self, value: float, gain: float, tol: float) -> bool:
+    def has_stalled(self, value: float, gain: float, tol: float) -> bool:
         # Thousands of tied variables can creep on, with no effect on the predictions.
         return self.shrinkage > 0 and gain <= tol * self.scale(value)
 
@@ -172,7 +172,9 @@ class FoldProblem(Problem):
     ) -> list[T]:
         return self.workers.map(function, tasks)
 
-    def visit(self, x: Array, ys: list[Array], value: float, is_settled: bool) -> None:
+    def observe(
+        self, x: Array, ys: list[Array], value: float, is_settled: bool
+    ) -> None:
         if self.observer is not None:
             pairs = list(zip(self.stacks, ys, strict=True))
             shares = np.concatenate(self.map(Stack.shares, pairs))

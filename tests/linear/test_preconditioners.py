@@ -63,7 +63,7 @@ def test_rows_with_two_labels_do_not_slow_a_wide_multinomial_fit(rng, monkeypatc
     solution = Objective(term, L2Regularizer.of(penalty)).fit(start, 1e-8, 1000)
     assert isinstance(solution.geometry.preconditioner, LowRankPreconditioner)
     assert solution.converged
-    monkeypatch.setattr(wide, "_MAX_STIFF", 1)
+    monkeypatch.setattr(wide, "_MAX_RANK", 1)
     plain = Objective(term, L2Regularizer.of(penalty)).fit(start, 1e-8, 1000)
     assert solution.n_iter < plain.n_iter / 2
     assert solution.point.value == pytest.approx(plain.point.value, rel=1e-10)

@@ -1,1 +1,1 @@
-"""Stand-ins for the Hessian, which AGD and conjugate gradients share."""
+"""Approximations of the Hessian, which AGD and conjugate gradients share."""

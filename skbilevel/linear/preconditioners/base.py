@@ -18,11 +18,11 @@ class LinearPreconditioner(Preconditioner, ABC):
     penalty: Array
     #: Some of the rows' weighted curvatures that it was built from, if at hand.
     sample: Array
-    #: Whether it was built in float32, which has turned out to be too little.
+    #: Whether it was built in float32, which has turned out to be too imprecise.
     is_coarse = False
 
     def with_penalty(self, penalty: Array, slack: float) -> LinearPreconditioner:
-        """Return a preconditioner whose penalty is within a factor `slack` of `penalty`."""
+        """Return one whose penalty is within a factor `slack` of `penalty`."""
         old = self.penalty
         if (
             old is penalty

@@ -1,4 +1,4 @@
-"""The preconditioner: a weighted Gram matrix plus the penalty, and its exact form."""
+"""The Cholesky preconditioner: a weighted Gram matrix plus the penalty, factorised."""
 
 from __future__ import annotations
 
@@ -10,12 +10,23 @@ from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_p
 from skbilevel.linear.preconditioners.factors import Factors
 from skbilevel.optim.arrays import Array
 
-# Outputs get a factor each while one model's factors hold no more values than this.
+# Outputs get a factor each while one model's factors hold no more values than this,
+# which is 64 MiB in float64.
 _MAX_FACTORS = 2**23
+# float32 has seven digits. A pivot that shrinks by this factor has lost half of them.
+_MAX_FLOAT32_INFLATION = 3e3
+# With fewer columns than this, float32 saves nothing.
+_MIN_FLOAT32_SIDE = 48
+# A Gram matrix costs about one more iteration for this many columns. Its work is square
+# in them and an iteration's is linear, but matrix products run far faster per flop.
+_COLUMNS_PER_ITERATION = 100
+# Most rows are far from most classes' borders. One whose curvature is below this share
+# of a class's typical one adds next to nothing to its Gram matrix, and is left out.
+_NEGLIGIBLE_CURVATURE = 0.01
 
 
 class CholeskyPreconditioner(LinearPreconditioner):
-    """The exact form, from Gram matrices of the columns.
+    """Solves exactly with Gram matrices of the columns, plus the penalty.
 
     `grams` has one for each model, and for each output or for all outputs. With
     `is_redundant`, steps keep the outputs' sum as it is.
@@ -33,7 +44,8 @@ class CholeskyPreconditioner(LinearPreconditioner):
         shape = np.broadcast_shapes(grams.shape, (len(diagonals), 1, 1))
         self._factors = Factors(np.broadcast_to(grams, shape), diagonals)
         self._is_shared = shape[1] == 1
-        self.is_coarse = grams.dtype == np.float32 and not self._factors.inflation < 3e3
+        is_precise = self._factors.inflation < _MAX_FLOAT32_INFLATION
+        self.is_coarse = grams.dtype == np.float32 and not is_precise
 
     def solve(self, gradient: Array) -> Array:
         if self._is_shared:
@@ -63,12 +75,12 @@ def cholesky_preconditioner(
     has_failed = isinstance(previous, CholeskyPreconditioner) and (
         previous.is_coarse or previous.grams.dtype == np.float64
     )
-    # With few columns float32 saves nothing.
-    for dtype in (np.float64,) if has_failed or side < 48 else (np.float32, np.float64):
+    skips_float32 = has_failed or side < _MIN_FLOAT32_SIDE
+    for dtype in (np.float64,) if skips_float32 else (np.float32, np.float64):
         with np.errstate(over="ignore", invalid="ignore"):
             grams = build(dtype)
         if dtype is np.float64 or np.isfinite(grams).all():
-            cost = (1 + side / 100) * grams.shape[1] ** 0.5
+            cost = (1 + side / _COLUMNS_PER_ITERATION) * grams.shape[1] ** 0.5
             preconditioner = CholeskyPreconditioner(grams, cost, is_redundant)
             preconditioner.factorize(penalty)
             if not preconditioner.is_coarse:
@@ -81,6 +93,6 @@ def block_weights(curvatures: Array, weighted: Array, n_columns: int) -> Array:
     n_outputs = curvatures.shape[1]
     if n_outputs == 1 or n_outputs * n_columns**2 > _MAX_FACTORS:
         return np.asarray(weighted.mean(axis=1, keepdims=True))
-    # Most rows are far from most classes' borders, and add next to nothing to them.
     typical = (weighted * curvatures).sum(2) / weighted.sum(2)
-    return np.where(curvatures > 0.01 * typical[:, :, None], weighted, 0.0)
+    is_kept = curvatures > _NEGLIGIBLE_CURVATURE * typical[:, :, None]
+    return np.where(is_kept, weighted, 0.0)

@@ -10,6 +10,11 @@ from skbilevel.optim.arrays import Array
 # Below this side the factors are inverted, so that one call applies them all. Above
 # it, inverting would cost more than the calls that it saves.
 _INVERTED = 80
+# Collinear columns under a tiny penalty are singular to rounding. These multiples of
+# the machine precision, times the diagonal, are added in turn until a factorisation
+# succeeds. The last makes the diagonal dominant, so that only an overflow can defeat
+# it.
+_JITTERS = (4e1, 4e3, 4e5, 4e7, 4e10, 4e13, 4e20)
 
 
 class Factors:
@@ -18,8 +23,7 @@ class Factors:
     def __init__(self, matrices: Array, diagonal: Array | float) -> None:
         self._side = side = matrices.shape[-1]
         potrf, trtri = lapack.get_lapack_funcs(("potrf", "trtri"), (matrices,))
-        # Collinear columns under a tiny penalty are singular to rounding.
-        for jitter in (4e1, 4e3, 4e5, 4e7, 4e10, 4e13, 4e20):
+        for jitter in _JITTERS:
             totals = matrices.copy()
             entries = totals.reshape(*totals.shape[:-2], -1)[..., :: side + 1]
             entries += diagonal + jitter * float(np.finfo(totals.dtype).eps) * entries

@@ -12,7 +12,24 @@ from skbilevel.linear.preconditioners.factors import Factors
 from skbilevel.optim.arrays import Array
 
 # The factor of this many rows costs a few passes over a sparse design.
-_MAX_STIFF = 512
+_MAX_RANK = 512
+# Woodbury's identity subtracts terms that grow as the penalty shrinks. To keep digits
+# in the difference, the median penalty and each single one are raised to these shares
+# of their columns' sums of squares.
+_MIN_MEDIAN_PENALTY = 1e-6
+_MIN_PENALTY = 1e-8
+# The rows' inner products cost about one iteration for this many rows, on top of the
+# passes for the columns' moments.
+_ROWS_PER_ITERATION = 20
+_MOMENT_PASSES = 2
+# The share of the intercept's curvature that goes on the diagonal. The low-rank part
+# holds some of it already; too little would let the intercept's steps overshoot.
+_INTERCEPT_SHARE = 0.3
+# A row's weight is raised to this, so that its inverse is finite.
+_MIN_WEIGHT = 1e-200
+# On wide data most of the Hessian's eigenvalues are the penalty itself, and the Gram
+# matrix's full diagonal would spread them. This share of it still tames huge columns.
+_WIDE_DIAGONAL_SHARE = 0.01
 
 
 def column_moments(design: Design, weighted: Array) -> tuple[Array, Array]:
@@ -24,16 +41,16 @@ def column_moments(design: Design, weighted: Array) -> tuple[Array, Array]:
 class _CentredPreconditioner(LinearPreconditioner):
     """Eliminates the intercept, which leaves the features centred on their mean."""
 
-    def __init__(self, design: Design, sums: Array, spread: Array) -> None:
-        self._design, self._sums, self._spread = design, sums, spread
+    def __init__(self, design: Design, sums: Array, squares: Array) -> None:
+        self._design, self._sums, self._squares = design, sums, squares
         self._features = slice(design.n_features)
         self._has_intercept = design.intercept
 
     def factorize(self, penalty: Array) -> None:
         self.penalty, self._pooled = penalty, pooled_penalty(penalty)
         if self._has_intercept:
-            self._mass = self._sums[:, -1:] + self._pooled[-1]
-            self._means = self._sums[:, :-1] / self._mass
+            self._intercept_curvature = self._sums[:, -1:] + self._pooled[-1]
+            self._means = self._sums[:, :-1] / self._intercept_curvature
 
     def solve(self, gradient: Array) -> Array:
         if not self._has_intercept:
@@ -43,7 +60,7 @@ class _CentredPreconditioner(LinearPreconditioner):
         np.subtract(gradient[:, :-1], step[:, :-1], out=step[:, :-1])
         step[:, :-1] = self._solve_features(step[:, :-1])
         shift = self._means.transpose(0, 2, 1) @ step[:, :-1]
-        step[:, -1:] = gradient[:, -1:] / self._mass - shift
+        step[:, -1:] = gradient[:, -1:] / self._intercept_curvature - shift
         return step
 
     @abstractmethod
@@ -54,11 +71,14 @@ class _CentredPreconditioner(LinearPreconditioner):
 class DiagonalPreconditioner(_CentredPreconditioner):
     """For data with too many rows and too many columns for a factor."""
 
+    # Building it takes only a few passes, but a new diagonal seldom helps much.
     cost = 10
 
     def factorize(self, penalty: Array) -> None:
         super().factorize(penalty)
-        diagonal = self._pooled[self._features] + _share(self._design) * self._spread
+        diagonal = (
+            self._pooled[self._features] + _diagonal_share(self._design) * self._squares
+        )
         self._inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)[:, :, None]
 
     def _solve_features(self, gradient: Array) -> Array:
@@ -67,21 +87,22 @@ class DiagonalPreconditioner(_CentredPreconditioner):
 
 
 class WoodburyPreconditioner(_CentredPreconditioner):
-    """The exact form for wide data, by Woodbury's identity."""
+    """Solves exactly on few wide rows, by Woodbury's identity."""
 
     def __init__(self, design: Design, weights: Array) -> None:
         super().__init__(design, *column_moments(design, weights))
-        self.cost = 2 + design.n_rows / 20
+        self.cost = _MOMENT_PASSES + design.n_rows / _ROWS_PER_ITERATION
         self._row_weights = weights.mean(axis=1)
 
     def factorize(self, penalty: Array) -> None:
         super().factorize(penalty)
-        # The identity subtracts terms that grow as the penalty shrinks. Raising all
-        # penalties by one factor keeps the steps in the span that holds the solution.
-        floored, spread = self._pooled[self._features], self._spread.max(axis=0)
-        if (held := (floored > 0) & (spread > 0)).any():
-            floored = floored * max(1, 1e-6 * np.median(spread[held] / floored[held]))
-        floored = np.maximum(floored, 1e-8 * spread)
+        # Raising all penalties by one factor keeps the steps in the span that holds
+        # the solution.
+        floored, squares = self._pooled[self._features], self._squares.max(axis=0)
+        if (is_penalized := (floored > 0) & (squares > 0)).any():
+            ratio = np.median(squares[is_penalized] / floored[is_penalized])
+            floored = floored * max(1, _MIN_MEDIAN_PENALTY * ratio)
+        floored = np.maximum(floored, _MIN_PENALTY * squares)
         self._inverse = 1 / np.where(floored > 0, floored, 1.0)[:, None]
         kernel = self._design.kernel(self._inverse[:, 0])
         mixings = []
@@ -89,8 +110,10 @@ class WoodburyPreconditioner(_CentredPreconditioner):
             mixing = np.diag(np.sqrt(weights))
             if self._has_intercept:
                 # Centre the rows, fully unless the intercept is penalised.
-                pull = 1 - np.sqrt(self._pooled[-1] / self._mass[model, 0, 0])
-                mixing -= np.outer(np.sqrt(weights), pull * weights / weights.sum())
+                centring = 1 - np.sqrt(
+                    self._pooled[-1] / self._intercept_curvature[model, 0, 0]
+                )
+                mixing -= np.outer(np.sqrt(weights), centring * weights / weights.sum())
             mixings.append(mixing)
         self._mixings = np.stack(mixings)
         mixed = self._mixings @ kernel @ self._mixings.swapaxes(1, 2)
@@ -109,66 +132,69 @@ class WoodburyPreconditioner(_CentredPreconditioner):
 
 
 class LowRankPreconditioner(LinearPreconditioner):
-    """For one model on many wide rows: a diagonal, plus the stiffest rows exactly.
+    """For one model on many wide rows: a diagonal, plus the high-curvature rows.
 
     Under a weak penalty nearly all the curvature comes from a few rows that lie on
     a border. With `is_redundant`, such a row curves only the difference between two
     outputs. Treating those apart would overstate the curvature of their sum.
     """
 
+    # Roughly the passes for the moments and the rows' norms, and the factor.
     cost = 6
 
     def __init__(self, design: Design, weights: Array, is_redundant: bool) -> None:
         self._design, self._weights = design, weights
         self._is_redundant = is_redundant
         pooled = weights.mean(axis=1)
-        self._rest = _share(design) * design.moment(pooled, 2)[0]
+        self._gram_diagonal = _diagonal_share(design) * design.moment(pooled, 2)[0]
         if design.intercept:
-            self._rest = np.append(self._rest, 0.3 * pooled.sum())
+            self._gram_diagonal = np.append(
+                self._gram_diagonal, _INTERCEPT_SHARE * pooled.sum()
+            )
 
     def factorize(self, penalty: Array) -> None:
         design, weights, self.penalty = self._design, self._weights[0].copy(), penalty
-        diagonal = pooled_penalty(penalty) + self._rest
+        diagonal = pooled_penalty(penalty) + self._gram_diagonal
         inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)
         self._inverse = np.repeat(inverse[:, None], len(weights), axis=1)
         scales, intercept = np.split(inverse, [design.n_features])
-        leaders = weights.argmax(axis=0)
+        top_outputs = weights.argmax(axis=0)
         if self._is_redundant:
-            weights[leaders, np.arange(len(leaders))] = 0.0
-        stiffness = weights * design.norms(scales)
-        count = np.clip(np.count_nonzero(stiffness > 1), 1, _MAX_STIFF)
-        stiffest = np.argpartition(stiffness.ravel(), -count)[-count:]
-        outputs, rows = np.unravel_index(stiffest, stiffness.shape)
+            weights[top_outputs, np.arange(len(top_outputs))] = 0.0
+        curvatures = weights * design.norms(scales)
+        # Above 1, a row curves the objective more than the diagonal does.
+        count = np.clip(np.count_nonzero(curvatures > 1), 1, _MAX_RANK)
+        greatest = np.argpartition(curvatures.ravel(), -count)[-count:]
+        outputs, rows = np.unravel_index(greatest, curvatures.shape)
         units = np.eye(len(weights))
-        self._axes = units[outputs] - self._is_redundant * units[leaders[rows]]
-        self._stiff = design.rows(rows)
-        kernel = self._stiff.kernel(scales) + intercept.sum()
+        self._axes = units[outputs] - self._is_redundant * units[top_outputs[rows]]
+        self._high_curvature = design.rows(rows)
+        kernel = self._high_curvature.kernel(scales) + intercept.sum()
         kernel *= self._axes @ self._axes.T
-        self._factors = Factors(kernel, 1 / np.maximum(weights[outputs, rows], 1e-200))
+        row_weights = np.maximum(weights[outputs, rows], _MIN_WEIGHT)
+        self._factors = Factors(kernel, 1 / row_weights)
 
     def solve(self, gradient: Array) -> Array:
         step: Array = self._inverse * gradient
-        margins = np.einsum("kr,rk->r", self._stiff.margins(step)[0], self._axes)
+        margins = np.einsum(
+            "kr,rk->r", self._high_curvature.margins(step)[0], self._axes
+        )
         dual = self._factors.solve(margins[:, None]) * self._axes
-        explained = self._stiff.pull_back(dual.T[None])
+        explained = self._high_curvature.pull_back(dual.T[None])
         explained *= self._inverse
         step -= explained
         return step
 
 
-def _share(design: Design) -> float:
-    """Return how much of the Gram matrix's diagonal a diagonal preconditioner takes.
-
-    On wide data most of the Hessian's eigenvalues are the penalty itself, and the
-    full diagonal would spread them. A trace of it still tames huge columns.
-    """
-    return 0.01 if design.n_features > design.n_rows else 1.0
+def _diagonal_share(design: Design) -> float:
+    """Return how much of the Gram matrix's diagonal a diagonal preconditioner takes."""
+    return _WIDE_DIAGONAL_SHARE if design.n_features > design.n_rows else 1.0
 
 
 def wide_preconditioner(
     design: Design, weighted: Array, penalty: Array, is_redundant: bool
 ) -> LinearPreconditioner:
-    """Return the best preconditioner that the shape allows, for these weighted curvatures."""
+    """Return the best preconditioner for this shape and these weighted curvatures."""
     n_models, n_outputs, _ = weighted.shape
     preconditioner: LinearPreconditioner
     if design.is_short:

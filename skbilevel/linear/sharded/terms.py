@@ -66,7 +66,7 @@ class ShardedDataFit(RowDataFit):
 
 
 class _ShardedState(RowState):
-    term: ShardedDataFit
+    data_fit: ShardedDataFit
 
     def __init__(self, term: ShardedDataFit, coef: Array) -> None:
         super().__init__(term, np.empty(0))
@@ -81,7 +81,7 @@ class _ShardedState(RowState):
         if self._answer is None:
             self.prefetch()
             waiting, self._cluster.prefetched = self._cluster.prefetched, []
-            tasks = [each.term.start(_evaluate, each._coef) for each in waiting]
+            tasks = [each.data_fit.start(_evaluate, each._coef) for each in waiting]
             for each, answer in zip(waiting, self._cluster.totals(tasks), strict=True):
                 each._answer = answer
         assert self._answer is not None, "it was prefetched"
@@ -98,19 +98,19 @@ class _ShardedState(RowState):
         return dot(self.gradient(), vector)
 
     def hvp(self, vector: Array) -> Array:
-        return np.asarray(self.term.total(_hvp, self._coef, vector))
+        return np.asarray(self.data_fit.total(_hvp, self._coef, vector))
 
     @cached_property
     def losses(self) -> Array:
-        return self.term.by_row(_losses, self._coef)
+        return self.data_fit.by_row(_losses, self._coef)
 
     def slopes(self, vector: Array) -> Array:
-        return self.term.by_row(_slopes, self._coef, vector)
+        return self.data_fit.by_row(_slopes, self._coef, vector)
 
     def preconditioner(
         self, penalty: Array, previous: LinearPreconditioner | None
     ) -> LinearPreconditioner:
-        term, design = self.term, self.term.design
+        term, design = self.data_fit, self.data_fit.design
         if previous is not None and term.convex_loss.is_quadratic:
             return previous.with_penalty(penalty, slack=1.01)
         if design.is_narrow:

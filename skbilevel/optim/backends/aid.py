@@ -10,15 +10,20 @@ from skbilevel.optim.backends.base import (
     Backend,
     Estimate,
     check_solver,
-    polished,
+    with_newton_correction,
 )
 from skbilevel.optim.cg import conjugate_gradients
 from skbilevel.optim.point import Preconditioner
 from skbilevel.optim.problem import Oracle
 from skbilevel.optim.settings import check_count
 
+# A fixed number of CG steps ends early only at this residual, which is mere rounding.
+_EXHAUSTED = 1e-14
 
-class _State(NamedTuple):
+
+class AIDState(NamedTuple):
+    """The warm starts of the inner solve and of the adjoint system."""
+
     geometry: Geometry
     adjoint: Array | None
 
@@ -49,14 +54,14 @@ class AID(Backend):
         return AID()
 
     def estimate(
-        self, oracle: Oracle, x: Array, y: Array, state: _State | None
+        self, oracle: Oracle, x: Array, y: Array, state: AIDState | None
     ) -> Estimate:
-        return polished(self._once, oracle, x, y, state)
+        return with_newton_correction(self._once, oracle, x, y, state)
 
     def _once(
-        self, oracle: Oracle, x: Array, y: Array, state: _State | None
+        self, oracle: Oracle, x: Array, y: Array, state: AIDState | None
     ) -> tuple[Estimate, Adjoint | None]:
-        geometry, start = state or _State(Geometry(), None)
+        geometry, start = state or AIDState(Geometry(), None)
         inner = self.inner.solve(oracle.lower(x, y), geometry, oracle.accuracy.inner)
         lower, upper = inner.point, oracle.upper(x, inner.point.y)
         adjoint = conjugate_gradients(
@@ -64,7 +69,7 @@ class AID(Backend):
             upper.gradient,
             start,
             inner.geometry.preconditioner or Preconditioner(),
-            tol=1e-14 if self.cg_steps else oracle.accuracy.adjoint,
+            tol=_EXHAUSTED if self.cg_steps else oracle.accuracy.adjoint,
             max_iter=self.cg_steps or self.inner.max_iter,
         )
         estimate = Estimate(
@@ -72,7 +77,7 @@ class AID(Backend):
             gradient=upper.grad_x - lower.cross(adjoint.vector),
             y=lower.y,
             converged=inner.converged and (adjoint.converged or bool(self.cg_steps)),
-            state=_State(
+            state=AIDState(
                 inner.geometry._replace(preconditioner=adjoint.preconditioner),
                 adjoint.vector,
             ),

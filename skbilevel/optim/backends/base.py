@@ -5,13 +5,22 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Oracle, Part
 from skbilevel.optim.settings import Settings
+
+State = TypeVar("State")
+
+# A correction of the value is trusted up to this many times the inner tolerance. A
+# lower limit repeats more solves; a higher one leaves more of the second-order error.
+_MAX_CORRECTION = 30
+# Each repeat gains two digits, so that few are needed, until rounding allows no more.
+_TIGHTENING = 100
+_LEAST_TOLERANCE = 1e-12
 
 
 class Estimate(NamedTuple):
@@ -23,7 +32,7 @@ class Estimate(NamedTuple):
     #: Whether every solve behind it met its tolerance.
     converged: bool
     #: What the backend wants back, to start the next estimate from.
-    state: Any
+    state: object
     #: Whether it comes from mini-batches.
     is_sampled: bool = False
     #: Whether y is still catching up with x, as it may in a single loop.
@@ -68,12 +77,12 @@ class Backend(Settings, ABC):
         return getattr(self, "inner", AGD())
 
 
-def polished(
-    once: Callable[[Oracle, Array, Array, Any], tuple[Estimate, Adjoint | None]],
+def with_newton_correction(
+    once: Callable[[Oracle, Array, Array, State], tuple[Estimate, Adjoint | None]],
     oracle: Oracle,
     x: Array,
     y: Array,
-    state: Any,
+    state: State,
 ) -> Estimate:
     """Estimate, and correct the value and y by a Newton step along the adjoint.
 
@@ -82,22 +91,24 @@ def polished(
     in which the lower one is nearly flat, as with separable classes; the inner
     tolerance is then tightened until it is small.
     """
-    allowed = 30 * oracle.accuracy.inner
+    allowed = _MAX_CORRECTION * oracle.accuracy.inner
     while True:
         estimate, adjoint = once(oracle, x, y, state)
         if adjoint is None:
             return estimate
-        excess = dot(adjoint.vector, adjoint.lower.gradient)
+        correction = dot(adjoint.vector, adjoint.lower.gradient)
         curvature = dot(adjoint.vector, adjoint.upper.gradient)
-        is_small = abs(excess) <= allowed * abs(estimate.value)
-        if is_small or oracle.accuracy.inner <= 1e-12 or not estimate.converged:
+        is_small = abs(correction) <= allowed * abs(estimate.value)
+        is_tightest = oracle.accuracy.inner <= _LEAST_TOLERANCE
+        if is_small or is_tightest or not estimate.converged:
             break
-        tighter = oracle.accuracy._replace(inner=oracle.accuracy.inner / 100)
-        oracle, y, state = replace(oracle, accuracy=tighter), estimate.y, estimate.state
+        tighter = oracle.accuracy._replace(inner=oracle.accuracy.inner / _TIGHTENING)
+        oracle = replace(oracle, accuracy=tighter)
+        y, state = estimate.y, cast(State, estimate.state)
     if curvature <= 0 or not is_small:
         return estimate
-    y = estimate.y - excess / curvature * adjoint.vector
-    return estimate._replace(value=estimate.value - excess, y=y)
+    y = estimate.y - correction / curvature * adjoint.vector
+    return estimate._replace(value=estimate.value - correction, y=y)
 
 
 def check_solver(name: str, solver: object) -> None:

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.optim.agd import AGD, Geometry, Solution, solve_in_step
+from skbilevel.optim.agd import AGD, Geometry, Solution, solve_in_lockstep
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.base import (
     Adjoint,
     Backend,
     Estimate,
     check_solver,
-    polished,
+    with_newton_correction,
 )
 from skbilevel.optim.point import Direction, NotConvexError, Point, Preconditioner
 from skbilevel.optim.problem import Oracle
@@ -25,6 +25,11 @@ from skbilevel.optim.settings import check_number
 # The default multiplier keeps the two inner solutions this close, relatively. The
 # bias is of this order, and rounding adds the machine precision divided by it.
 _SEPARATION = 1e-6
+# No solve can reach a relative error below a few times the machine precision.
+_LEAST_TOLERANCE = 1e-15
+# Curvatures are measured over this relative change of y: short enough to be local, and
+# long enough for the slopes to differ by more than rounding.
+_DIFFERENCE_STEP = 1e-4
 
 
 class _State(NamedTuple):
@@ -84,13 +89,15 @@ class F2BA(Backend):
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> Estimate:
-        return polished(self._once, oracle, x, y, state)
+        return with_newton_correction(self._once, oracle, x, y, state)
 
     def _once(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> tuple[Estimate, Adjoint | None]:
         state = state or _State(Geometry(), np.zeros_like(y))
-        solve = self._solve_as_printed if self._has_fixed_step else self._solve_tilted
+        solve = (
+            self._solve_as_in_paper if self._has_fixed_step else self._solve_corrected
+        )
         inner, second, upper, multiplier = solve(oracle, x, y, state)
         lower = inner.point
         shift = multiplier * (second.point.y - lower.y)
@@ -104,7 +111,7 @@ class F2BA(Backend):
         is_fixed = self.inner.n_steps or self.multiplier
         return estimate, None if is_fixed else Adjoint(-shift, lower, upper)
 
-    def _solve_as_printed(
+    def _solve_as_in_paper(
         self, oracle: Oracle, x: Array, y: Array, state: _State
     ) -> _Pair:
         """Solve both problems from where they ended, side by side as in algorithm 3."""
@@ -117,7 +124,7 @@ class F2BA(Backend):
         if self.penalized and self.penalized.step:
             solver = replace(solver, step=self.penalized.step * self.multiplier)
         if self.inner.is_fixed and solver.is_fixed:
-            inner, second = solve_in_step(
+            inner, second = solve_in_lockstep(
                 [(self.inner, oracle.lower(x, y)), (solver, start)]
             )
         else:
@@ -125,21 +132,25 @@ class F2BA(Backend):
             second = _solve_penalized(solver, start, inner.geometry, tol)
         return _Pair(inner, second, oracle.upper(x, inner.point.y), self.multiplier)
 
-    def _solve_tilted(self, oracle: Oracle, x: Array, y: Array, state: _State) -> _Pair:
+    def _solve_corrected(
+        self, oracle: Oracle, x: Array, y: Array, state: _State
+    ) -> _Pair:
         """Solve one problem after the other.
 
-        Tilting makes the inexact first solution the exact minimum of `lower`, so that
-        its error is not multiplied by the multiplier.
+        A linear correction makes the inexact first solution the exact minimum of
+        `lower`, so that its error is not multiplied by the multiplier.
         """
         inner = self.inner.solve(
             oracle.lower(x, y), state.geometry, oracle.accuracy.inner
         )
         lower, upper = inner.point, oracle.upper(x, inner.point.y)
-        pull, stiffness = _measure_upper(inner, upper)
-        multiplier = self.multiplier or max(pull, stiffness) / _SEPARATION or 1.0
-        tol = max(oracle.accuracy.adjoint * pull / multiplier, 1e-15)
-        tilted = _Penalized(lower, upper, multiplier, lower.gradient)
-        start = tilted.moved(tilted.direction(state.shift), 1 / multiplier)
+        displacement, curvature = _measure_upper(inner, upper)
+        multiplier = (
+            self.multiplier or max(displacement, curvature) / _SEPARATION or 1.0
+        )
+        tol = max(oracle.accuracy.adjoint * displacement / multiplier, _LEAST_TOLERANCE)
+        corrected = _Penalized(lower, upper, multiplier, lower.gradient)
+        start = corrected.moved(corrected.direction(state.shift), 1 / multiplier)
         solver = self.penalized or self.inner
         return _Pair(
             inner,
@@ -163,39 +174,40 @@ def _solve_penalized(
 
 
 def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
-    """Return how far `upper` pulls y, and how much it curves, relative to `lower`."""
-    lower, preconditioner = (
-        inner.point,
-        inner.geometry.preconditioner or Preconditioner(),
-    )
-    step = inner.geometry.longest or 1.0
+    """Return how far `upper` displaces y, and its curvature relative to `lower`'s."""
+    lower = inner.point
+    preconditioner = inner.geometry.preconditioner or Preconditioner()
+    step = inner.geometry.inverse_curvature or 1.0
     vector = preconditioner.solve(upper.gradient)
     size = dot(vector, upper.gradient)
     if size <= 0:
         return 0.0, 0.0
-    pull = math.sqrt(size * step / lower.unit(step))
-    length = 1e-4 * step / (pull or 1.0)
+    displacement = math.sqrt(size * step / lower.decrement_scale(step))
+    length = _DIFFERENCE_STEP * step / (displacement or 1.0)
 
     directions = [point.direction(vector) for point in (lower, upper)]
     moved = lower.moved(directions[0], length), upper.moved(directions[1], length)
     for point in moved:
         point.prefetch()
-    lower_bend = moved[0].slope(directions[0]) - lower.slope(directions[0])
-    upper_bend = moved[1].slope(directions[1]) - upper.slope(directions[1])
-    if lower_bend <= 0:
+    lower_curvature = moved[0].slope(directions[0]) - lower.slope(directions[0])
+    upper_curvature = moved[1].slope(directions[1]) - upper.slope(directions[1])
+    if lower_curvature <= 0:
         raise NotConvexError
-    return pull, abs(upper_bend) / lower_bend
+    return displacement, abs(upper_curvature) / lower_curvature
 
 
 class _Penalized(Point):
-    """``lower + upper / multiplier - tilt . y``, in the scale and preconditioner of lower."""
+    """``lower + upper / multiplier - correction . y``.
+
+    It has the scale of `lower`, and so shares its preconditioner.
+    """
 
     def __init__(
-        self, lower: Point, upper: Point, multiplier: float, tilt: Array | None
+        self, lower: Point, upper: Point, multiplier: float, correction: Array | None
     ) -> None:
         self._lower, self._upper = lower, upper
         self.multiplier = multiplier
-        self._tilt = np.zeros_like(lower.y) if tilt is None else tilt
+        self._correction = np.zeros_like(lower.y) if correction is None else correction
         self.y, self.line_tolerance = lower.y, lower.line_tolerance
 
     def prefetch(self) -> None:
@@ -205,13 +217,13 @@ class _Penalized(Point):
     @property
     def value(self) -> float:
         value = self._lower.value + self._upper.value / self.multiplier
-        return value - dot(self._tilt, self.y)
+        return value - dot(self._correction, self.y)
 
     @cached_property
     def gradient(self) -> Array:
         self.prefetch()
-        level: Array = self._lower.gradient - self._tilt
-        return level + self._upper.gradient / self.multiplier
+        of_lower: Array = self._lower.gradient - self._correction
+        return of_lower + self._upper.gradient / self.multiplier
 
     @property
     def grad_x(self) -> Array:
@@ -227,22 +239,22 @@ class _Penalized(Point):
             self._lower.moved(below, length),
             self._upper.moved(above, length),
             self.multiplier,
-            self._tilt,
+            self._correction,
         )
 
     def slope(self, direction: Direction) -> float:
         self.prefetch()
         below, above = _halves(direction)
-        level = self._lower.slope(below) - dot(self._tilt, direction.vector)
-        return level + self._upper.slope(above) / self.multiplier
+        of_lower = self._lower.slope(below) - dot(self._correction, direction.vector)
+        return of_lower + self._upper.slope(above) / self.multiplier
 
     def preconditioner(
         self, previous: Preconditioner | None = None, *, fresh: bool = False
     ) -> Preconditioner:
         return self._lower.preconditioner(previous, fresh=fresh)
 
-    def unit(self, step: float) -> float:
-        return self._lower.unit(step)
+    def decrement_scale(self, step: float) -> float:
+        return self._lower.decrement_scale(step)
 
 
 def _halves(direction: Direction) -> tuple[Direction, Direction]:

@@ -9,14 +9,33 @@ from typing import NamedTuple
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.aid import AID
 from skbilevel.optim.backends.base import Backend, Estimate
-from skbilevel.optim.descent import relative_error, stable_step, step_downhill
+from skbilevel.optim.descent import backtracking_step, relative_error, stable_step
 from skbilevel.optim.point import NotConvexError, Preconditioner
 from skbilevel.optim.problem import Oracle
 from skbilevel.optim.settings import check_count, check_number
 
+# The path starts short, since a good preconditioner needs few steps, and doubles up to
+# a length at which the time of a solve is better spent on another backend.
+_FIRST_STEPS = 4
 _MAX_STEPS = 8192
-# The most values of y that the path may hold.
+# The most values of y that the path may hold: 512 MiB.
 _MAX_PATH = 2**26
+# Room for the 11 doublings, and for the rounds that renew the preconditioner or damp.
+_MAX_ROUNDS = 50
+# What a fixed number of steps must reach for the result to count as converged.
+_FIXED_STEPS_TOL = 1e-6
+# No Newton step corrects the value, as one does in AID, so y is solved this many times
+# more exactly.
+_EXTRA_ACCURACY = 10
+# Rounding adds up along a path, so no smaller error is asked of y or of the adjoint.
+_LEAST_INNER_TOL = 1e-11
+_LEAST_ADJOINT_TOL = 1e-9
+# Below this relative error, about the root of the machine precision, changes of the
+# value are lost to rounding.
+_ROUNDING = 1e-7
+# A negative curvature within this share of the first adjoint's may be an error of the
+# Hessian products, which can come from differences.
+_NEGLIGIBLE_CURVATURE = 1e-6
 
 
 class _State(NamedTuple):
@@ -29,7 +48,7 @@ class ITD(Backend):
     """Hypergradients by differentiating through gradient descent on y.
 
     This is the baseline of the papers. Its memory grows with the number of steps.
-    By default they are taken in the problem's preconditioner, and their number doubles until
+    By default they use the problem's preconditioner, and their number doubles until
     y has converged and no longer depends on where it started.
 
     Parameters
@@ -55,7 +74,7 @@ class ITD(Backend):
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> Estimate:
-        n_steps, preconditioner = state or _State(4, Preconditioner())
+        n_steps, preconditioner = state or _State(_FIRST_STEPS, Preconditioner())
         if self.inner_steps:
             if not self.inner_step:
                 preconditioner = oracle.lower(x, y).preconditioner(
@@ -64,17 +83,20 @@ class ITD(Backend):
             path = self._unroll(oracle, x, y, preconditioner, self.inner_steps)
             estimate, _ = _reverse(oracle, x, path, preconditioner)
             return estimate._replace(
-                converged=path.error <= 1e-6, state=_State(n_steps, preconditioner)
+                converged=path.error <= _FIXED_STEPS_TOL,
+                state=_State(n_steps, preconditioner),
             )
-        most = max(min(_MAX_STEPS, _MAX_PATH // y.size), 4)
+        max_steps = max(min(_MAX_STEPS, _MAX_PATH // y.size), _FIRST_STEPS)
         damping, least = 1.0, math.inf
-        for _ in range(50):
+        inner_tol = max(oracle.accuracy.inner / _EXTRA_ACCURACY, _LEAST_INNER_TOL)
+        adjoint_tol = max(oracle.accuracy.adjoint, _LEAST_ADJOINT_TOL)
+        for _ in range(_MAX_ROUNDS):
             preconditioner = oracle.lower(x, y).preconditioner(
                 preconditioner, fresh=True
             )
             path = self._unroll(oracle, x, y, preconditioner, n_steps, damping)
-            is_solved = path.error <= max(oracle.accuracy.inner / 10, 1e-11)
-            y, is_last = path.end, n_steps == most
+            is_solved = path.error <= inner_tol
+            y, is_last = path.end, n_steps == max_steps
             if (
                 not is_solved
                 and preconditioner.natural_step
@@ -86,12 +108,12 @@ class ITD(Backend):
                 damping, least = damping / 2, math.inf
                 continue
             least = remainder if is_solved else math.inf
-            is_exact = is_solved and remainder <= max(oracle.accuracy.adjoint, 1e-9)
+            is_exact = is_solved and remainder <= adjoint_tol
             if is_exact or is_last:
                 return estimate._replace(
                     converged=is_exact, state=_State(n_steps, preconditioner)
                 )
-            n_steps = min(2 * n_steps, most)
+            n_steps = min(2 * n_steps, max_steps)
         return _reverse(oracle, x, path, preconditioner)[0]
 
     def _unroll(
@@ -107,15 +129,15 @@ class ITD(Backend):
         step = self.inner_step or damping * stable_step(point, preconditioner)
         steps, errors = [], []
         for count in range(n_steps):
-            y, uphill = point.y, preconditioner.solve(point.gradient)
+            y, ascent = point.y, preconditioner.solve(point.gradient)
             if count in {0, n_steps - 1}:
-                errors.append(relative_error(point, uphill, step))
+                errors.append(relative_error(point, ascent, step))
             if self.inner_step:
-                point, taken = point.moved(point.direction(uphill), -step), step
+                point, taken = point.moved(point.direction(ascent), -step), step
             else:
-                point, taken = step_downhill(point, uphill, step)
+                point, taken = backtracking_step(point, ascent, step)
             # A step that rounding shortened would drop its share of the derivative.
-            steps.append((y, step if errors[-1] < 1e-7 else taken))
+            steps.append((y, step if errors[-1] < _ROUNDING else taken))
         return _Path(steps, point.y, errors[0], errors[-1])
 
 
@@ -135,10 +157,10 @@ def _reverse(
     gradient, adjoint = upper.grad_x, upper.gradient
     first = dot(adjoint, preconditioner.solve(adjoint))
     for y, step in reversed(path.steps):
-        lower, pushed = oracle.lower(x, y), step * preconditioner.solve(adjoint)
-        product = lower.hvp(pushed)
-        if dot(pushed, product) < -1e-6 * step * first:
+        lower, scaled = oracle.lower(x, y), step * preconditioner.solve(adjoint)
+        product = lower.hvp(scaled)
+        if dot(scaled, product) < -_NEGLIGIBLE_CURVATURE * step * first:
             raise NotConvexError
-        gradient, adjoint = gradient - lower.cross(pushed), adjoint - product
+        gradient, adjoint = gradient - lower.cross(scaled), adjoint - product
     left = abs(dot(adjoint, preconditioner.solve(adjoint)) / first) if first else 0.0
     return Estimate(upper.value, gradient, path.end, False, None), left**0.5

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from skbilevel.optim.agd import AGD, Geometry
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.backends.aid import AID
+from skbilevel.optim.backends.aid import AID, AIDState
 from skbilevel.optim.backends.base import Backend, Estimate
 from skbilevel.optim.problem import Oracle, Part
 
+# Batches grow by this factor per step. Geometric growth keeps a linear rate of
+# convergence; a greater factor ends the noise sooner, and takes fewer cheap steps.
 _GROWTH = 1.2
+# By this step a batch exceeds any data set, and stopping keeps the power finite.
+_MAX_GROWTH_STEPS = 150
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -44,7 +47,7 @@ class SampledBackend(Backend):
         """Return the size of step `count`'s batches (None for all), and their share."""
         n_samples = oracle.part.n_samples
         size = self.batch_size or int(
-            oracle.part.first_batch * _GROWTH ** min(count, 150)
+            oracle.part.first_batch * _GROWTH ** min(count, _MAX_GROWTH_STEPS)
         )
         if n_samples is None or size >= n_samples:
             return None, 1.0
@@ -68,6 +71,8 @@ class _OnOneBatch(Backend):
     def pilot(self) -> Backend:
         return AID()
 
-    def estimate(self, oracle: Oracle, x: Array, y: Array, state: Any) -> Estimate:
+    def estimate(
+        self, oracle: Oracle, x: Array, y: Array, state: AIDState | None
+    ) -> Estimate:
         batch = oracle.part.batch(np.random.default_rng(self.seed), self.size)
         return AID().estimate(replace(oracle, part=batch), x, y, state)

@@ -11,7 +11,7 @@ from scipy.linalg import cho_solve
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Estimate
 from skbilevel.optim.backends.sampled import SampledBackend
-from skbilevel.optim.descent import relative_error, step_downhill
+from skbilevel.optim.descent import backtracking_step, relative_error
 from skbilevel.optim.point import Blocks, NotConvexError, Point
 from skbilevel.optim.problem import Oracle, Part
 from skbilevel.optim.settings import (
@@ -22,8 +22,21 @@ from skbilevel.optim.settings import (
     check_schedule,
 )
 
+# Every step factorises the Hessian, at a cost of the cube of this side.
 _MAX_INNER = 2000
+# The most values in the cross block, 256 MiB, of which a step holds several copies.
 _MAX_CROSS = 2**25
+# With one inner step per outer step, y counts as caught up at this relative error. It
+# is about the root of the machine precision, where the line search loses the values.
+_LEAST_TOLERANCE = 1e-8
+# The shares of the diagonal that are added in turn until a factorisation succeeds. The
+# first is of the order of rounding. If the last fails, the Hessian is indefinite.
+_JITTERS = (1e-13, 1e-9, 1e-5)
+# A zero on the diagonal gets the jitter of an entry of this share of the greatest.
+_MIN_DIAGONAL = 1e-7
+# An estimate has collapsed if some curvature shrank by this factor in one step. Noise
+# in the batch is then the likely cause, and a Newton step would be far too long.
+_COLLAPSE = 10
 
 
 class _State(NamedTuple):
@@ -90,8 +103,8 @@ class STABLE(SampledBackend):
         size, share = self._batch(oracle, count)
         previous_y = y
         if state is not None:  # the last term of (8b)
-            pull = state.blocks.cross @ (x - state.x).ravel()
-            y = state.descended - _solve(state.factor, pull).reshape(y.shape)
+            gradient_change = state.blocks.cross @ (x - state.x).ravel()
+            y = state.descended - _solve(state.factor, gradient_change).reshape(y.shape)
         elif self.inner_step is None:
             y = self._warm_up(oracle, x, y)
         batch = oracle.sample(size)
@@ -109,9 +122,10 @@ class STABLE(SampledBackend):
         response = np.tensordot(_solve(factor, upper.gradient), blocks.cross, axes=2)
         newton = _solve(factor, lower.gradient).reshape(y.shape)
         if self.inner_step is None:
-            descended = step_downhill(lower, newton, share)[0].y
+            descended = backtracking_step(lower, newton, share)[0].y
         else:
             descended = y - at_step(self.inner_step, count) * lower.gradient
+        error = relative_error(lower, newton, 1.0)
         return Estimate(
             value=upper.value,
             gradient=upper.grad_x - response.reshape(x.shape),  # (8a)
@@ -119,8 +133,7 @@ class STABLE(SampledBackend):
             converged=True,
             state=_State(count, x, blocks, factor, descended),
             is_sampled=size is not None,
-            is_lagging=relative_error(lower, newton, 1.0)
-            > max(oracle.accuracy.inner, 1e-8),
+            is_lagging=error > max(oracle.accuracy.inner, _LEAST_TOLERANCE),
         )
 
     def _project(self, blocks: Blocks) -> Blocks:
@@ -144,9 +157,9 @@ def _recur(state: _State, before: Point, now: Point, kept: float) -> Blocks:
     return Blocks(*(kept * (running - old) + new for running, old, new in terms))
 
 
-def _cholesky(matrices: Array, slack: float = 1e-13) -> Array | None:
+def _cholesky(matrices: Array, slack: float = _JITTERS[0]) -> Array | None:
     diagonal = np.abs(np.einsum("bii->bi", matrices))
-    jitter = slack * (diagonal + 1e-7 * diagonal.max(axis=1, keepdims=True))
+    jitter = slack * (diagonal + _MIN_DIAGONAL * diagonal.max(axis=1, keepdims=True))
     try:
         return np.linalg.cholesky(matrices + jitter[:, None] * np.eye(len(jitter.T)))
     except np.linalg.LinAlgError:
@@ -154,12 +167,12 @@ def _cholesky(matrices: Array, slack: float = 1e-13) -> Array | None:
 
 
 def _has_collapsed(blocks: Blocks, previous: Blocks) -> bool:
-    return _cholesky(blocks.hessian - previous.hessian / 10) is None
+    return _cholesky(blocks.hessian - previous.hessian / _COLLAPSE) is None
 
 
 def _factorize(hessian: Array) -> Array:
     # Rounding can make a nearly singular Hessian slightly indefinite.
-    for slack in (1e-13, 1e-9, 1e-5):
+    for slack in _JITTERS:
         if (factor := _cholesky(hessian, slack)) is not None:
             return factor
     raise NotConvexError

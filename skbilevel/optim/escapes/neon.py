@@ -10,7 +10,25 @@ from skbilevel.optim.optimizers.base import Optimizer
 from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_count, check_number, check_together
 
+# The share of `decrease` that the second-order term must reach: the constant of the
+# stopping test in algorithm 2 of Huang et al.
+_DECREASE_SHARE = 11519 / 12800
+# Each step costs a hypergradient. Lanczos's iteration finds the extreme eigenvalues
+# first, so more steps would only reveal a curvature that is barely negative.
 _LANCZOS_STEPS = 40
+# A forward difference errs least at the root of the gradient's error. This least step
+# guards against errors that the adjoint's tolerance does not cover, such as F2BA's
+# bias.
+_MIN_DIFFERENCE_STEP = 1e-4
+# The Krylov space is exhausted when orthogonalising leaves this share of a product,
+# which is about the root of the machine precision.
+_BREAKDOWN = 1e-8
+# A negative eigenvalue below this share of the greatest may be an error of differences.
+_NEGLIGIBLE_CURVATURE = 1e-7
+# The move starts at this share of the length of x, short enough for the curvature to
+# hold, and is tried at this many lengths. The last is about twice the length of x.
+_FIRST_MOVE = 1e-3
+_MAX_DOUBLINGS = 12
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -69,17 +87,16 @@ class NEON(Escape):
         for _ in range(self.n_steps + 1):
             offset = offset - self.step * (trial.gradient - centre.gradient)
             trial = run.evaluate(centre.x + offset, trial)
-            bend = trial.value - centre.value - dot(centre.gradient, offset)
-            if bend <= -11519 / 12800 * self.decrease:
+            second_order = trial.value - centre.value - dot(centre.gradient, offset)
+            if second_order <= -_DECREASE_SHARE * self.decrease:
                 return np.asarray(offset / norm(offset))
         return None
 
 
 def _lanczos(run: Run, centre: Trial) -> Array | None:
     """Return the direction of least curvature, if that is clearly negative."""
-    length = max(run.accuracy.adjoint**0.5, 1e-4) * min(
-        magnitude(centre.x), run.problem.max_step
-    )
+    scale = min(magnitude(centre.x), run.problem.max_step)
+    length = max(run.accuracy.adjoint**0.5, _MIN_DIFFERENCE_STEP) * scale
     low, high = run.box
     free = ~run.box.is_blocked(centre.x, centre.gradient) & (high - low > 2 * length)
     if not free.any():
@@ -94,23 +111,23 @@ def _lanczos(run: Run, centre: Trial) -> Array | None:
         trial = run.evaluate(centre.x + length * basis[-1], centre)
         vector = (trial.gradient - centre.gradient) / length * free
         products.append(vector)
-        for known in basis * 2:
+        for known in basis * 2:  # a second pass removes the rounding of the first
             vector = vector - dot(known, vector) * known
-        if norm(vector) <= 1e-8 * norm(products[-1]):
+        if norm(vector) <= _BREAKDOWN * norm(products[-1]):
             break
     projected = np.array([[dot(b, p) for p in products] for b in basis])
     values, vectors = np.linalg.eigh(projected + projected.T)
-    if values[0] >= -1e-7 * np.abs(values).max():
+    if values[0] >= -_NEGLIGIBLE_CURVATURE * np.abs(values).max():
         return None
     return np.tensordot(vectors[:, 0], np.array(basis), axes=1)
 
 
 def _follow(run: Run, centre: Trial, direction: Array) -> Array | None:
     """Double the move while the objective falls; try both signs if need be."""
-    for heading in (direction, -direction):
-        best, length = centre, 1e-3 * magnitude(centre.x)
-        for _ in range(12):
-            trial = run.evaluate(centre.x + run.limit(length * heading), best)
+    for signed in (direction, -direction):
+        best, length = centre, _FIRST_MOVE * magnitude(centre.x)
+        for _ in range(_MAX_DOUBLINGS):
+            trial = run.evaluate(centre.x + run.limit(length * signed), best)
             if trial.value > best.value + run.noise(best):
                 break
             best, length = min(best, trial, key=lambda t: t.value), 2 * length

@@ -10,6 +10,16 @@ from skbilevel.optim.optimizers.base import Optimizer
 from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_count, check_number
 
+# Near a saddle the gradient is still small, so the optimizer must take this many steps
+# before it may stop again. More would be wasted at every true minimum.
+_DEFAULT_WAIT = 5
+# A curvature counts as negative below about -sqrt(tol). A move of this many times
+# sqrt(tol) along such a direction lifts the gradient well above tol.
+_RADIUS_FACTOR = 10
+# These limits on tol keep the move between 1e-5 and a tenth of the length of x.
+_MIN_TOL = 1e-12
+_MAX_TOL = 1e-4
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Perturb(Escape):
@@ -38,18 +48,21 @@ class Perturb(Escape):
         check_count("wait", self.wait, at_least=0)
 
     def prepare(self, run: Run) -> None:
-        run.hold = 0 if self.wait is None else self.wait + 1
+        run.min_steps = 0 if self.wait is None else self.wait + 1
         if self.radius is not None:
             run.restart_noise = partial(
                 draw_from_ball, run.rng, run.box.low, self.radius
             )
 
     def leave(self, run: Run, optimizer: Optimizer, here: Trial) -> Trial:
-        run.hold = run.n_steps + 1 + (5 if self.wait is None else self.wait)
+        run.min_steps = (
+            run.n_steps + 1 + (_DEFAULT_WAIT if self.wait is None else self.wait)
+        )
         noise = draw_from_ball(run.rng, here.x, self.radius or 1.0)
         if self.radius is not None:
             return run.evaluate(optimizer.perturbed(run, here, noise), here)
-        length = 10 * math.sqrt(min(max(run.tol, 1e-12), 1e-4)) * magnitude(here.x)
+        tol = min(max(run.tol, _MIN_TOL), _MAX_TOL)
+        length = _RADIUS_FACTOR * math.sqrt(tol) * magnitude(here.x)
         noise = run.limit(length / norm(noise) * noise)
         # Reflect off the bounds, which would else undo the perturbation.
         noise[run.box.clip(here.x + noise) == here.x] *= -1

@@ -10,6 +10,10 @@ from skbilevel.optim.optimizers.step_size import AdaptiveStepSize
 from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_count, check_number, check_together
 
+# Nesterov's momentum is k / (k + 3). This is the least such constant that keeps the
+# accelerated rate on convex functions.
+_NESTEROV = 3
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Accelerated(Optimizer):
@@ -45,20 +49,20 @@ class Accelerated(Optimizer):
         check_together(self, "restart_distance", "epoch")
 
     def descend(self, run: Run, here: Trial) -> Steps:
-        pace, x = AdaptiveStepSize(run, here), here.x
+        step_size, x = AdaptiveStepSize(run, here), here.x
         if self.epoch:  # the start was the cold solve of lines 3 and 4
             here = run.evaluate(x, here)
         epoch = _Epoch(self.epoch)
         while self.epoch or not run.is_stationary(here):
             if self.step is None:
-                change = run.limit(pace.step(here) * here.free_gradient)
+                change = run.limit(step_size.step(here) * here.free_gradient)
             else:
                 change = self.step * here.gradient
             x, previous = run.box.clip(here.x - change), x
             epoch.add(here.x, norm(x - previous))
-            ahead = x
+            extrapolated = x
             if self.restart_distance and epoch.distance() > self.restart_distance:
-                ahead = x = run.box.clip(x + run.restart_noise())
+                extrapolated = x = run.box.clip(x + run.restart_noise())
                 here, epoch = run.restart(x), _Epoch(self.epoch)
             elif epoch.length == self.epoch:
                 here = run.evaluate(epoch.average, here)
@@ -67,9 +71,10 @@ class Accelerated(Optimizer):
             elif not self.epoch and dot(here.gradient, x - previous) > 0:
                 epoch = _Epoch(None)
             else:
-                push = (1 - (self.damping or 3 / (epoch.length + 3))) * (x - previous)
-                ahead = x + (push if self.step else run.limit(push))
-            here = run.evaluate(ahead, here)
+                damping = self.damping or _NESTEROV / (epoch.length + _NESTEROV)
+                momentum = (1 - damping) * (x - previous)
+                extrapolated = x + (momentum if self.step else run.limit(momentum))
+            here = run.evaluate(extrapolated, here)
             yield here
         return Outcome(here)
 

@@ -9,6 +9,20 @@ from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_number
 
+# The bias correction divides by one minus a power of each decay, so those stay below 1.
+_MAX_DECAY = 0.999999
+# A step moves each entry by about the rate. By default it takes this many to cover the
+# problem's longest step, or the scale of x: a greater rate overshoots, a smaller is
+# slow.
+_STEPS_PER_LIMIT = 4
+_STEPS_PER_SCALE = 10
+# The rate shrinks by this factor after an overshoot. On mini-batches it shrinks less,
+# because noise alone often turns the gradient against the momentum.
+_SHRINK = 0.7
+_SAMPLED_SHRINK = 0.9
+# It recovers more slowly than it shrinks, so that an oscillation dies out.
+_RECOVERY = 1.05
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Adam(Optimizer):
@@ -37,19 +51,20 @@ class Adam(Optimizer):
         check_number("epsilon", self.epsilon, zero=True, optional=False)
         for name in ("momentum", "memory"):
             value = getattr(self, name)
-            check_number(name, value, zero=True, at_most=0.999999, optional=False)
+            check_number(name, value, zero=True, at_most=_MAX_DECAY, optional=False)
 
     def descend(self, run: Run, here: Trial) -> Steps:
         scale = max(1.0, float(np.abs(here.x).max()))
-        rate = first_rate = self.step or min(run.problem.max_step / 4, scale / 10)
+        default = min(run.problem.max_step / _STEPS_PER_LIMIT, scale / _STEPS_PER_SCALE)
+        rate = first_rate = self.step or default
         mean, square, count = np.zeros_like(here.x), np.zeros_like(here.x), 0
         while not run.is_stationary(here):
             gradient, count = here.gradient, count + 1
             if self.step is None and dot(mean, here.free_gradient) < 0:
-                rate *= 0.9 if here.is_sampled else 0.7
+                rate *= _SAMPLED_SHRINK if here.is_sampled else _SHRINK
                 mean = mean if here.is_sampled else np.zeros_like(mean)
             elif self.step is None:
-                rate = min(1.05 * rate, first_rate)
+                rate = min(_RECOVERY * rate, first_rate)
             mean = self.momentum * mean + (1 - self.momentum) * gradient
             square = self.memory * square + (1 - self.memory) * gradient**2
             root = np.sqrt(square / (1 - self.memory**count)) + self.epsilon

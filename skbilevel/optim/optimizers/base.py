@@ -16,27 +16,31 @@ class Outcome(NamedTuple):
     status: str = "converged"
 
 
+#: The iterates of one descent, and then its outcome.
 Steps: TypeAlias = Generator[Trial, None, Outcome]
 
 
 class Optimizer(Settings, ABC):
-    """Immutable settings of an outer step."""
+    """The immutable settings of a method that minimises over the upper variable.
 
-    #: Whether it needs values of the objective that can be compared.
+    A subclass implements `descend`, and keeps the state of a run in that generator.
+    """
+
+    #: Whether it compares values of the objective, which mini-batches do not allow.
     compares_values = False
 
     @abstractmethod
     def descend(self, run: Run, here: Trial) -> Steps:
-        """Yield each iterate after `here`, and return once there is no more to gain.
+        """Yield each iterate after `here`, and return the outcome when it terminates.
 
-        The loop that consumes it counts the steps, and may drop it at any of them.
+        `minimize` counts the steps, and may stop iterating after any of them.
         """
 
     def incumbent(self, best: Trial, latest: Trial) -> Trial:
-        """Choose what to report if the run is cut short."""
+        """Return the iterate to report if the run is stopped early."""
         return best if self.compares_values and best.value < latest.value else latest
 
     def perturbed(self, run: Run, here: Trial, noise: Array) -> Array:
-        """Return where a perturbation by `noise` leads."""
+        """Return the x that an escape's perturbation by `noise` leads to."""
         x: Array = here.x + noise
         return x

@@ -26,10 +26,10 @@ class GradientDescent(Optimizer):
         check_schedule("step", self.step)
 
     def descend(self, run: Run, here: Trial) -> Steps:
-        pace = AdaptiveStepSize(run, here)
+        step_size = AdaptiveStepSize(run, here)
         while not run.is_stationary(here):
             if self.step is None:
-                change = run.limit(pace.step(here) * here.free_gradient)
+                change = run.limit(step_size.step(here) * here.free_gradient)
             else:
                 change = at_step(self.step, run.n_steps) * here.gradient
             here = run.evaluate(here.x - change, here)

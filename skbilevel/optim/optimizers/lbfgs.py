@@ -13,6 +13,36 @@ from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.run import Run, Trial
 from skbilevel.optim.settings import check_count
 
+# When no step lowers the value, the run still counts as converged if the gradient is
+# within this factor of tol, or has shrunk to this share of the first one.
+_TOL_SLACK = 100
+_ENOUGH_REDUCTION = 1e-4
+# The step to try after the inner solves were tightened. The minimum is probably near.
+_RETRY_LENGTH = 0.1
+# With no curvature pairs a step is this many times the last, so that it crosses a flat
+# or concave stretch quickly. The line search shortens one that overshoots.
+_LENGTH_GROWTH = 4
+# A pair is kept if the cosine of its step and its change of gradient exceeds this. That
+# keeps the inverse Hessian positive definite in spite of rounding.
+_MIN_COSINE = 1e-8
+# Progress is averaged over this many steps, so that one short step does not end a run.
+_STALL_WINDOW = 3
+
+# The constants of the Wolfe conditions: Nocedal and Wright's c1 and c2.
+_ARMIJO = 1e-4
+_WOLFE = 0.9
+# Each trial costs a hypergradient. The last is at most 1/2048 of the first step.
+_MAX_TRIALS = 12
+# The usual safeguards on an interpolated step, as shares of the last one.
+_MIN_BACKTRACK = 0.1
+_MAX_BACKTRACK = 0.5
+# A step that the bounds spoil shrinks by this factor. A short enough one meets none.
+_PROJECTION_SHRINK = 4
+# A trial is solved exactly enough for a gradient this many times below the present one.
+_EXPECTED_REDUCTION = 3
+# A predicted decrease of this many times the values' noise cannot be hidden by it.
+_CLEAR_DESCENT = 100
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class LBFGS(Optimizer):
@@ -34,40 +64,44 @@ class LBFGS(Optimizer):
     def descend(self, run: Run, here: Trial) -> Steps:
         pairs: deque[tuple[Array, Array]] = deque(maxlen=self.memory)
         first, values = norm(here.free_gradient), [here.value]
-        stretch = partial(run.problem.stretched, here.value)
+        precondition = partial(run.problem.precondition, here.value)
         curvature = run.problem.known_curvature(here.value)
-        # The length of a step that no earlier one informs.
-        reach = norm(stretch(here.free_gradient)) / curvature if curvature else 1.0
+        # The length of a step for which there are no curvature pairs.
+        length = (
+            norm(precondition(here.free_gradient)) / curvature if curvature else 1.0
+        )
         while not run.is_stationary(here):
             free = ~run.box.is_blocked(here.x, here.gradient)
-            step = _direction(here.free_gradient, free, pairs, reach, stretch)
+            step = _direction(here.free_gradient, free, pairs, length, precondition)
             step = run.limit(step)
-            found, could_gain = _search(run, here, step)
+            found, should_descend = _line_search(run, here, step)
             if found is None and pairs:
                 pairs.clear()
                 continue
             if found is None:
                 # Rounding or a kink may end the descent a little short of tol.
-                near = max(100 * run.tol * run.problem.scale(here.value), 1e-4 * first)
-                is_short = could_gain or norm(here.free_gradient) > near
+                scale = run.problem.scale(here.value)
+                near = max(_TOL_SLACK * run.tol * scale, _ENOUGH_REDUCTION * first)
+                is_short = should_descend or norm(here.free_gradient) > near
                 if is_short and run.tighten():
-                    here, reach = run.evaluate(here.x, here), 0.1
+                    here, length = run.evaluate(here.x, here), _RETRY_LENGTH
                     yield here
                     continue
                 return Outcome(here, "stalled" if is_short else "converged")
             moved, change = found.x - here.x, found.gradient - here.gradient
-            reach = 4 * norm(moved)
-            if dot(moved, change) > 1e-8 * norm(moved) * norm(change):
+            length = _LENGTH_GROWTH * norm(moved)
+            if dot(moved, change) > _MIN_COSINE * norm(moved) * norm(change):
                 pairs.append((moved, change))
             else:
                 pairs.clear()
             here = found
             yield here
             values.append(here.value)
-            gain = (values[-4] - here.value) / 3 if len(values) > 3 else math.inf
-            if run.n_steps >= run.hold and run.problem.is_creeping(
-                here.value, gain, run.tol
-            ):
+            gain = math.inf
+            if len(values) > _STALL_WINDOW:
+                gain = (values[-1 - _STALL_WINDOW] - here.value) / _STALL_WINDOW
+            may_stop = run.n_steps >= run.min_steps
+            if may_stop and run.problem.has_stalled(here.value, gain, run.tol):
                 break
         return Outcome(here)
 
@@ -76,45 +110,50 @@ def _direction(
     gradient: Array,
     free: Array,
     pairs: deque[tuple[Array, Array]],
-    reach: float,
-    stretch: Callable[[Array], Array],
+    length: float,
+    precondition: Callable[[Array], Array],
 ) -> Array:
-    """Run the two-loop recursion on the entries that no bound holds."""
+    """Run the two-loop recursion on the entries that are not blocked by a bound."""
     usable = list(pairs) if free.all() else [(s * free, c * free) for s, c in pairs]
     usable = [(moved, change) for moved, change in usable if dot(moved, change) > 0]
     if not usable:
-        step = free * stretch(gradient)
-        return np.asarray(-reach / (norm(step) or 1.0) * step)
-    step, shares = -gradient, []
+        step = free * precondition(gradient)
+        return np.asarray(-length / (norm(step) or 1.0) * step)
+    step, alphas = -gradient, []
     for moved, change in reversed(usable):
-        shares.append(dot(moved, step) / dot(moved, change))
-        step = step - shares[-1] * change
+        alphas.append(dot(moved, step) / dot(moved, change))
+        step = step - alphas[-1] * change
     moved, change = usable[-1]
-    step = free * stretch(step) * (dot(moved, change) / dot(change, stretch(change)))
-    for (moved, change), share in zip(usable, reversed(shares), strict=True):
-        step = step + (share - dot(change, step) / dot(moved, change)) * moved
+    scaling = dot(moved, change) / dot(change, precondition(change))
+    step = free * precondition(step) * scaling
+    for (moved, change), alpha in zip(usable, reversed(alphas), strict=True):
+        step = step + (alpha - dot(change, step) / dot(moved, change)) * moved
     return np.asarray(step)
 
 
-def _search(run: Run, here: Trial, step: Array) -> tuple[Trial | None, bool]:
+def _line_search(run: Run, here: Trial, step: Array) -> tuple[Trial | None, bool]:
     """Backtrack to a lower point, or tell whether one should have been found."""
-    noise, could_gain = run.noise(here), False
-    for _ in range(12):
+    noise, should_descend = run.noise(here), False
+    for _ in range(_MAX_TRIALS):
         x = run.box.clip(here.x + step)
         slope = dot(here.gradient, x - here.x)
         if slope >= 0:
             if np.array_equal(x, here.x):
                 break
-            step = step / 4  # the projection has bent it uphill
+            step = step / _PROJECTION_SHRINK  # its projection is no descent direction
             continue
-        trial = run.evaluate(x, here, run.slope_at(here) / 3)
+        trial = run.evaluate(x, here, run.slope_at(here) / _EXPECTED_REDUCTION)
         rise, end_slope = trial.value - here.value, dot(trial.gradient, x - here.x)
         # Where values are within their noise, slopes decide (Hager and Zhang).
-        if rise <= 1e-4 * slope or (rise <= noise and abs(end_slope) <= -0.9 * slope):
+        is_flatter = abs(end_slope) <= -_WOLFE * slope
+        if rise <= _ARMIJO * slope or (rise <= noise and is_flatter):
             return trial, True
         if -slope <= noise and end_slope <= 0:
             break
         # The slopes promised a clear descent all the way, and the values deny it.
-        could_gain = could_gain or max(slope, end_slope) < -100 * noise
-        step = step * min(max(slope / (2 * (slope - rise)), 0.1), 0.5)
-    return None, could_gain
+        should_descend = (
+            should_descend or max(slope, end_slope) < -_CLEAR_DESCENT * noise
+        )
+        to_minimum = slope / (2 * (slope - rise))  # of the interpolating parabola
+        step = step * min(max(to_minimum, _MIN_BACKTRACK), _MAX_BACKTRACK)
+    return None, should_descend

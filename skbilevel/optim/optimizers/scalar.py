@@ -13,8 +13,36 @@ import numpy as np
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.run import Run, Trial
 
+# A relative slope of tol leaves tol**2 / (2 * curvature) to gain. This factor on tol**2
+# stands for a relative curvature of 5e-4: a smaller factor spends steps on smaller
+# gains.
+_GAIN_FACTOR = 1000
+# An end of the span counts as reached from this distance: a factor of e in a penalty.
+_SPAN_MARGIN = 1
+# Steps beyond the knots, as multiples of the problem's max_step. The first is short of
+# it, as the start is a guess at the minimum. None is so short as to waste an
+# evaluation, and on a plateau they double up to a limit that is unlikely to jump over a
+# minimum.
+_FIRST_STEP = 0.75
+_MIN_STEP = 0.5
+_MAX_PLATEAU_STEP = 3
+# A flattening slope within this factor of the tolerance is taken for a plateau.
+_PLATEAU_SLOPE = 10
+# A step passes the secant's zero of the slope by this factor, so as to bracket it.
+_OVERSHOOT = 1.5
+# Between knots closer than this, the values' noise would distort the cubic, so the
+# slopes alone define a parabola.
+_NARROW = 0.2
+# An interval over which the slopes change the value by this share of the tolerance has
+# nothing to gain.
+_FLAT = 1e-2
+# A minimum within this share of an interval from a knot would only repeat that knot.
+_KNOT_MARGIN = 1e-3
+
 
 class _Knot(NamedTuple):
+    """An evaluated point, which is a knot of the cubic Hermite spline."""
+
     x: float
     value: float
     slope: float
@@ -25,14 +53,14 @@ class ScalarSearch(Optimizer):
     """Minimises the cubic spline through all values and slopes seen so far.
 
     It walks downhill until the slope turns or a bound is met, however flat the
-    way: a plateau is no minimum. Then it looks for other valleys within `span`.
+    way: a plateau is no minimum. Then it looks for other local minima within `span`.
 
     Parameters
     ----------
     span : (float, float), optional
-        The range that may hold further valleys.
+        The range that may hold further local minima.
     barrier : float
-        No lower valley is expected behind a value above the best one by this share.
+        No lower minimum is expected behind a value above the best one by this share.
     """
 
     span: tuple[float, float] = (math.inf, -math.inf)
@@ -67,15 +95,18 @@ class ScalarSearch(Optimizer):
             end = inwards[0]
             is_best = end.value <= best.value + run.noise(best)
             if is_best and end.x != bound and sign * end.slope < 0:
-                return end.x + sign * _stride(run, inwards, tolerance)
-        valleys = [_valley(left, right, tolerance) for left, right in pairwise(knots)]
-        value, x = min(valleys, default=(math.inf, 0.0))
-        # A slope of `tol` leaves about this much to gain, at a typical curvature.
-        if value < best.value - tolerance * min(1000 * run.tol, 1) - run.problem.floor:
+                return end.x + sign * _extrapolation(run, inwards, tolerance)
+        minima = [
+            _cubic_minimum(left, right, tolerance) for left, right in pairwise(knots)
+        ]
+        value, x = min(minima, default=(math.inf, 0.0))
+        least_gain = tolerance * min(_GAIN_FACTOR * run.tol, 1)
+        if value < best.value - least_gain - run.problem.floor:
             return x
         for inwards, sign, bound, edge in sides:
             end = inwards[0]
-            is_open = sign * (edge - end.x) > 1 or sign * end.slope < -tolerance
+            is_inside = sign * (edge - end.x) > _SPAN_MARGIN
+            is_open = is_inside or sign * end.slope < -tolerance
             is_low = end.value - best.value < self.barrier * abs(best.value)
             if is_open and is_low and end.x != bound:
                 return end.x + sign * run.problem.max_step
@@ -100,35 +131,34 @@ def _start_for(x: float, trials: list[Trial]) -> Trial:
     return near._replace(estimates=moved)
 
 
-def _stride(run: Run, inwards: list[_Knot], tolerance: float) -> float:
+def _extrapolation(run: Run, inwards: list[_Knot], tolerance: float) -> float:
     """Return how far to walk beyond the outermost knot."""
-    end, longest = inwards[0], run.problem.max_step
+    end, max_step = inwards[0], run.problem.max_step
     if len(inwards) == 1:
-        return 0.75 * longest
+        return _FIRST_STEP * max_step
     last = abs(end.x - inwards[1].x)
-    if abs(end.slope) <= min(10 * tolerance, abs(inwards[1].slope)):
-        return min(2 * last, 3 * longest)
+    if abs(end.slope) <= min(_PLATEAU_SLOPE * tolerance, abs(inwards[1].slope)):
+        return min(2 * last, _MAX_PLATEAU_STEP * max_step)
     if 0 < end.slope / (inwards[1].slope or math.inf) < 1:
-        # Overshoot the zero of the slope a little, to have it bracketed.
         zero = last * end.slope / (inwards[1].slope - end.slope)
-        return min(max(1.5 * zero, 0.5 * longest), longest)
-    return longest
+        return min(max(_OVERSHOOT * zero, _MIN_STEP * max_step), max_step)
+    return max_step
 
 
-def _valley(left: _Knot, right: _Knot, tolerance: float) -> tuple[float, float]:
+def _cubic_minimum(left: _Knot, right: _Knot, tolerance: float) -> tuple[float, float]:
     """Return the value and place of the cubic's minimum between two knots."""
     width = right.x - left.x
     start, end = left.slope * width, right.slope * width
     rise = right.value - left.value
-    if width < 0.2:  # so close, the values' noise would bend the cubic
+    if width < _NARROW:
         rise = (start + end) / 2
     square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
     discriminant = square**2 - 3 * cube * start
-    is_flat = max(abs(start), abs(end)) <= 1e-2 * tolerance
+    is_flat = max(abs(start), abs(end)) <= _FLAT * tolerance
     if is_flat or discriminant <= 0 or square + math.sqrt(discriminant) == 0:
         return math.inf, 0.0
     t = -start / (square + math.sqrt(discriminant))
-    if not 1e-3 < t < 1 - 1e-3:
+    if not _KNOT_MARGIN < t < 1 - _KNOT_MARGIN:
         return math.inf, 0.0
     depth = min(rise, 0) - t * (start + t * (square + t * cube))
     return min(left.value, right.value) - depth, left.x + t * width
