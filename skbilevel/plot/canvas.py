@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skbilevel.tuning.features import steps_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from sklearn.base import BaseEstimator
 
-def open_axes(ax: Any, n_rows: int | None = None) -> Any:
+# A name of more characters would leave too little of the width to the chart.
+_MAX_LABEL = 40
+
+
+def open_axes(ax: Axes | None, n_rows: int | None = None) -> Axes:
     """Return `ax`, or else new axes that are tall enough for so many named rows."""
     try:
         import matplotlib.pyplot as plt
@@ -23,7 +31,7 @@ def open_axes(ax: Any, n_rows: int | None = None) -> Any:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def fitted_search(estimator: Any) -> Any:
+def fitted_search(estimator: BaseEstimator) -> BaseEstimator:
     """Return the search, which may be the last step of a pipeline."""
     search = (steps_of(estimator) or [estimator])[-1]
     if not hasattr(search, "tune"):
@@ -32,19 +40,26 @@ def fitted_search(estimator: Any) -> Any:
     return search
 
 
-def label_rows(ax: Any, labels: Sequence[object]) -> None:
+def label_rows(ax: Axes, labels: Sequence[object]) -> None:
     """Name the rows of a chart from the top down."""
-    texts = [str(label) for label in labels]
-    texts = [text if len(text) <= 40 else f"{text[:19]}…{text[-20:]}" for text in texts]
+    texts = [_shortened(str(label)) for label in labels]
     ax.set_yticks(range(len(texts)), texts, parse_math=False)
     ax.set_ylim(len(texts) - 0.4, -0.6)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
 
 
-def draw_spread(ax: Any, values: Any, row: int) -> None:
+def _shortened(text: str) -> str:
+    """Cut the middle out of a long name, whose ends tell it from others."""
+    half = _MAX_LABEL // 2
+    return text if len(text) <= _MAX_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def draw_spread(ax: Axes, values: ArrayLike, row: int) -> None:
     """Draw the range, the quartiles and the median of some values."""
-    low, first, median, third, high = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
+    low, first, median, third, high = np.quantile(
+        np.asarray(values), [0, 0.25, 0.5, 0.75, 1]
+    )
     ax.plot([low, high], [row, row], color="C0", linewidth=1)
     ax.plot(
         [first, third],

@@ -1,13 +1,25 @@
-"""The course of a search."""
+"""The convergence of a search."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 
+from skbilevel.optim.arrays import Array
 from skbilevel.plot.canvas import fitted_search, open_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from sklearn.base import BaseEstimator
+
+
+class _Curve(TypedDict):
+    mean: Array
+    std: Array
+    time: Array
+    best: int
 
 
 class ConvergenceDisplay:
@@ -39,18 +51,20 @@ class ConvergenceDisplay:
     'Step'
     """
 
-    def __init__(self, curves: Mapping[str, Mapping[str, Any]]) -> None:
+    def __init__(self, curves: Mapping[str, _Curve]) -> None:
         self.curves = curves
 
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: (
+            BaseEstimator | Sequence[BaseEstimator] | Mapping[str, BaseEstimator]
+        ),
         *,
         name: str | None = None,
         x: str = "step",
         spread: bool = True,
-        ax: Any = None,
+        ax: Axes | None = None,
         **kwargs: Any,
     ) -> ConvergenceDisplay:
         """Draw fitted searches.
@@ -76,7 +90,7 @@ class ConvergenceDisplay:
             }
         elif not isinstance(estimator, Mapping):
             estimator = {name or str(fitted_search(estimator).backend): estimator}
-        curves = {
+        curves: dict[str, _Curve] = {
             label: {
                 "mean": search.cv_results_["mean_test_criterion"],
                 "std": search.cv_results_["std_test_criterion"],
@@ -89,7 +103,12 @@ class ConvergenceDisplay:
         return cls(curves).plot(ax, x=x, spread=spread, **kwargs)
 
     def plot(
-        self, ax: Any = None, *, x: str = "step", spread: bool = True, **kwargs: Any
+        self,
+        ax: Axes | None = None,
+        *,
+        x: str = "step",
+        spread: bool = True,
+        **kwargs: Any,
     ) -> ConvergenceDisplay:
         """Draw the curves, with a ring around each chosen point.
 
@@ -115,7 +134,8 @@ class ConvergenceDisplay:
         for name, curve in self.curves.items():
             mean, std, best = curve["mean"], curve["std"], curve["best"]
             places = curve["time"] if x == "time" else np.arange(len(mean))
-            (line,) = ax.plot(places, mean, **{"marker": ".", "label": name} | kwargs)
+            style: dict[str, Any] = {"marker": ".", "label": name}
+            (line,) = ax.plot(places, mean, **style | kwargs)
             color = line.get_color()
             ax.scatter(places[best], mean[best], 90, "none", edgecolors=color)
             if spread:

@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skbilevel.optim.settings import check_count
 from skbilevel.plot.canvas import draw_spread, fitted_search, label_rows, open_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from sklearn.base import BaseEstimator
+
+# Penalties within this factor of each other get an axis that is wider by this factor on
+# each side, so that it does not magnify mere noise.
+_NARROW_RANGE = 10
+_PADDING = 4
 
 
 class PenaltyDisplay:
@@ -46,11 +55,11 @@ class PenaltyDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         *,
         names: Sequence[object] | None = None,
         max_names: int = 24,
-        ax: Any = None,
+        ax: Axes | None = None,
         **kwargs: Any,
     ) -> PenaltyDisplay:
         """Draw the ``group_penalties_`` of a fitted search.
@@ -76,7 +85,7 @@ class PenaltyDisplay:
         return display.plot(ax, max_names=max_names, **kwargs)
 
     def plot(
-        self, ax: Any = None, *, max_names: int = 24, **kwargs: Any
+        self, ax: Axes | None = None, *, max_names: int = 24, **kwargs: Any
     ) -> PenaltyDisplay:
         """Draw the penalties on a logarithmic axis.
 
@@ -105,22 +114,20 @@ class PenaltyDisplay:
         order, half = np.argsort(penalties, kind="stable"), max_names // 2
         n_others = len(order) - max_names if len(order) > max_names + 1 else 0
         named = np.delete(order, slice(half, half + n_others))
-        labels, rows = (
-            [self.names[group] for group in named.tolist()],
-            np.arange(len(named)),
-        )
+        labels = [self.names[group] for group in named.tolist()]
+        rows = np.arange(len(named))
         ax = open_axes(ax, len(named) + 1)
         if n_others:
             labels.insert(half, f"({n_others:,} others)")
             rows[half:] += 1
             draw_spread(ax, penalties[order[half : half + n_others]], half)
-        style = {"marker": "o", "linestyle": "none", "color": "C0"} | kwargs
-        (self.points_,) = ax.plot(penalties[named], rows, **style)
+        style: dict[str, Any] = {"marker": "o", "linestyle": "none", "color": "C0"}
+        (self.points_,) = ax.plot(penalties[named], rows, **style | kwargs)
         label_rows(ax, labels)
         ax.set_xlabel("Penalty (alpha, or 1 / C)")
         if penalties.min() > 0:
             ax.set_xscale("log")
-            if penalties.max() < 10 * penalties.min():  # do not magnify mere noise
-                ax.set_xlim(penalties.min() / 4, penalties.max() * 4)
+            if penalties.max() < _NARROW_RANGE * penalties.min():
+                ax.set_xlim(penalties.min() / _PADDING, penalties.max() * _PADDING)
         self.ax_, self.figure_ = ax, ax.figure
         return self

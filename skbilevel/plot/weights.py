@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +12,14 @@ from skbilevel.optim.settings import check_count
 from skbilevel.plot.canvas import draw_spread, fitted_search, label_rows, open_axes
 from skbilevel.tuning.groups import number_labels
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from sklearn.base import BaseEstimator
+
 # More classes or sources than this would not be legible.
 _MAX_GROUPS = 20
+# Names are padded with zeros to this width, so that numbers sort as numbers.
+_SORT_WIDTH = 9
 
 
 class SampleWeightDisplay:
@@ -57,13 +63,13 @@ class SampleWeightDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any = None,
+        estimator: BaseEstimator,
+        X: object = None,
         y: ArrayLike | None = None,
         *,
         sources: ArrayLike | None = None,
         n_doubtful: int = 10,
-        ax: Any = None,
+        ax: Axes | None = None,
     ) -> SampleWeightDisplay:
         """Draw the weights of a fitted search, which itself keeps no training data.
 
@@ -103,19 +109,21 @@ class SampleWeightDisplay:
                 "y" if sources is None else "sources", labels, len(weights), "row"
             )
             places = sorted(
-                range(len(by.names)), key=lambda j: str(by.names[j]).zfill(9)
+                range(len(by.names)), key=lambda j: str(by.names[j]).zfill(_SORT_WIDTH)
             )
             kind = "class" if sources is None else "source"
             groups = {f"{kind} {by.names[j]}": weights[by.index == j] for j in places}
             notes = np.array([f" ({kind} {name})" for name in by.names])[by.index]
-        index = X.index if hasattr(X, "iloc") else range(len(weights))
+        index: Sequence[object] = range(len(weights))
+        if hasattr(X, "iloc") and hasattr(X, "index"):
+            index = X.index
         worst = np.lexsort((weights, np.nan_to_num(quality)))[:n_doubtful]
         doubtful = {
             f"row {index[i]}{notes[i]}": (weights[i], quality[i]) for i in worst
         }
         return cls(dict(groups.items()), doubtful).plot(ax)
 
-    def plot(self, ax: Any = None) -> SampleWeightDisplay:
+    def plot(self, ax: Axes | None = None) -> SampleWeightDisplay:
         """Draw each group's range, quartiles and median, and then the doubtful rows.
 
         Of more than 20 groups, those of the lowest mean weight are drawn.
