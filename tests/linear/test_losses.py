@@ -17,9 +17,9 @@ def test_derivatives_match_central_differences(loss, target, rng):
     ahead, behind = margins + 1e-6 * change, margins - 1e-6 * change
     slope = (loss.value(ahead, target) - loss.value(behind, target)) / 2e-6
     assert_allclose((loss.gradient(margins, target) * change).sum(1), slope, atol=1e-8)
-    bend = (loss.gradient(ahead, target) - loss.gradient(behind, target)) / 2e-6
+    response = (loss.gradient(ahead, target) - loss.gradient(behind, target)) / 2e-6
     curvature = loss.curvature(margins, target)
-    assert_allclose(loss.apply_curvature(curvature, change), bend, atol=1e-8)
+    assert_allclose(loss.apply_curvature(curvature, change), response, atol=1e-8)
 
 
 @pytest.mark.parametrize(("loss", "target"), CASES)

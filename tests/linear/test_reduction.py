@@ -22,11 +22,17 @@ def wide(density, rng):
     [(1, np.asarray), (0.5, sparse.csr_array), (0.02, sparse.csr_array)],
 )
 def test_keeps_margins_and_norms(density, form, intercept, rng):
-    whole = make_design(form(wide(density, rng)), intercept).centred(rng.random(60))
+    X = wide(density, rng)
+    whole = make_design(form(X), intercept).centred(rng.random(60))
     reduced = row_space(whole, np.zeros(400)) or merge_columns(whole, np.ones(400))
     coef = rng.normal(size=(reduced.n_columns, 2))
     expanded = reduced.expand(coef)
-    assert reduced.n_features < 250
+    if density >= 0.5:  # one of the 60 rows is a copy, and centring removes another
+        assert reduced.n_features == 59 - intercept
+    else:  # the columns with a single value merge into one for each row
+        counts = np.count_nonzero(X, axis=0)
+        n_merged = X[:, counts == 1].any(axis=1).sum()
+        assert reduced.n_features == (counts > 1).sum() + n_merged
     assert_allclose(
         whole.margins(expanded[None]), reduced.margins(coef[None]), atol=1e-9
     )

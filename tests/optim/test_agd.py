@@ -40,8 +40,8 @@ def test_iterations_grow_as_the_root_of_the_condition_number():
 def test_backtracks_from_far_out_on_a_flat_function(scale):
     def lower(x, y):
         root = np.sqrt(1 + (y - x) ** 2)
-        pull = scale * ((y - x) / root + 1e-4 * (y - x))
-        return scale * (root + 5e-5 * (y - x) ** 2).sum(), -pull, pull
+        gradient = scale * ((y - x) / root + 1e-4 * (y - x))
+        return scale * (root + 5e-5 * (y - x) ** 2).sum(), -gradient, gradient
 
     x = np.array([1.0, -2.0])
     solution = solve(AGD(), lower, x, np.array([300.0, -50.0]))
@@ -57,10 +57,10 @@ def test_reports_running_out_of_steps():
 @pytest.mark.parametrize(
     ("settings", "named"),
     [
-        ({"step": -1, "n_steps": 1}, "step"),
-        ({"step": 0.1}, "n_steps"),
+        ({"step": -1, "n_steps": 1}, "step must be a positive number"),
+        ({"step": 0.1}, "needs n_steps"),
         ({"momentum": 0.5}, "needs step"),
-        ({"max_iter": 1.5}, "max_iter"),
+        ({"max_iter": 1.5}, "max_iter must be an integer"),
     ],
 )
 def test_refuses_bad_settings(settings, named):

@@ -15,7 +15,7 @@ def test_converges_to_the_closed_form():
     assert result.success
     assert_allclose(result.x, q.solution, atol=1e-5)
     assert_allclose(result.y, q.response @ q.solution, atol=1e-5)
-    assert result.fun == pytest.approx(q.upper(result.x, result.y)[0])
+    assert result.fun == pytest.approx(q.upper(q.solution, q.response @ q.solution)[0])
     assert len(result.history["fun"]) == result.n_iter + 1
     assert_array_equal(x0, q.x0)
     assert_array_equal(y0, q.y0)
@@ -54,7 +54,7 @@ def test_bounds_match_scipy(as_object):
     assert result.success
     assert_allclose(result.x, expected.x, atol=1e-5)
     assert_array_equal(result.at_bound, [-1, 0, 0])
-    assert "bound" in result.message
+    assert "1 of 3 variables ended at a bound" in result.message
 
 
 def test_says_when_it_falls_short():
@@ -62,9 +62,8 @@ def test_says_when_it_falls_short():
     assert (result.success, result.status, result.n_iter) == (False, "max_iter", 2)
     hard = Quadratic(n_y=100, condition=1e6)
     backend = AID(inner=AGD(max_iter=2))
-    assert not minimize(
-        hard.problem(), hard.x0, hard.y0, backend=backend, tol=1e3
-    ).success
+    result = minimize(hard.problem(), hard.x0, hard.y0, backend=backend, tol=1e3)
+    assert (result.success, result.status) == (False, "inner")
 
 
 def test_callbacks_take_both_of_scipys_forms():
@@ -103,8 +102,8 @@ def test_names_what_is_wrong_with_a_function(lower, message, backend):
     [
         ({"backend": "aide"}, "backend='aide'"),
         ({"optimizer": "newton"}, "optimizer='newton'"),
-        ({"bounds": [(0, 1), (0, 1)]}, "bounds"),
-        ({"bounds": [(1, 0)] * 3}, "bounds"),
+        ({"bounds": [(0, 1), (0, 1)]}, "each of the 3 entries"),
+        ({"bounds": [(1, 0)] * 3}, "min <= max"),
         ({"tol": -1}, "tol"),
         ({"max_iter": 2.5}, "max_iter"),
     ],

@@ -221,15 +221,15 @@ def test_stable_takes_whole_second_derivatives_where_they_are_given():
 
 
 @pytest.mark.parametrize("backend", ["itd", "stocbio"])
-def test_a_lone_stiff_direction_that_power_iteration_misses(backend):
+def test_one_high_curvature_direction_that_power_iteration_misses(backend):
     curvatures = np.append(np.ones(5000), 2.2)
 
     def upper(x, y):
         return 0.5 * y[-1] ** 2, 0 * x, np.append(np.zeros(5000), y[-1])
 
     def lower(x, y):
-        pull = curvatures * (y - x)
-        return 0.5 * pull @ (y - x), -pull.sum(keepdims=True), pull
+        gradient = curvatures * (y - x)
+        return 0.5 * gradient @ (y - x), -gradient.sum(keepdims=True), gradient
 
     problem = BilevelProblem(upper, lower)
     result = minimize(problem, [3.0], np.full(5001, 3.0), backend=backend, max_iter=0)

@@ -26,13 +26,15 @@ def test_exact_preconditioners_invert_each_folds_hessian(
 ):
     design = make_design(rng.normal(1, 1, (30, d)), intercept_penalty is not None)
     weights = rng.random(30) * (np.arange(30) % 3 != np.arange(3)[:, None])
-    term = RowDataFit(
+    data_fit = RowDataFit(
         design.centred(np.ones(30)), SquaredLoss(), np.ones((1, 30)), weights
     )
     penalty = np.append(rng.uniform(0.1, 3, d), intercept_penalty or 0)[
         : design.n_columns
     ]
-    point = Objective(term, L2Regularizer.of(penalty[:, None])).at(term.baseline)
+    point = Objective(data_fit, L2Regularizer.of(penalty[:, None])).at(
+        data_fit.baseline
+    )
     vector = rng.normal(size=point.y.shape)
     assert isinstance(point.preconditioner(), kind)
     assert_allclose(point.preconditioner().solve(point.hvp(vector)), vector, atol=1e-8)
@@ -53,17 +55,17 @@ def test_rows_with_two_labels_do_not_slow_a_wide_multinomial_fit(rng, monkeypatc
     X = sparse.vstack([X, X[:100]], format="csr")
     loss, design = MultinomialLoss(), make_design(X, True).centred(np.ones(2200))
     target = loss.encode(rng.integers(4, size=2200), 4)
-    term = RowDataFit(design, loss, target, np.ones((1, 2200)))
+    data_fit = RowDataFit(design, loss, target, np.ones((1, 2200)))
     penalty = np.append(np.full(6000, 1e-3), 0)[:, None]
     start = (
-        Objective(term, L2Regularizer.of(3 * penalty))
-        .fit(term.baseline, 1e-3, 1000)
+        Objective(data_fit, L2Regularizer.of(3 * penalty))
+        .fit(data_fit.baseline, 1e-3, 1000)
         .point.y
     )
-    solution = Objective(term, L2Regularizer.of(penalty)).fit(start, 1e-8, 1000)
+    solution = Objective(data_fit, L2Regularizer.of(penalty)).fit(start, 1e-8, 1000)
     assert isinstance(solution.geometry.preconditioner, LowRankPreconditioner)
     assert solution.converged
     monkeypatch.setattr(wide, "_MAX_RANK", 1)
-    plain = Objective(term, L2Regularizer.of(penalty)).fit(start, 1e-8, 1000)
+    plain = Objective(data_fit, L2Regularizer.of(penalty)).fit(start, 1e-8, 1000)
     assert solution.n_iter < plain.n_iter / 2
     assert solution.point.value == pytest.approx(plain.point.value, rel=1e-10)
