@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbilevel.linear.losses import log_loss_for
 from skbilevel.linear.pointwise import Loss
-from skbilevel.linear.sharded.cluster import is_dask
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count, check_number
-from skbilevel.tuning.adapter import InnerModel
-from skbilevel.tuning.data import X_FORMAT, Task, read_classes, read_weights, read_xy
-from skbilevel.tuning.folds import is_small
-from skbilevel.tuning.workers import blas_threads
+from skbilevel.sharded.source import refuse_sharded
+from skbilevel.tuning.data.refit import fit_into
+from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.data.validation import read_classes, read_weights, read_xy
+from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.model.pipeline import X_FORMAT
+from skbilevel.tuning.parallel import blas_threads
+from skbilevel.tuning.protocols import ClassWeight, Table
 
 
 class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
-    alpha: Any
+    alpha: ArrayLike
     loss: str | Loss
     fit_intercept: bool
     max_iter: int
@@ -29,10 +32,12 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
     coef_: Array
     intercept_: Array
 
-    def _inner_model(self) -> InnerModel:
+    def _model_spec(self) -> ModelSpec:
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+    def fit(
+        self, X: Table, y: Table, sample_weight: Table | None = None
+    ) -> _PenalizedModel:
         """Fit the model by accelerated gradient descent.
 
         Parameters
@@ -49,39 +54,32 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
         self
             The fitted model.
         """
-        model = self._inner_model()
+        model = self._model_spec()
         check_number("tol", self.tol, zero=True, optional=False)
         check_count("max_iter", self.max_iter, optional=False)
-        _refuse_dask(X)
+        refuse_sharded(X)
         X, y = read_xy(self, model, X, y)
         weights = read_weights("sample_weight", sample_weight, len(y))
-        task = Task(
-            model, X, y, weights, read_classes(model, y, weights), np.arange(len(y))
+        training = TrainingSet.encode(
+            model, read_classes(model, y, weights), X, y, weights
         )
-        penalty = np.zeros((task.rows.design.n_columns, 1))
-        penalty[: X.shape[1], 0] = model.own_penalty(task.total, X.shape[1])
-        with blas_threads(is_small(task.rows)):
-            task.fit(self, penalty, tol=self.tol, max_iter=self.max_iter)
+        n_features = training.rows.design.n_features
+        penalty = np.zeros((training.rows.design.n_columns, 1))
+        penalty[:n_features, 0] = model.own_penalty(n_features)
+        with blas_threads(training.rows.is_small):
+            fit_into(self, training, penalty, tol=self.tol, max_iter=self.max_iter)
         return self
 
-    def _margins(self, X: Any) -> Array:
+    def _margins(self, X: Table) -> Array:
         check_is_fitted(self)
-        _refuse_dask(X)
+        refuse_sharded(X)
         X = validate_data(self, X, reset=False, **X_FORMAT)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
-
-
-def _refuse_dask(X: Any) -> None:
-    if is_dask(X):
-        raise TypeError(
-            "X is a Dask collection, which this estimator would have to collect; call "
-            "the method on a BilevelSearchCV instead, or pass X.compute()."
-        )
 
 
 def _has_probabilities(classifier: PenalizedClassifier) -> bool:
@@ -140,9 +138,9 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
         self,
         loss: str | Loss = "log_loss",
         *,
-        alpha: Any = 1.0,
+        alpha: ArrayLike = 1.0,
         fit_intercept: bool = True,
-        class_weight: Any = None,
+        class_weight: ClassWeight = None,
         tol: float = 1e-8,
         max_iter: int = 10_000,
     ) -> None:
@@ -153,8 +151,8 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
         self.tol = tol
         self.max_iter = max_iter
 
-    def _inner_model(self) -> InnerModel:
-        return InnerModel(
+    def _model_spec(self) -> ModelSpec:
+        return ModelSpec(
             self.loss,
             True,
             self.fit_intercept,
@@ -164,19 +162,19 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
             is_per_feature=True,
         )
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Table) -> Array:
         """Return each class's margin, or the second class's if there are two."""
         margins = self._margins(X)
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Table) -> Array:
         """Return the most probable class of each row."""
         margins = self.decision_function(X)
         codes = (margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)
         return np.asarray(self.classes_[codes])
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
-    def predict_log_proba(self, X: Any) -> Array:
+    def predict_log_proba(self, X: Table) -> Array:
         """Return the logarithm of each class's probability."""
         margins = self._margins(X).T[None]
         return np.asarray(
@@ -184,7 +182,7 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
         )
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Table) -> Array:
         """Return each class's probability, in the order of `classes_`."""
         return np.asarray(np.exp(self.predict_log_proba(X)))
 
@@ -235,7 +233,7 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         self,
         loss: str | Loss = "squared_error",
         *,
-        alpha: Any = 1.0,
+        alpha: ArrayLike = 1.0,
         fit_intercept: bool = True,
         tol: float = 1e-8,
         max_iter: int = 10_000,
@@ -246,8 +244,8 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         self.tol = tol
         self.max_iter = max_iter
 
-    def _inner_model(self) -> InnerModel:
-        return InnerModel(
+    def _model_spec(self) -> ModelSpec:
+        return ModelSpec(
             self.loss,
             False,
             self.fit_intercept,
@@ -256,17 +254,17 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
             is_per_feature=True,
         )
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Table) -> Array:
         """Return the predicted target of each row."""
-        return self._inner_model().convex_loss().predict(self._margins(X))
+        return self._model_spec().convex_loss().predict(self._margins(X))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
 
 
-def penalized_like(model: InnerModel) -> PenalizedClassifier | PenalizedRegressor:
+def penalized_like(model: ModelSpec) -> PenalizedClassifier | PenalizedRegressor:
     """Return the estimator of `model` that takes a penalty for each feature."""
     if model.is_classifier:
         return PenalizedClassifier(

@@ -6,11 +6,15 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from sklearn import get_config
+from sklearn.base import BaseEstimator
 
 from skbilevel.optim.result import Result
+from skbilevel.tuning.protocols import Params, Table
+
+T = TypeVar("T")
 
 try:
     from sklearn.callback import CallbackSupportMixin, with_callbacks
@@ -19,7 +23,7 @@ except ImportError:  # they came with scikit-learn 1.9
     class CallbackSupportMixin:  # type: ignore[no-redef]
         """Stands in for the mixin of later versions."""
 
-    def with_callbacks(method: Any) -> Any:
+    def with_callbacks(method: T) -> T:
         """Return `method` as it is."""
         return method
 
@@ -63,7 +67,9 @@ def open_bar(verbose: int) -> Iterator[Bar | None]:
             bar.close()
 
 
-def _metadata_by_hook(search: Any, sample_weight: Any, held_out: dict[str, Any]) -> Any:
+def _metadata_by_hook(
+    search: BaseEstimator, sample_weight: Table | None, held_out: Params
+) -> Any:
     """Return the metadata for each hook of the callbacks."""
     offered = {} if sample_weight is None else {"sample_weight": sample_weight}
     # From scikit-learn 1.10, callbacks take part in routing, and refuse what they
@@ -79,12 +85,12 @@ def _metadata_by_hook(search: Any, sample_weight: Any, held_out: dict[str, Any])
 class Hooks:
     """Calls a search's callbacks for the whole fit, and for each point visited."""
 
-    search: Any
-    X: Any
-    y: Any
-    sample_weight: Any
+    search: BaseEstimator
+    X: Table
+    y: Table
+    sample_weight: Table | None
     #: The arguments of ``fit`` that describe a held-out set, by name.
-    held_out: dict[str, Any]
+    held_out: Params
 
     def __post_init__(self) -> None:
         self._arguments = {"estimator": self.search, "X": self.X, "y": self.y}
@@ -96,7 +102,7 @@ class Hooks:
             self._root = self.search._init_callback_context(max_subtasks=None)
             self._begin(self._root)
 
-    def step(self, make_model: Callable[[], Any]) -> None:
+    def step(self, make_model: Callable[[], BaseEstimator]) -> None:
         """Report a point, and raise StopIteration if a callback asks to stop."""
         if self._root is None:
             return
@@ -114,7 +120,7 @@ class Hooks:
         metadata = self._metadata["on_fit_task_begin"]
         context.call_on_fit_task_begin(**self._arguments, metadata=metadata)
 
-    def _end(self, context: Any, attributes: Callable[[], dict[str, Any]]) -> bool:
+    def _end(self, context: Any, attributes: Callable[[], dict[str, object]]) -> bool:
         fitted = attributes if self.search.refit else None
         return bool(
             context.call_on_fit_task_end(

@@ -10,22 +10,25 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import get_tags
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skbilevel.fitting import Fitting, read_metric
-from skbilevel.linear.sharded.cluster import is_dask
+from skbilevel.estimators import penalized_like
+from skbilevel.fitting import fit_search, source_for
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.backends.base import Backend
+from skbilevel.optim.escapes.base import Escape
+from skbilevel.optim.optimizers.base import Optimizer
+from skbilevel.optim.settings import Seed
 from skbilevel.progress import CallbackSupportMixin, Hooks, with_callbacks
-from skbilevel.tuning.features import final_step, has_transformers, steps_of
-from skbilevel.tuning.inputs import Sample
-from skbilevel.tuning.metadata import router_for, sort_metadata
-from skbilevel.tuning.scoring import apply_scorer, read_scorers
-from skbilevel.tuning.sharded.prediction import (
-    apply_lazily,
-    collect_margins,
-    on_margins,
-)
+from skbilevel.settings import Tune, read_metric
+from skbilevel.tuning.data.dataset import Sample, read_validation
+from skbilevel.tuning.model.pipeline import final_step, has_transformers, steps_of
+from skbilevel.tuning.model.routing import router_for, sort_metadata
+from skbilevel.tuning.protocols import CV, Refit, Scoring, Table
+from skbilevel.tuning.reporting.scoring import apply_scorer, read_scorers
 
 # Warnings point at the caller of fit, past scikit-learn's decorator if there is one.
 _CALLER = 3 if hasattr(CallbackSupportMixin, "set_callbacks") else 2
@@ -160,7 +163,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     1.6
     """
 
-    best_estimator_: Any
+    best_estimator_: BaseEstimator
 
     # Weights have one meaning here, so they need no request under metadata routing.
     __metadata_request__fit = {"sample_weight": True, "sources": True}  # noqa: RUF012
@@ -168,21 +171,21 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
 
     def __init__(
         self,
-        estimator: Any,
-        tune: Any = "penalty",
+        estimator: BaseEstimator,
+        tune: Tune = "penalty",
         *,
-        backend: Any = "aid",
-        optimizer: Any = "auto",
-        escape: Any = None,
+        backend: str | Backend = "aid",
+        optimizer: str | Optimizer = "auto",
+        escape: str | Escape | None = None,
         criterion: str = "auto",
-        scoring: Any = None,
-        cv: Any = None,
-        refit: Any = True,
+        scoring: Scoring = None,
+        cv: CV = None,
+        refit: Refit = True,
         n_jobs: int | None = None,
         verbose: int = 0,
         max_iter: int | None = None,
         tol: float = 1e-4,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.estimator = estimator
         self.tune = tune
@@ -202,14 +205,14 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     @with_callbacks  # type: ignore[untyped-decorator]
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: Table,
+        y: Table,
+        sample_weight: Table | None = None,
         *,
-        X_val: Any = None,
-        y_val: Any = None,
-        sample_weight_val: Any = None,
-        sources: Any = None,
+        X_val: Table | None = None,
+        y_val: Table | None = None,
+        sample_weight_val: Table | None = None,
+        sources: Table | None = None,
         **params: Any,
     ) -> BilevelSearchCV:
         """Find the best penalties, and refit with them.
@@ -243,53 +246,56 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         }
         hooks = Hooks(self, X, y, metadata.sample_weight, held_out)
         # The work is done on a copy, so that a failure leaves this search as it was.
-        fitted = copy(self)
+        unfitted = copy(self)
         for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(fitted, name)
+            delattr(unfitted, name)
         train = Sample(X, y, metadata.sample_weight)
-        validation = Sample(X_val, y_val, sample_weight_val)
-        for message in Fitting(fitted, hooks).run(train, validation, sources, metadata):
+        validation = read_validation(X_val, y_val, sample_weight_val)
+        attributes, messages = fit_search(
+            unfitted, train, validation, sources, metadata, hooks, penalized_like
+        )
+        for message in messages:
             warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
         self.__dict__.clear()
-        self.__dict__.update(vars(fitted))
+        self.__dict__.update(vars(unfitted) | attributes)
         hooks.finish()
         return self
 
-    def _best(self) -> Any:
+    def _best(self) -> BaseEstimator:
         check_is_fitted(self, "best_estimator_")
         return self.best_estimator_
 
-    def _apply(self, method: str, X: Any) -> Any:
-        best = self._best()
-        return apply_lazily(best, method, X) if is_dask(X) else getattr(best, method)(X)
+    def _apply(self, method: str, X: Table) -> Any:
+        return source_for(X).apply(self._best(), method, X)
 
     @available_if(_delegates("predict"))  # type: ignore[untyped-decorator]
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Table) -> Any:
         """Predict with `best_estimator_`."""
         return self._apply("predict", X)
 
     @available_if(_delegates("predict_proba"))  # type: ignore[untyped-decorator]
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: Table) -> Any:
         """Return the class probabilities of `best_estimator_`."""
         return self._apply("predict_proba", X)
 
     @available_if(_delegates("predict_log_proba"))  # type: ignore[untyped-decorator]
-    def predict_log_proba(self, X: Any) -> Any:
+    def predict_log_proba(self, X: Table) -> Any:
         """Return the log-probabilities of `best_estimator_`."""
         return self._apply("predict_log_proba", X)
 
     @available_if(_delegates("decision_function"))  # type: ignore[untyped-decorator]
-    def decision_function(self, X: Any) -> Any:
+    def decision_function(self, X: Table) -> Any:
         """Return the margins of `best_estimator_`."""
         return self._apply("decision_function", X)
 
     @available_if(_delegates("score"))  # type: ignore[untyped-decorator]
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Table, y: Table, sample_weight: Table | None = None) -> float:
         """Score `best_estimator_` by `scoring`, or else by its own ``score``."""
-        best, metric = self._best(), read_metric(self)
-        if is_dask(X):
-            best, X, y = on_margins(best), collect_margins(best, X), np.asarray(y)
-            sample_weight = None if sample_weight is None else np.asarray(sample_weight)
+        metric, sample = (
+            read_metric(self.scoring, self.refit),
+            Sample(X, y, sample_weight),
+        )
+        best, (X, y, sample_weight) = source_for(X).for_scoring(self._best(), sample)
         if self.scoring is None or metric is None:
             # Under metadata routing a Pipeline's own score would ask for a request.
             *transformers, model = steps_of(best)
@@ -300,15 +306,15 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         return apply_scorer(scorer, best, X, y, sample_weight)
 
     @property
-    def classes_(self) -> Any:
+    def classes_(self) -> Array:
         """The labels that `best_estimator_` predicts."""
-        return self._best().classes_
+        return np.asarray(self._best().classes_)
 
-    def get_metadata_routing(self) -> Any:
+    def get_metadata_routing(self) -> MetadataRouter:
         """Return where ``fit`` sends metadata, as a ``MetadataRouter``."""
         return router_for(self)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.target_tags.required = True

@@ -17,11 +17,13 @@ def penalized(kind, **params):
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
-@pytest.mark.parametrize("metric", ["cholesky", "float32", "row_space", "diagonal"])
+@pytest.mark.parametrize(
+    "preconditioner", ["cholesky", "float32", "woodbury", "diagonal"]
+)
 @pytest.mark.parametrize("kind", KINDS)
-def test_matches_sklearn(kind, metric, form, fit_intercept, rng, monkeypatch):
-    d = {"float32": 60, "row_space": 300}.get(metric, 6)
-    if metric == "diagonal":
+def test_matches_sklearn(kind, preconditioner, form, fit_intercept, rng, monkeypatch):
+    d = {"float32": 60, "woodbury": 300}.get(preconditioner, 6)
+    if preconditioner == "diagonal":
         monkeypatch.setattr(design, "MAX_SIDE", 0)
     estimator, X, y = make(kind, d=d)
     estimator.set_params(fit_intercept=fit_intercept)

@@ -19,7 +19,7 @@ from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_info
 
 from skbilevel import AID, BilevelSearchCV, Penalty
-from skbilevel.tuning import folds
+from skbilevel.tuning.data import rows as rows_module
 from tests.samples import KINDS, central_differences, make, output, reference_losses
 
 pytestmark = pytest.mark.filterwarnings(
@@ -228,7 +228,7 @@ def test_ctrl_c_stops_the_workers(monkeypatch, request):
     # A background job inherits a handler that ignores the signal.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    monkeypatch.setattr(folds, "_SMALL", 0)
+    monkeypatch.setattr(rows_module, "_SMALL_PASS", 0)
     monkeypatch.setattr(AID, "estimate", endless)
     with pytest.raises(KeyboardInterrupt):
         fitted(*make("binary"), n_jobs=2)

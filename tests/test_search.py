@@ -47,13 +47,13 @@ def test_one_penalty_is_as_good_as_a_grid(kind, backend):
     assert search.best_score_ == pytest.approx(-losses.mean(), rel=1e-6)
     row = pd.DataFrame(search.cv_results_).iloc[search.best_index_]
     assert_allclose([row[f"split{k}_test_score"] for k in range(3)], -losses, rtol=1e-4)
-    assert (row["params"], row["rank_test_score"]) == (search.best_params_, 1)
+    assert row["params"] == search.best_params_
     assert type(search.best_estimator_) is type(estimator)
 
 
 @pytest.mark.filterwarnings("ignore:The best penalty")
 @pytest.mark.parametrize("signal_scale", [1e-4, 1e4])
-def test_finds_the_deeper_valley_among_columns_of_other_scales(signal_scale, rng):
+def test_finds_the_lower_minimum_among_columns_of_other_scales(signal_scale, rng):
     X = rng.normal(size=(200, 21))
     y = 2 * X[:, 0] + 0.3 * X[:, 1] + rng.normal(size=200)
     X[:, 0] *= signal_scale

@@ -6,37 +6,77 @@ each inner loop and the same outer step size. Each is run in memory too.
 
 from __future__ import annotations
 
+import math
 import time
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from newsgroups import TRAIN, VALIDATION, build, trace
+from newsgroups import SPLIT, build, measure, solve, trace
 from sklearn.linear_model import LogisticRegression
 
-from skbilevel import AGD, AID, F2BA, BilevelSearchCV, GradientDescent, minimize
-from skbilevel.tuning.adapter import read_model
-from skbilevel.tuning.inputs import Sample
-from skbilevel.tuning.problem import FoldProblem
-from skbilevel.tuning.sharded.data import read_sharded
-from skbilevel.tuning.workers import Workers
+from skbilevel import AGD, AID, F2BA, BilevelSearchCV, GradientDescent
+from skbilevel.sharded.dataset import read_sharded
+from skbilevel.tuning.data.dataset import FitArguments, Sample
+from skbilevel.tuning.model.adapter import read_model
+from skbilevel.tuning.model.routing import sort_metadata
+from skbilevel.tuning.objective.cross_validation import CrossValidation
+from skbilevel.tuning.parallel import Workers
 
+N_AGENTS = 4
 INNER = AGD(n_steps=10)
 BACKENDS = {"F2BA": F2BA(inner=INNER), "AID": AID(inner=INNER, cg_steps=10)}
 
 
-def shard(problem: FoldProblem, X: Any, y: Any) -> tuple[FoldProblem, Any]:
-    """Return the same problem on four chunks, and the count of its traffic."""
-    samples = (
-        Sample(da.from_array(X[rows], (1415, -1), asarray=False), y[rows], None)
-        for rows in (TRAIN, VALIDATION)
+class Measured(NamedTuple):
+    """One method's test loss on the cluster and in memory, and the former's cost."""
+
+    name: str
+    loss: float
+    loss_in_memory: float
+    traffic: Counter[str]
+    seconds: float
+
+
+def shard(
+    objective: CrossValidation, X: Any, y: Any, split: tuple[slice, ...]
+) -> tuple[CrossValidation, Counter[str]]:
+    """Return the same objective on four chunks, and the count of its traffic."""
+    height = math.ceil(len(y[split[0]]) / N_AGENTS)
+    train, validation = (
+        Sample(da.from_array(X[rows], (height, -1), asarray=False), y[rows], None)
+        for rows in split[:2]
     )
     search = BilevelSearchCV(LogisticRegression())
-    data = read_sharded(search, read_model(search.estimator), *samples, False)
-    (fold,) = data.prepare({}, False, Workers()).folds
-    fold = replace(fold, penalties=problem.folds[0].penalties)
-    return problem.on([fold]), data.train.X.cluster.traffic
+    model, metadata = read_model(search.estimator), sort_metadata(search, None, {})
+    dataset = read_sharded(
+        FitArguments(search, model, train, validation, metadata), False
+    )
+    (fold,) = dataset.split(Workers(), refit=False).folds
+    fold = replace(fold, penalties=objective.folds[0].penalties)
+    return objective.with_folds([fold]), dataset.train.shards.cluster.traffic
+
+
+def compare(X: Any, y: Any, split: tuple[slice, ...], steps: int) -> Iterator[Measured]:
+    """Run each method on the current cluster, and in memory."""
+    local, test = build(X, y, split)
+    single = solve(local.tied(), [-5.0], local.baseline, tol=1e-3)
+    x = np.repeat(single.x, X.shape[1])
+    start = solve(local, x, single.y, max_iter=0, tol=1e-3)
+    print(f"One penalty: test loss {measure(local, test, start)[0]:.3f}")
+    # The first step moves no log-penalty by more than one.
+    optimizer = GradientDescent(step=1 / np.abs(start.jac).max())
+    for name, backend in BACKENDS.items():
+        options = {"backend": backend, "optimizer": optimizer, "max_iter": steps}
+        sharded, traffic = shard(local, X, y, split)
+        before, began = traffic.copy(), time.perf_counter()
+        loss = trace(sharded, test, x, start.y, **options)[2, -1]
+        seconds, used = time.perf_counter() - began, traffic - before
+        same = trace(local, test, x, start.y, **options)[2, -1]
+        yield Measured(name, loss, same, used, seconds)
 
 
 if __name__ == "__main__":
@@ -46,23 +86,9 @@ if __name__ == "__main__":
 
     arguments = parse(__doc__, (), steps=3)
     X, y, _ = tables.newsgroups(arguments.data)
-    local, test = build(X, y)
-    single = minimize(local.tied(), [-5.0], local.baseline, tol=1e-3)
-    x = np.repeat(single.x, X.shape[1])
-    start = minimize(local, x, single.y, max_iter=0, tol=1e-3)
-    first = local.loss.value(test.design.margins(start.y[0][None]), test.target).mean()
-    print(f"One penalty: test loss {first:.3f}")
-    # The first step moves no log-penalty by more than one.
-    options = {"optimizer": GradientDescent(step=1 / np.abs(start.jac).max())}
-    options["max_iter"] = arguments.steps
     print_row("", "test loss", "in memory", "rounds / point", "MiB / point", "seconds")
-    with workers(4):
-        for name, backend in BACKENDS.items():
-            problem, traffic = shard(local, X, y)
-            before, began = traffic.copy(), time.perf_counter()
-            loss = trace(problem, test, x, start.y, backend=backend, **options)[2, -1]
-            seconds, used = time.perf_counter() - began, traffic - before
-            same = trace(local, test, x, start.y, backend=backend, **options)[2, -1]
+    with workers(N_AGENTS):
+        for name, loss, same, used, seconds in compare(X, y, SPLIT, arguments.steps):
             moved = (used["bytes_sent"] + used["bytes_received"]) / MIB
             costs = np.array([used["rounds"], moved]) // (arguments.steps + 1)
             print_row(name, f"{loss:.3f}", f"{same:.3f}", *costs, f"{seconds:.0f}")

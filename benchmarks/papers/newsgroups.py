@@ -7,6 +7,7 @@ penalty and its model, has ten steps in each inner loop, and the same outer step
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -21,18 +22,22 @@ from skbilevel import (
     ITD,
     Accelerated,
     GradientDescent,
-    Penalty,
     Perturb,
+    Result,
     minimize,
 )
-from skbilevel.tuning.adapter import read_model
-from skbilevel.tuning.criteria import Criterion
-from skbilevel.tuning.data import Task
-from skbilevel.tuning.groups import read_groups
-from skbilevel.tuning.problem import FoldProblem
-from skbilevel.tuning.workers import Workers
+from skbilevel.tuning.data.rows import Rows
+from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.hyperparameters.feature_groups import read_groups
+from skbilevel.tuning.hyperparameters.spec import PenaltySpec
+from skbilevel.tuning.model.adapter import read_model
+from skbilevel.tuning.objective.base import Precision
+from skbilevel.tuning.objective.criteria import Criterion
+from skbilevel.tuning.objective.cross_validation import CrossValidation
+from skbilevel.tuning.parallel import Workers
 
-TRAIN, VALIDATION, TEST = slice(5657), slice(5657, 11_314), slice(11_314, None)
+#: The paper's training, validation and test rows.
+SPLIT = slice(5657), slice(5657, 11_314), slice(11_314, None)
 
 
 def methods(step: float) -> dict[str, dict[str, Any]]:
@@ -52,34 +57,71 @@ def methods(step: float) -> dict[str, dict[str, Any]]:
     }
 
 
-def build(X: Any, y: Any) -> tuple[FoldProblem, Any]:
-    """Return the problem that the search would build, and the test rows."""
-    model, rows = read_model(LogisticRegression()), np.arange(len(y))
-    task = Task(model, X[TRAIN], y[TRAIN], np.ones(5657), np.unique(y), rows[TRAIN])
-    fold, test = (
-        task.holdout_fold(0, X[s], y[s], np.ones(len(y[s])), rows[s])
-        for s in (VALIDATION, TEST)
+def build(X: Any, y: Any, split: tuple[slice, ...]) -> tuple[CrossValidation, Rows]:
+    """Return the objective that the search would build, and the test rows."""
+    model, index, ones = (
+        read_model(LogisticRegression()),
+        np.arange(len(y)),
+        np.ones(len(y)),
     )
-    penalties = read_groups(Penalty("feature"), X.shape[1], None).penalty_map(model)
-    folds, criterion = [replace(fold, penalties=penalties)], Criterion(task.loss)
-    return FoldProblem.build(folds, task.loss, criterion, Workers()), test.held_out
+    train, *others = split
+    training = TrainingSet.encode(model, np.unique(y), X[train], y[train], ones[train])
+    fold, last = (
+        training.with_test_rows(0, X[s], y[s], ones[s], index[s]) for s in others
+    )
+    penalties = read_groups(PenaltySpec("feature"), X.shape[1], None).penalty_map(model)
+    folds, loss = [replace(fold, penalties=penalties)], training.loss
+    return CrossValidation.of(folds, loss, Criterion(loss), Workers()), last.test
 
 
-def trace(problem: FoldProblem, test: Any, x: Any, y: Any, **options: Any) -> Any:
+def solve(objective: CrossValidation, x: Any, y: Any, **options: Any) -> Result:
+    """Minimise an objective from x and y."""
+    return minimize(objective.problem(Precision()), x, y, **options)
+
+
+def measure(
+    objective: CrossValidation, test: Rows, result: Result
+) -> tuple[float, float]:
+    """Return the loss and the accuracy of a result's model on the test rows."""
+    margins = test.design.margins(result.y[0][None])
+    loss = objective.loss.value(margins, test.target).mean()
+    return loss, np.mean(margins[0].argmax(axis=0) == test.codes)
+
+
+def trace(
+    objective: CrossValidation, test: Rows, x: Any, y: Any, **options: Any
+) -> Any:
     """Return the calls, seconds, test loss and test accuracy after each step."""
     rows, began = [], [time.perf_counter()]
 
-    def record(intermediate_result: Any) -> None:
+    def record(intermediate_result: Result) -> None:
         now = time.perf_counter()
-        margins = test.design.margins(intermediate_result.y[0][None])
-        loss = problem.loss.value(margins, test.target).mean()
-        accuracy = np.mean(margins[0].argmax(axis=0) == test.codes)
         calls = sum(intermediate_result.oracle_calls.values())
-        rows.append((calls, now - began[0], loss, accuracy))
+        rows.append(
+            (calls, now - began[0], *measure(objective, test, intermediate_result))
+        )
         began[0] += time.perf_counter() - now
 
-    minimize(problem, x, y, callback=record, random_state=0, **options)
+    solve(objective, x, y, callback=record, random_state=0, **options)
     return np.transpose(rows)
+
+
+def compare(
+    X: Any, y: Any, split: tuple[slice, ...], steps: int
+) -> Iterator[tuple[str, Any]]:
+    """Yield each method's name and its `trace`."""
+    objective, test = build(X, y, split)
+    rough = AID(inner=AGD(n_steps=40), cg_steps=20)
+    single = solve(
+        objective.tied(), [-5.0], objective.baseline, backend=rough, max_iter=4
+    )
+    x = np.repeat(single.x, X.shape[1])
+    start = solve(objective, x, single.y, backend=rough, max_iter=0)
+    first = measure(objective, test, start)[0]
+    print(f"One penalty, {np.exp(x[0]):.2g}: test loss {first:.3f}")
+    # The first step moves no log-penalty by more than a half.
+    for name, options in methods(0.5 / np.abs(start.jac).max()).items():
+        yield name, trace(objective, test, x, start.y, max_iter=steps, **options)
 
 
 if __name__ == "__main__":
@@ -87,22 +129,10 @@ if __name__ == "__main__":
     from harness import parse, print_row
 
     arguments = parse(__doc__, (), steps=12)
-    problem, test = build(*tables.newsgroups(arguments.data)[:2])
-    rough = AID(inner=AGD(n_steps=40), cg_steps=20)
-    single = minimize(
-        problem.tied(), [-5.0], problem.baseline, backend=rough, max_iter=4
-    )
-    x = np.repeat(single.x, test.design.n_features)
-    start = minimize(problem, x, single.y, backend=rough, max_iter=0)
-    first = problem.loss.value(
-        test.design.margins(start.y[0][None]), test.target
-    ).mean()
-    print(f"One penalty, {np.exp(x[0]):.2g}: test loss {first:.3f}")
+    X, y, _ = tables.newsgroups(arguments.data)
     print_row("method", "least test loss", "calls", "seconds", "last test loss")
     axes = panels(2, 2)
-    # The first step moves no log-penalty by more than a half.
-    for name, options in methods(0.5 / np.abs(start.jac).max()).items():
-        curves = trace(problem, test, x, start.y, max_iter=arguments.steps, **options)
+    for name, curves in compare(X, y, SPLIT, arguments.steps):
         calls, seconds, loss, _ = curves[:, curves[2].argmin()]
         print_row(
             name, f"{loss:.3f}", int(calls), f"{seconds:.0f}", f"{curves[2, -1]:.3f}"

@@ -54,9 +54,6 @@ class Design(ABC):
     Each subclass has its own kind of storage for X, which need not be in memory.
     """
 
-    #: Whether the rows are at hand, so that they can be compared with each other.
-    is_local = True
-
     def __init__(self, X: Any, intercept: bool, offset: Array | None = None) -> None:
         self._X = self._adopt(X)
         self.intercept = intercept

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skbilevel.tuning.features import steps_of
+from skbilevel.tuning.model.pipeline import steps_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from skbilevel.optim.settings import check_count
 from skbilevel.plot.canvas import draw_spread, fitted_search, label_rows, open_axes
-from skbilevel.tuning.groups import number_labels
+from skbilevel.tuning.hyperparameters.feature_groups import group_by_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +105,7 @@ class SampleWeightDisplay:
         quality = found.get("label_quality_", np.full(len(weights), np.nan))
         labels = y if sources is None and "label_quality_" in found else sources
         if labels is not None:
-            by = number_labels(
+            by = group_by_label(
                 "y" if sources is None else "sources", labels, len(weights), "row"
             )
             places = sorted(

@@ -1,8 +1,15 @@
 """The description of which penalties to tune."""
 
-from typing import Any
-
 from sklearn.base import BaseEstimator
+
+from skbilevel.optim.settings import choose
+from skbilevel.tuning.hyperparameters.spec import (
+    GroupsBy,
+    PenaltySpec,
+    read_bounds,
+    read_shrinkage,
+)
+from skbilevel.tuning.protocols import Columns
 
 
 class Penalty(BaseEstimator):  # type: ignore[misc]
@@ -43,13 +50,22 @@ class Penalty(BaseEstimator):  # type: ignore[misc]
 
     def __init__(
         self,
-        by: Any = None,
+        by: GroupsBy = None,
         *,
         shrinkage: str | float = "auto",
         bounds: str | tuple[float, float] = "auto",
-        unpenalized: Any = None,
+        unpenalized: Columns | None = None,
     ) -> None:
         self.by = by
         self.shrinkage = shrinkage
         self.bounds = bounds
         self.unpenalized = unpenalized
+
+
+def read_penalty(penalty: Penalty) -> PenaltySpec:
+    """Check the settings that do not depend on the data."""
+    shrinkage, bounds = read_shrinkage(penalty.shrinkage), read_bounds(penalty.bounds)
+    if isinstance(penalty.by, str):
+        kinds = dict.fromkeys(("feature", "transformer", "target"), str)
+        choose("Penalty's by", penalty.by, kinds)
+    return PenaltySpec(penalty.by, penalty.unpenalized, shrinkage, bounds)

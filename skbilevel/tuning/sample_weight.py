@@ -2,6 +2,9 @@
 
 from sklearn.base import BaseEstimator
 
+from skbilevel.optim.settings import check_flag, choose
+from skbilevel.tuning.hyperparameters.spec import WeightSpec, read_shrinkage
+
 
 class SampleWeight(BaseEstimator):  # type: ignore[misc]
     """The weights of training rows that a search tunes.
@@ -18,7 +21,7 @@ class SampleWeight(BaseEstimator):  # type: ignore[misc]
         The strength of a Gaussian prior, added to the summed held-out criterion. For
         rows it holds the weights' logits at their start, and for classes and sources
         it ties the weights' logarithms together. With ``"auto"`` and the default
-        optimizer, rows have no prior, and take a short, fixed course of steps instead.
+        optimizer, rows have no prior, and take a short, fixed number of steps instead.
     include_trusted : bool, default=False
         Whether the refit also uses ``X_val`` and ``y_val``, at their given weights.
 
@@ -44,3 +47,12 @@ class SampleWeight(BaseEstimator):  # type: ignore[misc]
         self.by = by
         self.shrinkage = shrinkage
         self.include_trusted = include_trusted
+
+
+def read_sample_weight(weight: SampleWeight) -> WeightSpec:
+    """Check the settings."""
+    shrinkage = read_shrinkage(weight.shrinkage)
+    kinds = dict.fromkeys(("row", "class", "source"), str)
+    choose("SampleWeight's by", weight.by, kinds)
+    check_flag("include_trusted", weight.include_trusted)
+    return WeightSpec(weight.by, shrinkage, weight.include_trusted)

@@ -10,7 +10,7 @@ from distributed import Client
 from numpy.testing import assert_allclose
 
 from skbilevel import BilevelSearchCV
-from skbilevel.linear.sharded.cluster import Cluster
+from skbilevel.sharded.cluster import Cluster
 from tests.samples import make
 from tests.sharded.chunks import chunked
 from tests.sharded.conftest import start_cluster

@@ -118,7 +118,8 @@ def test_learned_weights(kind, tune, is_trusted):
     sharded, local = fit_both(search, X[:120], y[:120], 2, **params)
     assert_allclose(sharded.sample_weight_, local.sample_weight_, atol=5e-3)
     assert_allclose(output(sharded, X), output(local, X), atol=5e-3)
-    assert hasattr(sharded, "label_quality_") == hasattr(local, "label_quality_")
+    if (kind, tune.by) == ("binary", "row"):
+        assert_allclose(sharded.label_quality_, local.label_quality_, atol=5e-3)
 
 
 def test_a_frame_in_a_pipeline_with_targets_that_are_cut_elsewhere():

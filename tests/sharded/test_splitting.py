@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from sklearn.model_selection import KFold, StratifiedKFold
 
-from skbilevel.tuning.sharded.splitting import read_splitting
+from skbilevel.sharded.splitting import read_splitter
 
 
 def folds_in_two_chunks(cv, y, cut):
-    splitting = read_splitting(cv, True)
+    splitting = read_splitter(cv, True)
     strata = y * splitting.is_stratified
     order, totals = np.array([*dict.fromkeys(strata)]), np.bincount(strata)
     before = np.bincount(strata[:cut], minlength=len(totals))

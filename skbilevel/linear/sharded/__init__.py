@@ -1,1 +1,0 @@
-"""Rows that stay on the workers of a Dask cluster."""

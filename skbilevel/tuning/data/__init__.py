@@ -1,0 +1,1 @@
+"""The rows of one fit: validated, split into folds and transformed."""

@@ -1,0 +1,88 @@
+"""What the stages of a search may ask of its rows, wherever those are stored."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from sklearn.base import BaseEstimator
+
+from skbilevel.optim.arrays import Array
+from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.model.pipeline import Preprocessor
+from skbilevel.tuning.model.routing import Metadata
+from skbilevel.tuning.parallel import Workers
+from skbilevel.tuning.protocols import Table
+
+
+class Sample(NamedTuple):
+    """Rows as the user gave them."""
+
+    X: Table
+    y: Table
+    weights: Table | None
+
+
+class FitArguments(NamedTuple):
+    """One call of ``fit``, before its rows have been read."""
+
+    #: An unfitted copy of the search, on which the columns can be recorded.
+    search: BaseEstimator
+    model: ModelSpec
+    train: Sample
+    validation: Sample | None
+    metadata: Metadata
+
+
+class Splits(NamedTuple):
+    """A dataset after splitting and transforming."""
+
+    #: The rows of the refit, and the transformers that were fitted on them.
+    training: TrainingSet
+    preprocessor: Preprocessor
+    folds: list[Fold]
+    #: The transformers of each split, by its number.
+    fold_preprocessors: list[Preprocessor]
+
+
+class Dataset(Protocol):
+    """The validated rows of one call of ``fit``."""
+
+    @property
+    def y(self) -> Array:
+        """The target of each training row."""
+
+    @property
+    def weights(self) -> Array:
+        """The given weight of each training row."""
+
+    @property
+    def n_splits(self) -> int:
+        """The number of splits, counting any that cannot score a model."""
+
+    @property
+    def has_validation(self) -> bool:
+        """Whether a held-out set takes the place of cross-validation."""
+
+    def split(self, workers: Workers, refit: bool) -> Splits:
+        """Fit any transformers, and return the folds."""
+
+    def with_validation_rows(self, splits: Splits) -> tuple[TrainingSet, Preprocessor]:
+        """Return the training rows, as weighted in `splits`, and the held-out set."""
+
+    def attributes(self) -> dict[str, object]:
+        """Return what a fitted search tells of how the rows were read."""
+
+
+def read_validation(
+    X: Table | None, y: Table | None, weights: Table | None
+) -> Sample | None:
+    """Return the held-out set, if there is one; refuse one that lacks a part."""
+    if X is not None and y is not None:
+        return Sample(X, y, weights)
+    if X is not None or y is not None:
+        raise ValueError("X_val and y_val go together; pass both or neither.")
+    if weights is not None:
+        raise ValueError("sample_weight_val needs X_val and y_val; pass those too.")
+    return None

@@ -1,0 +1,134 @@
+"""Folds, as weights on rows that are shared and never copied."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skbilevel.linear.reduction import merge_columns, row_space
+from skbilevel.optim.arrays import Array
+from skbilevel.tuning.data.fold_weights import FoldWeights
+from skbilevel.tuning.data.rows import Rows
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.model.scale import LossScale
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """One split. A row is on the side where its weight is positive."""
+
+    #: The position among the splits that ``cv`` gave.
+    number: int
+    train: Rows
+    train_weights: FoldWeights
+    test: Rows
+    test_weights: FoldWeights
+    #: Which penalty each of this fold's columns gets.
+    penalties: PenaltyMap
+
+    def reweight_train(self, factors: Array) -> Fold:
+        """Multiply each training weight by the factor of its input row."""
+        weights = self.train_weights.times(factors, self.train.index)
+        return replace(self, train_weights=weights)
+
+    def reweight_test(self, factors: Array) -> Fold:
+        """Multiply each test weight by the factor of its input row."""
+        weights = self.test_weights.times(factors, self.test.index)
+        return replace(self, test_weights=weights)
+
+    def rescale_train(self, scale: LossScale) -> Fold:
+        """Bring the training weights to the scale of the estimator's loss."""
+        factor = float(scale.weight_factor(self.train_weights.to_array().sum()))
+        return replace(self, train_weights=self.train_weights.scaled(factor))
+
+    def rebalance_test(self) -> Fold:
+        """Give each class a test weight in proportion to the root of its own.
+
+        That is halfway to equal weights, which would trade much accuracy on a large
+        class for a little on a small one.
+        """
+        if (codes := self.test.codes) is None:
+            return self
+        totals = np.bincount(codes, self.test_weights.to_array())
+        roots = np.sqrt(totals)
+        factors = totals.sum() / roots.sum() / np.where(roots, roots, 1)
+        return replace(self, test_weights=self.test_weights.times(factors, codes))
+
+    def if_usable(self) -> Fold | None:
+        """Return the fold as it can score a model, or None if a side is empty.
+
+        A test row whose class is missing from the training rows has an infinite loss
+        whatever is tuned, so it is left out.
+        """
+        train, test = self.train_weights.to_array(), self.test_weights
+        if self.train.codes is not None and self.test.codes is not None:
+            n_classes = max(len(self.train.target), 2)
+            is_seen = np.bincount(self.train.codes, train, n_classes) > 0
+            if not is_seen.all():
+                test = test.times(is_seen, self.test.codes)
+        if not (train.any() and test.to_array().any()):
+            return None
+        return replace(self, test_weights=test)
+
+
+def usable(folds: Iterable[Fold]) -> list[Fold]:
+    """Return the folds that can score a model."""
+    kept = [kept for fold in folds if (kept := fold.if_usable())]
+    if not kept:
+        raise ValueError(
+            "No split has training rows and held-out rows of positive weight with a "
+            "class in common; check cv and sample_weight, and shuffle sorted rows."
+        )
+    return kept
+
+
+def held_out_weights(folds: Sequence[Fold]) -> Array:
+    """Return the greatest weight with which each input row is held out."""
+    n_rows = 1 + max(max(f.train.index.max(), f.test.index.max()) for f in folds)
+    weights = np.zeros(n_rows)
+    for fold in folds:
+        index = fold.test.index
+        weights[index] = np.maximum(weights[index], fold.test_weights.to_array())
+    return weights
+
+
+def reduce_columns(folds: list[Fold], log_variances: Array | None) -> list[Fold]:
+    """Return folds that give the same models from fewer columns.
+
+    With one penalty for all features, pass their `log_variances`: more can go then.
+    """
+    reduced: dict[tuple[Rows, Rows], Fold] = {}
+    for fold in folds:
+        if (fold.train, fold.test) not in reduced:
+            reduced[fold.train, fold.test] = _reduce_columns(fold, log_variances)
+    return [
+        replace(fold, train=like.train, test=like.test, penalties=like.penalties)
+        for fold in folds
+        for like in [reduced[fold.train, fold.test]]
+    ]
+
+
+def _reduce_columns(fold: Fold, log_variances: Array | None) -> Fold:
+    train, test, whole = fold.train, fold.test, fold.train.design
+    ratios = None if log_variances is None else np.ones(whole.n_features)
+    design = None
+    if log_variances is not None and train is test:
+        design = row_space(whole, log_variances)
+    if design is not None:
+        # The features are all alike, so any of them will do; the intercept stays last.
+        kept = np.arange(-design.n_columns, 0)
+    elif design := merge_columns(whole, ratios):
+        kept = design.sources
+        if test is not train:
+            test = replace(test, design=design.beside(test.design))
+    else:
+        return fold
+    reduced = replace(train, design=design)
+    return replace(
+        fold,
+        train=reduced,
+        test=reduced if test is train else test,
+        penalties=fold.penalties.for_columns(kept),
+    )

@@ -1,0 +1,1 @@
+"""What is tuned, and how the upper variable sets penalties and weights."""

@@ -1,0 +1,219 @@
+"""Which columns share a penalty."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.hyperparameters.spec import GroupsBy, PenaltySpec
+from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.model.pipeline import Preprocessor
+from skbilevel.tuning.protocols import Columns, Table
+
+#: The group number of a column that has no penalty.
+UNPENALIZED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The groups' names, and each feature's group number or `UNPENALIZED`."""
+
+    names: list[Hashable]
+    index: Array
+    #: Whether the names are those of the targets, which each have one penalty.
+    is_by_target: bool = False
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all the features have the same penalty."""
+        return not self.index.any() and (self.is_by_target or len(self.names) == 1)
+
+    @property
+    def is_one(self) -> bool:
+        """Whether one penalty acts on all the features and targets."""
+        return len(self.names) == 1 and self.is_uniform
+
+    def penalty_map(self, model: ModelSpec) -> PenaltyMap:
+        """Return the map to the design's columns, which end with the intercept."""
+        index = np.maximum(self.index, 0)
+        shares = (self.index != UNPENALIZED).astype(np.float64)
+        if model.fit_intercept:
+            # The estimators that take several penalties leave the intercept free.
+            intercept = model.intercept_share if self.is_uniform else 0.0
+            index, shares = np.append(index, 0), np.append(shares, intercept)
+        outputs = np.arange(len(self.names) if self.is_by_target else 1)
+        return PenaltyMap(index[:, None] + outputs, shares[:, None] + 0 * outputs)
+
+
+def group_targets(
+    n_targets: int, refit: Preprocessor, folds: Sequence[Preprocessor]
+) -> tuple[Groups, list[Groups]]:
+    """Return one group for each target, for the refit's columns and each fold's."""
+    by_width = {
+        width: Groups(list(range(n_targets)), np.zeros(width, np.intp), True)
+        for width in {each.n_features for each in (refit, *folds)}
+    }
+    return by_width[refit.n_features], [by_width[fold.n_features] for fold in folds]
+
+
+def group_columns(
+    penalty: PenaltySpec, refit: Preprocessor, folds: Sequence[Preprocessor]
+) -> tuple[Groups, list[Groups]]:
+    """Group the refit's columns and each fold's, which may differ, under one list."""
+    is_one = penalty.by is None and penalty.unpenalized is None
+    is_by_block = penalty.kind == "transformer"
+    groups = read_groups(
+        replace(penalty, by=refit.blocks()) if is_by_block else penalty,
+        refit.n_features,
+        None if is_one else refit.names,
+    )
+    # A column that only a fold has may add a group.
+    numbers = {name: number for number, name in enumerate(groups.names)}
+    indices = []
+    for fold in folds:
+        if fold is refit:
+            index = groups.index
+        elif is_one:
+            index = np.zeros(fold.n_features, np.intp)
+        elif is_by_block and penalty.unpenalized is None:
+            index = np.array(
+                [numbers.setdefault(b, len(numbers)) for b in fold.blocks()]
+            )
+        else:
+            index = _match_by_name(penalty, refit, groups, fold, numbers)
+        indices.append(index)
+    names = list(numbers)
+    return Groups(names, groups.index), [Groups(names, index) for index in indices]
+
+
+def _match_by_name(
+    penalty: PenaltySpec,
+    refit: Preprocessor,
+    groups: Groups,
+    fold: Preprocessor,
+    numbers: dict[Hashable, int],
+) -> Array:
+    """Give a fold's columns the groups of the refit's columns of the same name."""
+    if refit.names is None or fold.names is None:
+        if fold.n_features == refit.n_features:
+            return groups.index
+        raise ValueError(
+            "The folds' transformers make different columns and do not name them, so "
+            "by and unpenalized cannot match them; give each transformer a "
+            "get_feature_names_out, or use by='transformer'."
+        )
+    fallbacks = ["all" if penalty.by is None else "remainder"] * fold.n_features
+    if penalty.kind:
+        fallbacks = list(fold.names) if penalty.kind == "feature" else fold.blocks()
+    known = dict(zip(refit.names, groups.index, strict=True))
+    return np.array(
+        [
+            known[name] if name in known else numbers.setdefault(label, len(numbers))
+            for name, label in zip(fold.names, fallbacks, strict=True)
+        ]
+    )
+
+
+def read_groups(penalty: PenaltySpec, n_features: int, names: Array | None) -> Groups:
+    """Resolve ``by`` and ``unpenalized`` against the columns of X."""
+    groups = _read_by(penalty.by, n_features, names)
+    if penalty.unpenalized is None:
+        return groups
+    is_penalized = np.ones(n_features, dtype=bool)
+    is_penalized[_positions("unpenalized", penalty.unpenalized, n_features, names)] = (
+        False
+    )
+    if not is_penalized.any():
+        raise ValueError("unpenalized covers every column; leave at least one to tune.")
+    index = np.full(n_features, UNPENALIZED)
+    kept, index[is_penalized] = np.unique(
+        groups.index[is_penalized], return_inverse=True
+    )
+    return Groups([groups.names[group] for group in kept], index)
+
+
+def _read_by(by: GroupsBy, n_features: int, names: Array | None) -> Groups:
+    if by is None:
+        return Groups(["all"], np.zeros(n_features, dtype=np.intp))
+    if isinstance(by, Mapping):
+        return _from_mapping(by, n_features, names)
+    if isinstance(by, str) and by == "feature":
+        labels = [f"x{j}" for j in range(n_features)] if names is None else names
+        return Groups(list(labels), np.arange(n_features))
+    return group_by_label("by", by, n_features, "column")
+
+
+def group_by_label(argument: str, labels: Table, length: int, unit: str) -> Groups:
+    """Group by one label per `unit`, in order of first appearance."""
+    array = np.asarray(labels, dtype=object)
+    if array.shape != (length,):
+        raise ValueError(
+            f"{argument} must hold one label for each of the {length} {unit}s of X; "
+            f"got shape {array.shape}."
+        )
+    numbers: dict[Hashable, int] = {}
+    index = np.array([numbers.setdefault(label, len(numbers)) for label in array])
+    if any(label != label for label in numbers):
+        raise ValueError(f"{argument} holds NaN; give every {unit} a label.")
+    return Groups(
+        [k.item() if isinstance(k, np.generic) else k for k in numbers], index
+    )
+
+
+def _from_mapping(
+    by: Mapping[Hashable, Columns], n_features: int, names: Array | None
+) -> Groups:
+    labels, index = list(by), np.full(n_features, UNPENALIZED)
+    for number, (label, columns) in enumerate(by.items()):
+        positions = _positions(f"by[{label!r}]", columns, n_features, names)
+        if not len(positions):
+            raise ValueError(f"by[{label!r}] selects no column; remove that group.")
+        if len(taken := positions[index[positions] != UNPENALIZED]):
+            raise ValueError(
+                f"The groups of by overlap: column {taken[0]} is in {label!r} and in "
+                f"{labels[index[taken[0]]]!r}. Put each column in one group."
+            )
+        index[positions] = number
+    if (index == UNPENALIZED).any():
+        if "remainder" not in labels:
+            labels.append("remainder")
+        index[index == UNPENALIZED] = labels.index("remainder")
+    return Groups(labels, index)
+
+
+def _positions(
+    argument: str, columns: Columns, n_features: int, names: Array | None
+) -> Array:
+    """Return the positions that a selection of columns stands for."""
+    if isinstance(columns, set | frozenset):
+        columns = list(columns)
+    if not isinstance(columns, slice):
+        keys = np.atleast_1d(np.asarray(columns, dtype=object)).tolist()
+        lookup = _lookup(() if names is None else names)
+        if unknown := [k for k in keys if isinstance(k, str) and k not in lookup]:
+            remedy = "pass a data frame" if names is None else "check the spelling"
+            raise ValueError(
+                f"{argument} names the columns {unknown}, which X does not have; "
+                f"{remedy}, or give positions."
+            )
+        columns = [lookup[key] if isinstance(key, str) else key for key in keys]
+    try:
+        return np.asarray(np.arange(n_features)[columns]).ravel()
+    except (IndexError, TypeError) as error:
+        raise ValueError(
+            f"{argument} must select among the {n_features} columns of X, by "
+            f"position, name, slice or mask: {error}"
+        ) from error
+
+
+def _lookup(names: Array | tuple[()]) -> dict[str, int]:
+    """Map names to positions; a ColumnTransformer's prefix may be left out."""
+    short = [name.rpartition("__")[2] for name in names]
+    counts = Counter(short)
+    lookup = {name: j for j, name in enumerate(short) if counts[name] == 1}
+    return lookup | {name: j for j, name in enumerate(names)}

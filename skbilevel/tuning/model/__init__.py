@@ -1,0 +1,1 @@
+"""The user's scikit-learn estimator: reading it, and filling it with a result."""

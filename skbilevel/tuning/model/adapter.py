@@ -1,0 +1,257 @@
+"""The one place that reads a scikit-learn model's loss and scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.linear_model import (
+    GammaRegressor,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    RidgeClassifier,
+    TweedieRegressor,
+)
+from sklearn.svm import LinearSVC, LinearSVR
+
+from skbilevel.linear.losses import ConvexLoss, SquaredLoss, log_loss_for
+from skbilevel.linear.pointwise import (
+    Loss,
+    SquaredEpsilonLoss,
+    SquaredHingeLoss,
+    SummedLoss,
+    TweedieLoss,
+)
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.settings import check_flag, choose
+from skbilevel.tuning.model.scale import AveragedLossScale, LossScale
+from skbilevel.tuning.protocols import ClassWeight
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """What an estimator minimises."""
+
+    #: As `PenalizedClassifier` and `PenalizedRegressor` take it.
+    loss: str | Loss
+    is_classifier: bool
+    fit_intercept: bool
+    class_weight: ClassWeight = None
+    #: The estimator's name for the penalty ("alpha", or "C" for its inverse), and
+    #: the value that it has there.
+    parameter: str = "alpha"
+    setting: ArrayLike = 1.0
+    #: The intercept's penalty, as a share of the features' one penalty.
+    intercept_share: float = 0.0
+    #: Makes the scale of the loss from the total weight.
+    scale: type[LossScale] = LossScale
+    #: Whether class_weight="balanced" goes by the rows' weights, not their number.
+    balances_weights: bool = True
+    is_multi_output: bool = False
+    #: Whether an array for `parameter` has one entry per feature, or per target.
+    is_per_feature: bool = False
+    #: The setting that limits it to two classes, if one does.
+    binary_only: str = ""
+
+    def __post_init__(self) -> None:
+        check_flag("fit_intercept", self.fit_intercept)
+
+    def convex_loss(self, n_classes: int = 0) -> ConvexLoss:
+        """Return the loss of one row."""
+        if isinstance(self.loss, Loss):
+            return SummedLoss(self.loss)
+        options: dict[str, Callable[[], ConvexLoss]] = {"squared_error": SquaredLoss}
+        if self.is_classifier:
+            options["log_loss"] = lambda: log_loss_for(n_classes)
+            options["squared_hinge"] = lambda: SummedLoss(SquaredHingeLoss())
+        else:
+            options["poisson"] = lambda: SummedLoss(TweedieLoss(1))
+            options["gamma"] = lambda: SummedLoss(TweedieLoss(2))
+        return choose("loss", self.loss, options)
+
+    def params(self, penalty: Array | float) -> dict[str, Array | float]:
+        """Return the setting that gives the estimator a penalty in its own scale."""
+        return {self.parameter: 1 / penalty if self.parameter == "C" else penalty}
+
+    def own_penalty(self, size: int) -> Array:
+        """Return the penalty that is set, in its own scale: one, or `size` of them."""
+        try:
+            value = np.asarray(self.setting, dtype=np.float64)
+            with np.errstate(divide="ignore"):
+                value = np.atleast_1d(1 / value if self.parameter == "C" else value)
+            is_valid = (np.isfinite(value) & (value >= 0)).all()
+            if is_valid and value.shape in {(1,), (size,)}:
+                return value
+        except (TypeError, ValueError):
+            pass
+        each = "features" if self.is_per_feature else "targets"
+        raise ValueError(
+            f"{self.parameter} must be a number that gives a finite, non-negative "
+            f"penalty, or one for each of the {size} {each}; got {self.setting!r}."
+        )
+
+
+def _refuse(cause: str, remedy: str) -> ValueError:
+    return ValueError(f"estimator has {cause}; {remedy}.")
+
+
+def _model(estimator: BaseEstimator, loss: str | Loss, parameter: str) -> ModelSpec:
+    return ModelSpec(
+        loss,
+        is_classifier(estimator),
+        estimator.fit_intercept,
+        getattr(estimator, "class_weight", None),
+        parameter,
+        getattr(estimator, parameter),
+    )
+
+
+def _setting(estimator: BaseEstimator, name: str, default: T) -> T:
+    """Return a parameter that some versions of scikit-learn lack, or deprecate."""
+    value = getattr(estimator, name, default)
+    return default if isinstance(value, str) and value == "deprecated" else value
+
+
+def _liblinear(
+    estimator: BaseEstimator,
+    loss: str | Loss,
+    binary_only: str = "",
+    parameter: str = "C",
+) -> ModelSpec:
+    """Describe a model of liblinear's, which penalises the intercept."""
+    scaling = _setting(estimator, "intercept_scaling", 1.0)
+    share = scaling**-2.0 if estimator.fit_intercept else 0.0
+    model = _model(estimator, loss, parameter)
+    return replace(model, intercept_share=share, binary_only=binary_only)
+
+
+def _refuse_l1(alternative: str) -> ValueError:
+    return _refuse(
+        "an L1 or elastic-net penalty, which is not smooth",
+        f"use a pure L2 penalty (l1_ratio=0), or {alternative}",
+    )
+
+
+def _read_ridge(estimator: BaseEstimator) -> ModelSpec:
+    if estimator.positive:
+        raise _refuse(
+            "positive=True, whose solution is not smooth in the penalty",
+            "set positive=False, or use GridSearchCV",
+        )
+    model = _model(estimator, "squared_error", "alpha")
+    return replace(
+        model, is_multi_output=not model.is_classifier, balances_weights=False
+    )
+
+
+def _logistic_parameter(estimator: BaseEstimator) -> str:
+    """Name the penalty. From scikit-learn 1.10 it is alpha, unless C is set."""
+    if not hasattr(estimator, "alpha"):
+        return "C"
+    if _setting(estimator, "C", None) is None:
+        return "alpha"
+    if estimator.alpha != 1:
+        raise _refuse("both alpha and C set", "set alpha alone, which is 1 / C")
+    return "C"
+
+
+def _read_logistic(estimator: BaseEstimator) -> ModelSpec:
+    # From scikit-learn 1.8, l1_ratio takes over from penalty.
+    penalty = getattr(estimator, "penalty", "deprecated")
+    if penalty is None:
+        raise _refuse("penalty=None", "remove that, and set a large C if need be")
+    if penalty == "l1" or (penalty != "l2" and estimator.l1_ratio):
+        raise _refuse_l1("LogisticRegressionCV")
+    multi_class = _setting(estimator, "multi_class", "auto")
+    if multi_class != "auto":
+        raise _refuse(
+            f"multi_class={multi_class!r}",
+            "leave it at its default, and wrap the search in OneVsRestClassifier for "
+            "one model per class",
+        )
+    parameter = _logistic_parameter(estimator)
+    if estimator.solver == "liblinear":
+        return _liblinear(estimator, "log_loss", "solver='liblinear'", parameter)
+    return _model(estimator, "log_loss", parameter)
+
+
+def _read_svc(estimator: BaseEstimator) -> ModelSpec:
+    if estimator.penalty != "l2":
+        raise _refuse("an L1 penalty, which is not smooth", "use penalty='l2'")
+    if estimator.loss != "squared_hinge" or estimator.multi_class != "ovr":
+        raise _refuse(
+            "the plain hinge loss, which is not smooth",
+            "use loss='squared_hinge' and multi_class='ovr', or GridSearchCV",
+        )
+    # With several classes, liblinear weighs a class in its own model alone.
+    binary_only = "" if estimator.class_weight is None else "LinearSVC's class_weight"
+    return _liblinear(estimator, "squared_hinge", binary_only)
+
+
+def _read_svr(estimator: BaseEstimator) -> ModelSpec:
+    if estimator.loss != "squared_epsilon_insensitive":
+        raise _refuse(
+            f"loss={estimator.loss!r}, which is not smooth",
+            "use loss='squared_epsilon_insensitive', or GridSearchCV",
+        )
+    return _liblinear(estimator, SquaredEpsilonLoss(estimator.epsilon))
+
+
+def _glm(estimator: BaseEstimator, loss: str | Loss) -> ModelSpec:
+    if _setting(estimator, "l1_ratio", 0):  # from scikit-learn 1.10
+        raise _refuse_l1("GridSearchCV")
+    return replace(_model(estimator, loss, "alpha"), scale=AveragedLossScale)
+
+
+def _read_tweedie(estimator: BaseEstimator) -> ModelSpec:
+    power, link = estimator.power, estimator.link
+    if power == 0 and link != "log":
+        return _glm(estimator, "squared_error")
+    if 1 <= power <= 2 and link != "identity":
+        return _glm(estimator, TweedieLoss(power))
+    raise _refuse(
+        f"power={power} with link={link!r}, whose loss is not convex",
+        "use power=0 with the identity link, or a power from 1 to 2 with the log link",
+    )
+
+
+_READERS: dict[type, Callable[[BaseEstimator], ModelSpec]] = {
+    Ridge: _read_ridge,
+    RidgeClassifier: _read_ridge,
+    LogisticRegression: _read_logistic,
+    PoissonRegressor: lambda estimator: _glm(estimator, "poisson"),
+    GammaRegressor: lambda estimator: _glm(estimator, "gamma"),
+    TweedieRegressor: _read_tweedie,
+    LinearSVC: _read_svc,
+    LinearSVR: _read_svr,
+}
+
+
+def read_model(estimator: BaseEstimator) -> ModelSpec:
+    """Describe `estimator`, or refuse it."""
+    for kind in type(estimator).__mro__:
+        is_ours = "_model_spec" in vars(kind)
+        if not (is_ours or kind in _READERS):
+            continue
+        if type(estimator).fit is not kind.fit:  # type: ignore[attr-defined]
+            raise ValueError(
+                f"estimator {type(estimator).__name__} has a fit of its own, so what "
+                f"it minimises is not known; pass a plain {kind.__name__}."
+            )
+        model: ModelSpec = (
+            estimator._model_spec() if is_ours else _READERS[kind](estimator)
+        )
+        return model
+    supported = ", ".join(kind.__name__ for kind in _READERS)
+    raise ValueError(
+        f"estimator must be a smooth L2-penalised linear model ({supported}), or a "
+        f"Pipeline that ends in one, but is {estimator!r}; use GridSearchCV for L1, "
+        "elastic net, trees and other models."
+    )

@@ -1,0 +1,199 @@
+"""The held-out losses that a search minimises."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from skbilevel.linear.losses import ClassLoss, ConvexLoss, RowLoss, log_loss_for
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.settings import choose
+from skbilevel.tuning.data.training_set import TrainingSet
+
+# Margins that aim at -1 and 1 are read as logits after multiplying them by this.
+_MARGIN_TO_LOGIT = 3.0
+# exp(200) outweighs any criterion, and is still far from overflowing.
+_MAX_EXPONENT = 200.0
+# Near the cube root of the machine precision, central differences err least.
+_DIFFERENCE_STEP = 1e-6
+# With Gaussian errors, an error of three standard deviations has 20 median losses.
+_MEDIANS_PER_OUTLIER = 20
+# Just under a half, so that rounding cannot move the median past an exact tie.
+_HALF = 0.5 - 1e-9
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A loss, and how its mean relates to a negative log-likelihood."""
+
+    loss: RowLoss
+    #: The criterion of a row is this times `loss`.
+    factor: float = 1.0
+    #: For a squared error of unknown variance, the number of terms in a row.
+    n_gaussian: int = 0
+
+    def with_scale(self, scale: Callable[[], float]) -> Criterion:
+        """Return the criterion with its scale, which is computed if it needs one."""
+        if not isinstance(self.loss, BoundedLoss):
+            return self
+        return replace(self, loss=replace(self.loss, scale=scale()))
+
+    def with_prior(self, mean: float, prior: float) -> tuple[float, float, float]:
+        """Join the mean criterion and a negative log-prior per row.
+
+        Returns a value that is `mean` when `prior` is 0, and its derivatives in
+        both. For squared errors it orders points as ``log(mean) / 2 + prior`` does.
+        """
+        if not self.n_gaussian:
+            return mean + self.factor * prior, 1.0, self.factor
+        growth = math.exp(min(2 * prior / self.n_gaussian, _MAX_EXPONENT))
+        return mean * growth, growth, 2 * mean * growth / self.n_gaussian
+
+
+@dataclass(frozen=True)
+class BrierLoss(RowLoss):
+    """The squared error of the probabilities, scaled as scikit-learn scales it.
+
+    The log loss's gradient is ``p - y``, and its Hessian is the Jacobian of p.
+    """
+
+    link: ClassLoss
+
+    def value(self, margins: Array, target: Array) -> Array:
+        value: Array = np.square(self.link.gradient(margins, target)).sum(axis=1)
+        return value
+
+    def gradient(self, margins: Array, target: Array) -> Array:
+        errors = self.link.gradient(margins, target)
+        curvature = self.link.curvature(margins, target)
+        return self.link.apply_curvature(curvature, 2 * errors)
+
+
+def _log_loss(
+    loss: ConvexLoss, margins: Array, target: Array
+) -> tuple[ClassLoss, Array, Array, float]:
+    """Return a log loss for any classifier, its arguments, and the margins' scale."""
+    if isinstance(loss, ClassLoss):
+        return loss, margins, target, 1.0
+    link = log_loss_for(max(len(target), 2))
+    return (
+        link,
+        _MARGIN_TO_LOGIT * margins,
+        np.maximum(target, 0) if link.is_redundant else target,
+        _MARGIN_TO_LOGIT,
+    )
+
+
+def label_probability(loss: ConvexLoss, margins: Array, target: Array) -> Array:
+    """Return the probability that a classifier's margins give to each row's label."""
+    link, logits, target, _ = _log_loss(loss, margins, target)
+    return np.asarray(np.exp(-link.value(logits, target)))
+
+
+@dataclass(frozen=True)
+class ExpectedErrorLoss(RowLoss):
+    """One minus the probability of the label: bounded, so no row can dominate."""
+
+    model_loss: ConvexLoss
+
+    def value(self, margins: Array, target: Array) -> Array:
+        link, logits, target, _ = _log_loss(self.model_loss, margins, target)
+        return np.asarray(-np.expm1(-link.value(logits, target)))
+
+    def gradient(self, margins: Array, target: Array) -> Array:
+        link, logits, target, scale = _log_loss(self.model_loss, margins, target)
+        factor = scale * np.exp(-link.value(logits, target))
+        return np.asarray(factor[:, None] * link.gradient(logits, target))
+
+
+@dataclass(frozen=True)
+class BoundedLoss(RowLoss):
+    """A regressor's loss, as ``loss / (scale + loss)``, which is below 1."""
+
+    model_loss: ConvexLoss
+    scale: float
+
+    def value(self, margins: Array, target: Array) -> Array:
+        losses = self.model_loss.value(margins, target)
+        return np.asarray(losses / (self.scale + losses))
+
+    def gradient(self, margins: Array, target: Array) -> Array:
+        share = self.scale / (self.scale + self.model_loss.value(margins, target))
+        gradient = self.model_loss.gradient(margins, target)
+        return np.asarray((share**2 / self.scale)[:, None] * gradient)
+
+
+@dataclass(frozen=True)
+class PredictionError(RowLoss):
+    """The squared error of a regressor that has another loss, or a link."""
+
+    model_loss: ConvexLoss
+
+    def value(self, margins: Array, target: Array) -> Array:
+        return np.asarray(
+            np.square(self.model_loss.predict(margins) - target).sum(axis=1)
+        )
+
+    def gradient(self, margins: Array, target: Array) -> Array:
+        # A difference spares a user's loss from supplying the link's derivative.
+        predict, step = (
+            self.model_loss.predict,
+            _DIFFERENCE_STEP * (1 + np.abs(margins)),
+        )
+        slope = (predict(margins + step) - predict(margins - step)) / (2 * step)
+        return np.asarray(2 * (predict(margins) - target) * slope)
+
+
+def robust_scale(losses: Array, weights: Array) -> float:
+    """Return the loss of an error of about three standard deviations.
+
+    It is found from the weighted median, in which losses of 0 do not count.
+    """
+    order = np.argsort(losses)
+    mass = np.cumsum((weights * (losses > 0))[order])
+    median = float(losses[order][np.searchsorted(mass, mass[-1] * _HALF)])
+    return _MEDIANS_PER_OUTLIER * median or 1.0
+
+
+def read_criterion(
+    name: str, loss: ConvexLoss, n_outputs: int, is_classifier: bool
+) -> Criterion:
+    """Return the criterion that `name` stands for with this model.
+
+    A regressor's robust criterion has yet to be given its scale.
+    """
+    if isinstance(loss, ClassLoss):
+        options = {
+            "auto": Criterion(loss),
+            "log_loss": Criterion(loss),
+            "deviance": Criterion(loss, 2.0),
+            "brier": Criterion(BrierLoss(loss), n_gaussian=1),
+        }
+    else:
+        # These losses leave the noise's size open, as a squared error does.
+        own = Criterion(loss, (2 if loss.is_halved else 1) / n_outputs, n_outputs)
+        options = {"auto": own, "deviance": own}
+        if loss.is_quadratic:
+            options["squared_error"] = own
+        elif not is_classifier:
+            options["squared_error"] = Criterion(
+                PredictionError(loss), 1 / n_outputs, n_outputs
+            )
+    options["robust"] = Criterion(
+        ExpectedErrorLoss(loss) if is_classifier else BoundedLoss(loss, 1.0)
+    )
+    return choose(
+        "For this estimator, criterion",
+        name,
+        {k: partial(replace, v) for k, v in options.items()},
+    )
+
+
+def criterion_of(training: TrainingSet, name: str) -> Criterion:
+    """Return the criterion that `name` stands for with a training set's model."""
+    n_outputs = len(training.rows.target)
+    return read_criterion(name, training.loss, n_outputs, training.model.is_classifier)

@@ -1,0 +1,198 @@
+"""Cross-validation as the upper objective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from skbilevel.linear.losses import ConvexLoss
+from skbilevel.optim.arrays import Array
+from skbilevel.tuning.data.folds import Fold, held_out_weights
+from skbilevel.tuning.objective.base import (
+    Coefs,
+    LossDecreases,
+    NestedSplit,
+    Observer,
+    Precision,
+)
+from skbilevel.tuning.objective.batching import batch_folds
+from skbilevel.tuning.objective.criteria import Criterion
+from skbilevel.tuning.objective.fold_batch import FoldBatch, WeightTuning
+from skbilevel.tuning.objective.prior import Prior
+from skbilevel.tuning.objective.problem import FoldProblem
+from skbilevel.tuning.parallel import Workers
+
+#: With fewer folds than this, none can be set aside whole. The held-out rows are then
+#: dealt out to this many nested splits.
+MIN_NESTED_SPLITS = 3
+# Each nested split is a search of its own, so their number is limited.
+_MAX_NESTED_SPLITS = 5
+# Test sets are disjoint if their weights add up to those of the rows, but for rounding.
+_DISJOINT_SLACK = 1.001
+# A model that trained on a row counts this little beside one that did not.
+_IN_SAMPLE_SHARE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """The `UpperObjective` that averages a criterion over folds, one model to each."""
+
+    folds: list[Fold]
+    batches: list[FoldBatch]
+    loss: ConvexLoss
+    criterion: Criterion
+    workers: Workers
+    n_test: float
+    prior: Prior = field(default_factory=Prior)
+
+    @classmethod
+    def of(
+        cls,
+        folds: list[Fold],
+        loss: ConvexLoss,
+        criterion: Criterion,
+        workers: Workers,
+        weight_tuning: WeightTuning | None = None,
+    ) -> CrossValidation:
+        """Prepare each fold's training and test loss."""
+        groups = batch_folds(folds, loss.is_quadratic and weight_tuning is None)
+        row_workers = Workers()
+        if workers.task_per_fold:
+            groups = [[fold] for fold in folds]
+        elif len(groups) == 1:  # the workers are then free to share its rows
+            row_workers = workers
+        settings = (len(folds), loss, criterion, weight_tuning, row_workers)
+        batches = workers.map(FoldBatch.of, [(group, *settings) for group in groups])
+        n_test = float(held_out_weights(folds).sum())
+        return cls(folds, batches, loss, criterion, workers, n_test)
+
+    @property
+    def baseline(self) -> Coefs:
+        return [coef for batch in self.batches for coef in batch.baseline]
+
+    @property
+    def floor(self) -> float:
+        return self.problem(Precision()).floor
+
+    @property
+    def is_small(self) -> bool:
+        return self.folds[0].train.is_small
+
+    def problem(
+        self, precision: Precision, observer: Observer | None = None
+    ) -> FoldProblem:
+        return FoldProblem(
+            self.batches,
+            self.criterion,
+            self.prior,
+            self.n_test,
+            self.workers,
+            precision,
+            observer,
+        )
+
+    def with_prior(self, prior: Prior) -> CrossValidation:
+        return replace(self, prior=prior)
+
+    def with_folds(self, folds: list[Fold]) -> CrossValidation:
+        """Return the objective of the same penalties on other folds."""
+        other = self.of(folds, self.loss, self.criterion, self.workers)
+        return other.with_prior(self.prior)
+
+    def tied(self) -> CrossValidation:
+        batches = [
+            replace(batch, penalties=batch.penalties.tied(self.prior.centre))
+            for batch in self.batches
+        ]
+        return replace(self, batches=batches, prior=Prior())
+
+    def for_target(self, target: int) -> CrossValidation:
+        shared = {rows for fold in self.folds for rows in (fold.train, fold.test)}
+        alone = {rows: rows.for_output(target) for rows in shared}
+        return self.with_folds(
+            [
+                replace(
+                    fold,
+                    train=alone[fold.train],
+                    test=alone[fold.test],
+                    penalties=fold.penalties.for_one_output(),
+                )
+                for fold in self.folds
+            ]
+        )
+
+    def fit(self, x: Array, start: Coefs) -> Coefs:
+        problem = self.problem(Precision())
+        pairs = zip(self.batches, problem.split(start), strict=True)
+        tasks = [(batch, x, y) for batch, y in pairs]
+        return problem.join(self.workers.map(FoldBatch.fit, tasks))
+
+    def loss_decreases(self, before: Coefs, after: Coefs) -> list[LossDecreases]:
+        return [
+            fold.test.data_fit(
+                self.criterion.loss, [fold.test_weights.to_array()]
+            ).loss_decreases(old[None], new[None])
+            for fold, old, new in zip(self.folds, before, after, strict=True)
+        ]
+
+    def nested_splits(self, coefs: Coefs) -> Iterator[NestedSplit]:
+        # Dropping one fold's criterion would not be enough, because its rows train
+        # the other folds' models. So the rows go from both sides of every fold.
+        for is_aside in self._rows_to_set_aside():
+            tuning, testing, rest = {}, {}, ~is_aside
+            for fold, coef in zip(self.folds, coefs, strict=True):
+                if inner := fold.reweight_train(rest).reweight_test(rest).if_usable():
+                    tuning[inner] = coef
+                if outer := fold.reweight_test(is_aside).if_usable():
+                    testing[outer] = coef
+            if tuning and testing:
+                yield NestedSplit(
+                    self.with_folds([*tuning]),
+                    [*tuning.values()],
+                    self.with_folds([*testing]),
+                    [*testing.values()],
+                    _train_alike([*tuning], [*testing]),
+                )
+
+    def _rows_to_set_aside(self) -> Iterator[Array]:
+        """Yield a mask of the input rows for each nested split."""
+        folds, weights = self.folds, held_out_weights(self.folds)
+        if len(folds) < MIN_NESTED_SPLITS:
+            turn = np.cumsum(weights > 0) % MIN_NESTED_SPLITS
+            yield from ((weights > 0) & (turn == k) for k in range(MIN_NESTED_SPLITS))
+            return
+        # Whole folds keep together the rows that the splitter keeps together.
+        total = sum(fold.test_weights.to_array().sum() for fold in folds)
+        n_splits = min(len(folds), _MAX_NESTED_SPLITS)
+        is_disjoint = total < _DISJOINT_SLACK * weights.sum()
+        numbers = np.arange(len(folds) if is_disjoint else n_splits)
+        for chosen in np.array_split(numbers, n_splits):
+            is_aside = np.zeros(len(weights), dtype=bool)
+            for fold in (folds[number] for number in chosen):
+                is_aside[fold.test.index[fold.test_weights.to_array() > 0]] = True
+            yield is_aside
+
+    def out_of_fold(self, coefs: Coefs, n_rows: int) -> Array:
+        """Return each training row's mean margins, of shape (1, n_outputs, n_rows).
+
+        They come from the models that did not train on it, if there are any.
+        """
+        sums, counts = np.zeros((coefs[0].shape[1], n_rows)), np.zeros(n_rows)
+        for fold, coef in zip(self.folds, coefs, strict=True):
+            is_seen = np.zeros(n_rows, dtype=bool)
+            is_seen[fold.train.index[fold.train_weights.to_array() > 0]] = True
+            for rows in dict.fromkeys([fold.train, fold.test]):
+                if rows.index[0] < n_rows:  # not the held-out set
+                    shares = np.where(is_seen[rows.index], _IN_SAMPLE_SHARE, 1.0)
+                    sums[:, rows.index] += shares * rows.design.margins(coef[None])[0]
+                    counts[rows.index] += shares
+        return np.asarray(sums / np.where(counts, counts, 1))[None]
+
+
+def _train_alike(folds: list[Fold], others: list[Fold]) -> bool:
+    return len(folds) == len(others) and all(
+        np.array_equal(one.train_weights.to_array(), other.train_weights.to_array())
+        for one, other in zip(folds, others, strict=True)
+    )

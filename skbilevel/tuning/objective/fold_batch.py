@@ -1,0 +1,130 @@
+"""Folds that are solved together, as one part of a bilevel problem."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skbilevel.linear.losses import ConvexLoss
+from skbilevel.linear.objective import Objective, ZeroDerivatives
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.point import Point
+from skbilevel.optim.problem import Part
+from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.hyperparameters.weight_map import (
+    Reweighted,
+    RowWeights,
+    WeightMap,
+)
+from skbilevel.tuning.model.scale import LossScale
+from skbilevel.tuning.objective.criteria import Criterion
+from skbilevel.tuning.objective.fold_loss import FoldLoss
+from skbilevel.tuning.parallel import Workers
+
+# A Gram matrix of the test rows costs as much as many evaluations, and keeps fewer
+# digits. It is made only beyond this many rows for each column, plus a fixed number.
+_GRAM_ROWS_PER_COLUMN = 20
+_GRAM_MIN_ROWS = 1000
+# The objective is then within 1e-8 of its minimum, which is enough to compare models.
+_FIT_TOL = 1e-4
+_FIT_MAX_ITER = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class WeightTuning:
+    """Makes the upper variable set the rows' weights, under fixed penalties."""
+
+    weight_map: WeightMap
+    log_penalties: Array
+    scale: LossScale
+
+
+@dataclass(frozen=True, eq=False)
+class FoldBatch(Part):
+    """Folds on the same rows. Without `weight_tuning`, x holds log penalties."""
+
+    train: FoldLoss
+    #: These folds' share of the mean criterion.
+    test: FoldLoss
+    #: The folds' models that ignore the features.
+    baseline: Array
+    #: The floor of the test loss.
+    floor: float
+    penalties: PenaltyMap
+    weight_tuning: WeightTuning | None
+
+    @classmethod
+    def of(
+        cls,
+        folds: list[Fold],
+        n_folds: int,
+        loss: ConvexLoss,
+        criterion: Criterion,
+        weight_tuning: WeightTuning | None,
+        workers: Workers,
+    ) -> FoldBatch:
+        """Batch some of the `n_folds` folds that the mean criterion is taken over."""
+        first, share = folds[0], criterion.factor / n_folds
+        train_weights = [fold.train_weights for fold in folds]
+        test_weights = [
+            fold.test_weights.scaled(share / fold.test_weights.to_array().sum())
+            for fold in folds
+        ]
+        train = FoldLoss(first.train, loss, train_weights).cached(n_folds)
+        test = FoldLoss(first.test, criterion.loss, test_weights).cached(n_folds)
+        design = first.test.design
+        if design.n_rows > _GRAM_ROWS_PER_COLUMN * design.n_columns + _GRAM_MIN_ROWS:
+            test = test.with_gram(workers)
+        return cls(
+            train if weight_tuning else train.with_gram(workers),
+            test,
+            train.baseline,
+            test.floor,
+            first.penalties,
+            weight_tuning,
+        )
+
+    @property
+    def n_samples(self) -> int:
+        return max(side.rows.design.n_rows for side in (self.train, self.test))
+
+    @property
+    def first_batch(self) -> int:
+        # A mini-batch says nothing of the weights of the rows that it leaves out.
+        tuning = self.weight_tuning
+        is_by_row = tuning is not None and isinstance(tuning.weight_map, RowWeights)
+        return self.n_samples if is_by_row else super().first_batch
+
+    def batch(self, rng: np.random.Generator, size: int) -> Part:
+        train, test = (side.sample(rng, size) for side in (self.train, self.test))
+        return replace(self, train=train, test=test)
+
+    def block_size(self, y: Array) -> int:
+        return int(y[0].size)
+
+    def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
+        derivatives = ZeroDerivatives(len(x))
+        return Objective(self.test.data_fit, None, derivatives, "upper", calls).at(y)
+
+    def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
+        return replace(self._lower(x), calls=calls).at(y)
+
+    def _lower(self, x: Array) -> Objective:
+        if (tuning := self.weight_tuning) is None:
+            regularizer = self.penalties.regularizer(x)
+            return Objective(self.train.data_fit, regularizer, regularizer)
+        given, index = self.train.by_rows, self.train.rows.index
+        reweighted = Reweighted(given, index, tuning.weight_map, x, tuning.scale)
+        regularizer = self.penalties.regularizer(tuning.log_penalties)
+        return Objective(reweighted.data_fit, regularizer, reweighted)
+
+    def criterion_shares(self, y: Array) -> Array:
+        """Return each fold's share of the mean criterion."""
+        return self.test.data_fit.at(y).values
+
+    def fit(self, x: Array, start: Array) -> Array:
+        """Return the folds' coefficients at x."""
+        return self._lower(x).fit(start, _FIT_TOL, _FIT_MAX_ITER).point.y

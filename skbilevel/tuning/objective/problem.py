@@ -1,0 +1,130 @@
+"""Batches of folds as a bilevel problem, with the tolerances that suit a search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.problem import Accuracy, Part, Problem
+from skbilevel.tuning.objective.base import Coefs, Evaluation, Observer, Precision
+from skbilevel.tuning.objective.criteria import Criterion
+from skbilevel.tuning.objective.fold_batch import FoldBatch
+from skbilevel.tuning.objective.prior import Prior
+from skbilevel.tuning.parallel import Workers
+
+T = TypeVar("T")
+
+# The criterion is flat at both ends, and a longer step in a log penalty can land there.
+_MAX_STEP = 2.0
+# The criterion's curvature in one common log penalty is about this share of its value.
+_LEVEL_CURVATURE = 0.1
+# Inner solves follow tol within this range. Below it rounding rules, and above it
+# the values would be too rough to compare.
+_TOL_RANGE = (1e-11, 1e-4)
+# The inner error is kept this many times below the hypergradient that it disturbs.
+_INNER_MARGIN = 3
+# The adjoint's error only scales the hypergradient, so it can be this many times tol.
+_ADJOINT_FACTOR = 30
+# With the default tol, more slack than this would leave the adjoint over 5% off.
+_MAX_ADJOINT_SLACK = 16
+# Far from the optimum, the two tolerances may rise by these factors,
+_MAX_RELAXATION = Accuracy(inner=100, adjoint=3)
+# but no higher than this, at which a hypergradient still points the right way.
+_LOOSEST = Accuracy(inner=3e-3, adjoint=0.05)
+
+
+@dataclass(frozen=True, eq=False)
+class FoldProblem(Problem):
+    """The mean held-out criterion plus the prior, as `minimize` takes it."""
+
+    max_step = _MAX_STEP
+
+    batches: list[FoldBatch]
+    criterion: Criterion
+    prior: Prior
+    n_test: float
+    workers: Workers
+    precision: Precision
+    observer: Observer | None
+
+    @property
+    def parts(self) -> Sequence[Part]:
+        return self.batches
+
+    def split(self, y: Coefs) -> list[Array]:
+        coefs = iter(y)
+        return [np.stack([next(coefs) for _ in b.baseline]) for b in self.batches]
+
+    def join(self, ys: list[Array]) -> Coefs:
+        return [coef for batch in ys for coef in batch]
+
+    def total(self, x: Array, value: float, gradient: Array) -> tuple[float, Array]:
+        if not self.prior.shrinkage:
+            return value, gradient
+        prior, prior_gradient = self.prior.per_row(x, self.n_test)
+        value, in_mean, in_prior = self.criterion.with_prior(value, prior)
+        return value, in_mean * gradient + in_prior * prior_gradient
+
+    def known_curvature(self, value: float) -> float:
+        in_prior = self.criterion.with_prior(self.scale(abs(value)), 0.0)[2]
+        return in_prior * self.prior.shrinkage / self.n_test
+
+    def precondition(self, value: float, gradient: Array) -> Array:
+        if not self.prior.has_free_level:
+            return gradient
+        # The prior lets the common level rise, and it curves as one penalty does.
+        of_prior = self.known_curvature(value) * len(gradient)
+        ratio = of_prior / (_LEVEL_CURVATURE * self.scale(value))
+        return gradient + max(ratio - 1, 0) * float(gradient.mean())
+
+    def has_stalled(self, value: float, gain: float, tol: float) -> bool:
+        # Thousands of tied variables can move on with no effect on the predictions.
+        return self.prior.shrinkage > 0 and gain <= tol * self.scale(value)
+
+    @property
+    def floor(self) -> float:
+        return sum(batch.floor for batch in self.batches)
+
+    def scale(self, value: float) -> float:
+        return value + self.floor
+
+    def accuracy(self, tol: float) -> Accuracy:
+        tol, slack = min(max(tol, _TOL_RANGE[0]), _TOL_RANGE[1]), self.precision.slack
+        return Accuracy(
+            inner=tol / _INNER_MARGIN * slack,
+            adjoint=_ADJOINT_FACTOR * tol * min(slack, _MAX_ADJOINT_SLACK),
+        )
+
+    def relaxed(self, accuracy: Accuracy, slope: float) -> Accuracy:
+        if self.precision.is_uniform:
+            return accuracy
+        inner = min(
+            slope / _INNER_MARGIN,
+            _MAX_RELAXATION.inner * accuracy.inner,
+            _LOOSEST.inner,
+        )
+        adjoint = min(
+            _ADJOINT_FACTOR * inner,
+            _MAX_RELAXATION.adjoint * accuracy.adjoint,
+            _LOOSEST.adjoint,
+        )
+        return Accuracy(max(inner, accuracy.inner), max(adjoint, accuracy.adjoint))
+
+    def map(
+        self, function: Callable[..., T], tasks: Sequence[tuple[object, ...]]
+    ) -> list[T]:
+        return self.workers.map(function, tasks)
+
+    def observe(
+        self, x: Array, ys: list[Array], value: float, is_settled: bool
+    ) -> None:
+        if self.observer is None:
+            return
+        tasks = list(zip(self.batches, ys, strict=True))
+        shares = np.concatenate(self.map(FoldBatch.criterion_shares, tasks))
+        criteria = shares * len(shares)
+        self.observer(Evaluation(x, value, self.join(ys), criteria, is_settled))

@@ -1,0 +1,1 @@
+"""What a search records of the points that it evaluates."""

@@ -1,0 +1,152 @@
+"""One row for each point that a search evaluates, and the best of them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.stats import rankdata
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.result import Result
+from skbilevel.tuning.objective.base import Coefs, Evaluation
+
+#: With more variables than this, only the best point's are kept, so that the memory
+#: does not grow as iterations times variables.
+MAX_LISTED = 64
+# On the flat tail next to a bound, values that differ by this share are a tie.
+_TAIL_NOISE = 1e-5
+
+#: Returns each metric's score for each of the models at a point.
+ScoreModels: TypeAlias = Callable[[Evaluation], Mapping[str, Sequence[float]]]
+
+
+class Candidate(NamedTuple):
+    """A point, with its row in the table and each fold's coefficients."""
+
+    number: int
+    x: Array
+    coefs: Coefs
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The points that a stage evaluated."""
+
+    #: The columns of ``cv_results_`` that do not concern parameters.
+    table: dict[str, Array]
+    #: Each point's x, where there are few enough variables to list.
+    xs: list[Array]
+    best: Candidate
+
+    def with_best(self, number: object) -> History:
+        """Make a listed point the best. The coefficients stay, as a warm start."""
+        if not isinstance(number, int | np.integer) or not 0 <= number < len(self.xs):
+            raise ValueError(
+                f"refit must return the index of a row of cv_results_; got {number!r}."
+            )
+        best = Candidate(int(number), self.xs[number], self.best.coefs)
+        return replace(self, best=best)
+
+
+class Recorder:
+    """Observes the outer loop, and makes a `History` at its end.
+
+    Without scorers the best point is the one of least objective, prior included.
+    With them it has the highest score in `metric`, and the objective breaks ties.
+    """
+
+    _best: Candidate
+
+    def __init__(
+        self,
+        split_numbers: Sequence[int],
+        n_splits: int,
+        describe: Callable[[Array], dict[str, float]],
+        score: ScoreModels | None = None,
+        metric: str | None = "score",
+        listener: Callable[[Evaluation], None] | None = None,
+    ) -> None:
+        self._split_numbers, self._n_splits = list(split_numbers), n_splits
+        self._describe, self._listener = describe, listener
+        self._score, self._metric = score, metric
+        self._clock = time.perf_counter()
+        self._columns: dict[str, list[float]] = {}
+        self._scores: dict[str, list[Sequence[float]]] = {}
+        self._is_settled: list[bool] = []
+        # The least of these marks the best point.
+        self._keys: list[tuple[float, float]] = []
+        self._xs: list[Array] = []
+
+    def __call__(self, point: Evaluation) -> None:
+        """Add a row."""
+        solved, n_models = time.perf_counter(), len(point.coefs)
+        scores = self._score(point) if self._score else {"score": list(-point.criteria)}
+        for name, by_model in scores.items():
+            self._scores.setdefault(name, []).append(by_model)
+        row = self._describe(point.x) | {
+            "mean_test_criterion": float(point.criteria.mean()),
+            "std_test_criterion": float(point.criteria.std()),
+            "objective": point.value,
+            "mean_fit_time": (solved - self._clock) / n_models,
+            "mean_score_time": (time.perf_counter() - solved) / n_models,
+        }
+        for name, value in row.items():
+            self._columns.setdefault(name, []).append(value)
+        if len(point.x) <= MAX_LISTED:
+            self._xs.append(point.x)
+        # A model that lags behind x can score well by luck, so it does not compete.
+        self._is_settled.append(point.is_settled)
+        key = (self._negative_score(), point.value)
+        self._keys.append(key if point.is_settled else (np.inf, np.inf))
+        if self._keys[-1] <= min(self._keys):
+            self._best = Candidate(len(self._keys) - 1, point.x, point.coefs)
+        if self._listener is not None:
+            self._listener(point)
+        self._clock = time.perf_counter()
+
+    def finish(self, result: Result, floor: float) -> History:
+        """Return the history, given the optimizer's answer and the values' rounding."""
+        best = self._choose_best(result, floor)
+        return History(self._table(best.number), self._xs, best)
+
+    def _choose_best(self, result: Result, floor: float) -> Candidate:
+        """Prefer the optimizer's answer where only noise sets another point ahead.
+
+        On a flat tail the values tie, and the optimizer has followed the slopes.
+        """
+        negative_score, least = self._keys[self._best.number]
+        key, last = (negative_score, result.fun), len(self._keys) - 1
+        noise = floor + _TAIL_NOISE * abs(least) * bool(result.at_bound.any())
+        if not self._is_settled[last]:  # then nothing can be compared with the end
+            return Candidate(last, result.x, result.y)
+        if key in self._keys and result.fun <= least + noise:
+            return Candidate(last - self._keys[::-1].index(key), result.x, result.y)
+        return self._best
+
+    def _negative_score(self) -> float:
+        if self._score is None or self._metric is None:
+            return 0.0
+        score = np.mean(self._scores[self._metric][-1])
+        return np.inf if np.isnan(score) else -float(score)
+
+    def _table(self, best: int) -> dict[str, Array]:
+        summary: dict[str, Array] = {}
+        columns = {name: np.array(values) for name, values in self._columns.items()}
+        for name, rows in self._scores.items():
+            scores = np.array(rows)
+            by_split = np.full((self._n_splits, len(scores)), np.nan)
+            by_split[self._split_numbers] = scores.T
+            columns |= {f"split{k}_test_{name}": row for k, row in enumerate(by_split)}
+            summary[f"mean_test_{name}"] = means = scores.mean(axis=1)
+            summary[f"std_test_{name}"] = scores.std(axis=1)
+            losses = columns["objective"] if self._score is None else -means
+            losses = np.where(self._is_settled & ~np.isnan(losses), losses, np.inf)
+            if self._score is None or name == self._metric:
+                losses[best] = min(losses.min(), np.finfo(float).max)
+            ranks = rankdata(losses, method="min")
+            summary[f"rank_test_{name}"] = ranks.astype(np.int32)
+        return summary | columns

@@ -1,1 +1,0 @@
-"""Reads Dask arrays and frames into a search, and leaves their rows in place."""

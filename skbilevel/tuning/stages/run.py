@@ -1,0 +1,220 @@
+"""One search: the weights first, if any, and then the penalties under those weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.result import Result
+from skbilevel.tuning.data.folds import reduce_columns, usable
+from skbilevel.tuning.hyperparameters.spec import PenaltySpec, WeightSpec
+from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.objective.base import Evaluation, Precision
+from skbilevel.tuning.objective.criteria import criterion_of
+from skbilevel.tuning.objective.cross_validation import CrossValidation
+from skbilevel.tuning.reporting.history import History, Recorder
+from skbilevel.tuning.reporting.models import CandidateModels
+from skbilevel.tuning.reporting.scoring import FoldScorer
+from skbilevel.tuning.stages.outer import OuterOptions, PenaltySolver
+from skbilevel.tuning.stages.penalties import tune_penalties
+from skbilevel.tuning.stages.search_space import find_search_space
+from skbilevel.tuning.stages.setup import Setup
+from skbilevel.tuning.stages.weights import (
+    LearnedWeights,
+    learned_weights,
+    robust_start,
+    weight_problem,
+)
+
+# A row that is not trusted to train a model has little weight in testing one. It keeps
+# this much, or the labels left would be separable, and ask for no penalty.
+_MIN_TEST_FACTOR = 0.1
+# A model that fits any labels, or none, cannot tell the right from the wrong. So the
+# weights are learned under a log penalty within this distance of the search's start.
+_MAX_PILOT_MOVE = 5
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """Who scores and watches the points of the last stage."""
+
+    penalized_like: Callable[[ModelSpec], BaseEstimator]
+    scorer: FoldScorer | None = None
+    #: The score that picks the best point.
+    metric: str | None = "score"
+    #: Is given a function that returns the first fold's estimator at each point.
+    listener: Callable[[Callable[[], BaseEstimator]], None] | None = None
+
+    def models(self, setup: Setup) -> CandidateModels:
+        """Return the maker of the estimators that stand for points."""
+        tunes_penalty = setup.spec.penalty is not None
+        return CandidateModels(
+            setup.splits, setup.groups, tunes_penalty, self.penalized_like
+        )
+
+    def recorder(
+        self, setup: Setup, describe: Callable[[Array], dict[str, float]]
+    ) -> Recorder:
+        """Return the observer of one stage."""
+        models, folds = self.models(setup), setup.folds
+        scorer, listener = self.scorer, self.listener
+
+        def score(point: Evaluation) -> dict[str, list[float]]:
+            assert scorer is not None, "else it is not called"
+            scores = [
+                scorer(fold, coef, partial(models.fold_estimator, fold, coef, point.x))
+                for fold, coef in zip(folds, point.coefs, strict=True)
+            ]
+            return {name: [fold[name] for fold in scores] for name in scores[0]}
+
+        def notify(point: Evaluation) -> None:
+            if listener is not None:
+                listener(
+                    partial(models.fold_estimator, folds[0], point.coefs[0], point.x)
+                )
+
+        numbers, n_splits = [fold.number for fold in folds], setup.dataset.n_splits
+        return Recorder(
+            numbers,
+            n_splits,
+            describe,
+            None if scorer is None else score,
+            self.metric,
+            notify,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SearchOutcome:
+    """What a stage found, and the rows as it leaves them."""
+
+    setup: Setup
+    result: Result
+    history: History
+    shrinkage: float
+    #: The bounds on the log penalties, if those were tuned.
+    bounds: tuple[float, float] | None = None
+    weights: LearnedWeights | None = None
+
+    @property
+    def log_penalties(self) -> Array:
+        """The logarithms of the groups' final penalties."""
+        if self.setup.spec.penalty is None:
+            return self.setup.own_log_penalties
+        return self.history.best.x
+
+
+def run_search(
+    setup: Setup, options: OuterOptions, reporting: Reporting
+) -> SearchOutcome:
+    """Run the stages that the setup asks for."""
+    penalty, weight = setup.spec.penalty, setup.spec.weight
+    if weight is None:
+        assert penalty is not None, "something is tuned"
+        return _penalty_stage(setup, penalty, options, reporting)
+    if penalty is None:
+        return _weight_stage(setup, weight, setup.own_log_penalties, options, reporting)
+    pilot = _pilot_penalties(setup, penalty, options)
+    unobserved = Reporting(reporting.penalized_like)
+    first = _weight_stage(setup, weight, pilot, options, unobserved)
+    # A robust criterion would drive the penalty to 0 for the sake of confidence.
+    criterion = "auto" if setup.criterion == "robust" else setup.criterion
+    setup = replace(first.setup, criterion=criterion)
+    last = _penalty_stage(setup, penalty, options, reporting)
+    result = last.result
+    if not first.result.success:
+        status, message = first.result.status, first.result.message
+        result = replace(result, success=False, status=status, message=message)
+    return replace(last, result=result, weights=first.weights)
+
+
+def _penalty_solver(
+    setup: Setup, spec: PenaltySpec, options: OuterOptions
+) -> PenaltySolver:
+    is_penalized = setup.penalties.shares[:, 0] > 0
+    space = find_search_space(setup.training.data_fit(), is_penalized, spec.log_bounds)
+    return PenaltySolver(options, space)
+
+
+def _penalty_stage(
+    setup: Setup, spec: PenaltySpec, options: OuterOptions, reporting: Reporting
+) -> SearchOutcome:
+    # Scorers compare every point with the others, so none may be solved loosely.
+    precision = Precision(is_uniform=reporting.scorer is not None)
+    solver = _penalty_solver(setup, spec, replace(options, precision=precision))
+    space, n_groups = solver.space, len(setup.groups.names)
+    criterion = criterion_of(setup.training, setup.criterion).with_scale(
+        lambda: robust_start(setup, np.full(n_groups, space.start))[1]
+    )
+    setup = setup.with_folds(
+        reduce_columns(
+            setup.folds, space.log_variances if setup.groups.is_one else None
+        )
+    )
+    recorder = reporting.recorder(setup, _describe_penalties)
+    objective = CrossValidation.of(
+        setup.folds, setup.training.loss, criterion, setup.workers
+    )
+    result, shrinkage = tune_penalties(
+        objective, setup.penalties, n_groups, spec.shrinkage, solver, recorder
+    )
+    history = recorder.finish(result, objective.floor)
+    return SearchOutcome(setup, result, history, shrinkage, space.bounds)
+
+
+def _describe_penalties(x: Array) -> dict[str, float]:
+    if len(x) == 1:
+        return {}
+    low, middle, high = np.exp([x.min(), np.median(x), x.max()]).tolist()
+    return {"min_penalty": low, "median_penalty": middle, "max_penalty": high}
+
+
+def _pilot_penalties(setup: Setup, spec: PenaltySpec, options: OuterOptions) -> Array:
+    """Return the log penalties under which the weights are learned."""
+    solver, training = _penalty_solver(setup, spec, options.pilot()), setup.training
+    x = np.full(len(setup.groups.names), solver.space.start)
+    if not training.model.is_classifier:  # gross errors would ask for a huge penalty
+        return x
+    criterion = criterion_of(training, "auto")
+    objective = CrossValidation.of(setup.folds, training.loss, criterion, setup.workers)
+    tied = solver.minimize_tied(objective, x, objective.baseline, is_global=True)
+    return np.asarray(np.clip(tied.x, x - _MAX_PILOT_MOVE, x + _MAX_PILOT_MOVE))
+
+
+def _weight_stage(
+    setup: Setup,
+    spec: WeightSpec,
+    log_penalties: Array,
+    options: OuterOptions,
+    reporting: Reporting,
+) -> SearchOutcome:
+    problem = weight_problem(setup, spec, log_penalties, options)
+    objective = problem.objective
+    recorder = reporting.recorder(setup.with_folds(objective.folds), problem.describe)
+    result = problem.solve(recorder)
+    history = recorder.finish(result, objective.floor)
+    weights = learned_weights(problem, history.best, setup)
+    setup = _reweight(setup, spec, weights.factors)
+    return SearchOutcome(
+        setup, result, history, objective.prior.shrinkage, None, weights
+    )
+
+
+def _reweight(setup: Setup, spec: WeightSpec, factors: Array) -> Setup:
+    """Return the setup in which each row's weight is multiplied by its factor."""
+    total = float(setup.dataset.weights @ factors)
+    training = setup.training.reweighted(factors).with_total_weight(total)
+    folds = [
+        f.reweight_train(factors).rescale_train(training.scale) for f in setup.folds
+    ]
+    if not (setup.dataset.has_validation or spec.by == "class"):
+        least = _MIN_TEST_FACTOR if training.model.is_classifier else 0.0
+        test_factors = np.maximum(factors, least)
+        folds = [fold.reweight_test(test_factors) for fold in folds]
+    splits = setup.splits._replace(training=training, folds=usable(folds))
+    return replace(setup, splits=splits)

@@ -1,0 +1,109 @@
+"""Where to look for a penalty, from the scale of the data.
+
+A penalty begins to act on a column when it nears that column's curvature: the summed
+weight, times the loss's curvature, times the column's variance.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skbilevel.linear.data_fit import RowDataFit
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.optimizers.scalar import ScalarSearch
+
+# Stands in for a loss that is flat at the baseline, so that logarithms stay finite.
+_MIN_CURVATURE = 1e-12
+# A column whose deviation is below this share of its mean is constant but for rounding.
+_CONSTANT_COLUMN = 1e-12
+# With very many rows, the start is no weaker than this share of a column's curvature:
+# below that the criterion is too flat to give a direction.
+_MIN_START_SHARE = 1e-4
+# The default bounds, as shares of the least column's curvature and of all columns'.
+# At the first no column feels the penalty, and at the second the model is a constant.
+_LOWER_BOUND_SHARE = 1e-10
+_UPPER_BOUND_SHARE = 1e4
+# Overfitting costs about one parameter per row, relative to the criterion. A rise of
+# this many times as much rules out a lower minimum behind it,
+_BARRIER_FACTOR = 4
+# within these limits: smaller rises are noise, and no minimum follows a greater one.
+_BARRIER_RANGE = (0.01, 0.5)
+# This many columns for each row can fit any target, so smaller ones never matter.
+_COLUMNS_PER_ROW = 2
+
+
+class SearchSpace(NamedTuple):
+    """A start and bounds for the log of a penalty, and the search that suits it."""
+
+    start: float
+    bounds: tuple[float, float]
+    scalar_search: ScalarSearch
+    #: The logarithm of each feature's variance; the median where it has none.
+    log_variances: Array
+
+
+def find_search_space(
+    data_fit: RowDataFit, is_penalized: Array, bounds: tuple[float, float] | None
+) -> SearchSpace:
+    """Read the search space off the training loss at its baseline."""
+    design, total = data_fit.design, float(data_fit.weights.sum())
+    curvature = _mean_curvature(data_fit)
+    varies, variances, squared_units = _column_scales(
+        data_fit, is_penalized[: design.n_features]
+    )
+    typical = float(np.median(variances))
+    # The penalty under which all columns together explain as much as the noise.
+    n_columns = min(max(len(variances), _MIN_START_SHARE * total), total)
+    start = math.log(curvature * typical * n_columns)
+    low, high = bounds or (
+        math.log(_LOWER_BOUND_SHARE * total * curvature * variances.min()),
+        math.log(_UPPER_BOUND_SHARE * total * curvature * variances.sum()),
+    )
+    # Columns on other scales can each add a local minimum of their own.
+    least = np.sort(squared_units)[-_COLUMNS_PER_ROW * design.n_rows :][0]
+    barrier = _BARRIER_FACTOR * data_fit.baseline.size / total
+    scalar_search = ScalarSearch(
+        span=(
+            start + math.log(min(least / typical, 1)),
+            start + math.log(variances.max() / typical),
+        ),
+        barrier=min(max(barrier, _BARRIER_RANGE[0]), _BARRIER_RANGE[1]),
+    )
+    if not (design.is_narrow or design.is_short):
+        # With no exact preconditioner, a cold solve is quick only under a firm penalty.
+        start = max(start, math.log(curvature * variances.sum()))
+    log_variances = np.full(design.n_features, math.log(typical))
+    log_variances[varies] = np.log(variances[: varies.sum()])
+    start = min(max(start, low), high)
+    return SearchSpace(start, (low, high), scalar_search, log_variances)
+
+
+def _mean_curvature(data_fit: RowDataFit) -> float:
+    loss, weights = data_fit.convex_loss, data_fit.weights
+    margins = np.zeros((1, *data_fit.target.shape))
+    if data_fit.design.intercept:
+        margins += data_fit.baseline[:, -1, :, None]
+    by_row = loss.diagonal(loss.curvature(margins, data_fit.target)).mean(axis=1)
+    return max(float((by_row * weights).sum()) / float(weights.sum()), _MIN_CURVATURE)
+
+
+def _column_scales(
+    data_fit: RowDataFit, is_penalized: Array
+) -> tuple[Array, Array, Array]:
+    """Mark the columns that vary, and return their variances and squared units.
+
+    The unit is the size of the values that make up the variance. It is 1 for a rare
+    indicator, whose small variance is no sign of small units.
+    """
+    design, shares = data_fit.design, data_fit.weights / data_fit.weights.sum()
+    variances = design.moment(shares, 2)[0]
+    if not np.isfinite(variances).all():
+        raise ValueError("X holds values too large to square; rescale it.")
+    varies = is_penalized & (variances > (_CONSTANT_COLUMN * design.offset) ** 2)
+    if not varies.any():
+        return varies, np.ones(1), np.ones(1)
+    squared_units = design.moment(shares, 4)[0][varies] / variances[varies]
+    return varies, variances[varies], np.maximum(squared_units, variances[varies])

@@ -1,0 +1,102 @@
+"""The value that each stage of a search takes: the folds, and what to tune on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array
+from skbilevel.tuning.data.dataset import Dataset, Splits
+from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.hyperparameters.feature_groups import (
+    Groups,
+    group_columns,
+    group_targets,
+)
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.hyperparameters.spec import PenaltySpec, TuneSpec
+from skbilevel.tuning.parallel import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The rows of a search, with their columns in groups."""
+
+    spec: TuneSpec
+    #: The name of the criterion.
+    criterion: str
+    dataset: Dataset
+    splits: Splits
+    #: The groups of the refit's columns, and of the rows if weights go by source.
+    groups: Groups
+    sources: Groups | None
+    workers: Workers
+
+    @property
+    def training(self) -> TrainingSet:
+        """The rows of the refit."""
+        return self.splits.training
+
+    @property
+    def folds(self) -> list[Fold]:
+        """The folds that can score a model."""
+        return self.splits.folds
+
+    @property
+    def penalties(self) -> PenaltyMap:
+        """Which penalty each of the refit's columns gets."""
+        return self.groups.penalty_map(self.training.model)
+
+    @property
+    def own_log_penalties(self) -> Array:
+        """The groups' log penalties as the estimator sets them."""
+        penalty = _own_penalty(self.splits) * self.training.scale.penalty_unit
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(np.resize(penalty, len(self.groups.names))))
+
+    def with_folds(self, folds: list[Fold]) -> Setup:
+        """Return the setup with other folds."""
+        return replace(self, splits=self.splits._replace(folds=folds))
+
+
+def assign_groups(splits: Splits, penalty: PenaltySpec | None) -> tuple[Splits, Groups]:
+    """Give each fold's columns their penalties, and return the refit's groups."""
+    model = splits.training.model
+    if penalty is None:
+        by = "feature" if model.is_per_feature else "target"
+        penalty = PenaltySpec(by if len(_own_penalty(splits)) > 1 else None)
+    refit, folds = splits.preprocessor, splits.fold_preprocessors
+    if penalty.kind != "target":
+        groups, by_fold = group_columns(penalty, refit, folds)
+    elif (
+        model.is_per_feature
+        or not model.is_multi_output
+        or penalty.unpenalized is not None
+    ):
+        raise ValueError(
+            "A penalty for each target needs a Ridge, and no unpenalized columns; "
+            "otherwise wrap the search in MultiOutputRegressor."
+        )
+    else:
+        groups, by_fold = group_targets(len(splits.training.rows.target), refit, folds)
+    # Folds with the same columns share one map.
+    maps = {id(each.index): each.penalty_map(model) for each in by_fold}
+    assigned = [
+        replace(fold, penalties=maps[id(by_fold[fold.number].index)])
+        for fold in splits.folds
+    ]
+    return splits._replace(folds=assigned), groups
+
+
+def _own_penalty(splits: Splits) -> Array:
+    training, model = splits.training, splits.training.model
+    n_features, n_targets = splits.preprocessor.n_features, len(training.rows.target)
+    penalty = model.own_penalty(n_features if model.is_per_feature else n_targets)
+    if not (penalty.any() or training.loss.is_quadratic):
+        raise ValueError(
+            f"estimator has no penalty at {model.parameter}={model.setting!r}, "
+            "so reweighted rows may have no best fit; give it one, or tune it."
+        )
+    return penalty

@@ -1,0 +1,237 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.datasets import load_digits, make_classification
+from sklearn.linear_model import (
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    RidgeClassifier,
+)
+from sklearn.metrics import balanced_accuracy_score, roc_auc_score
+from sklearn.model_selection import KFold, TimeSeriesSplit
+from sklearn.svm import LinearSVC
+
+from skbilevel import BilevelSearchCV, Penalty, SampleWeight
+from tests.samples import make, output
+
+TIGHT = LogisticRegression(solver="newton-cg", tol=1e-10, max_iter=1000)
+
+
+def noisy(n=500, share=0.3, seed=0):
+    """Return rows, their labels with some redrawn, which are right, and clean rows."""
+    options = {"n_informative": 6, "n_classes": 3, "n_clusters_per_class": 1}
+    X, truth = make_classification(
+        3 * n, 10, class_sep=2, flip_y=0, random_state=seed, **options
+    )
+    rng = np.random.default_rng(seed)
+    y = np.where(
+        rng.random(n) < share, (truth[:n] + rng.integers(1, 3, n)) % 3, truth[:n]
+    )
+    return X[:n], y, y == truth[:n], (X[n:], truth[n:])
+
+
+def test_repairs_digits_with_no_trusted_rows(rng):
+    X, truth = load_digits(return_X_y=True)
+    X, y = (
+        X / 16,
+        np.where(rng.random(1200) < 0.4, rng.integers(10, size=1200), truth[:1200]),
+    )
+    model, test = LogisticRegression(max_iter=1000), (X[1200:], truth[1200:])
+    search = BilevelSearchCV(model, "sample_weight").fit(X[:1200], y)
+    assert search.result_.success
+    assert search.score(*test) > model.fit(X[:1200], y).score(*test) + 0.02
+    assert roc_auc_score(y == truth[:1200], search.label_quality_) > 0.98
+    assert search.best_params_ == {}
+
+
+@pytest.mark.parametrize("is_trusted", [False, True])
+@pytest.mark.parametrize(
+    ("estimator", "backend", "form"),
+    [
+        *[(TIGHT, b, np.asarray) for b in ("aid", "f2ba", "itd", "stable", "stocbio")],
+        (TIGHT, "aid", sparse.csr_array),
+        (RidgeClassifier(), "aid", np.asarray),
+        (LinearSVC(), "f2ba", sparse.csr_array),
+    ],
+)
+def test_finds_the_wrong_labels(estimator, backend, form, is_trusted):
+    X, y, is_right, (X_ok, y_ok) = noisy()
+    trusted = {"X_val": form(X_ok[:200]), "y_val": y_ok[:200]} if is_trusted else {}
+    search = BilevelSearchCV(estimator, "sample_weight", backend=backend)
+    search.fit(form(X), y, **trusted)
+    weights, quality = search.sample_weight_, search.label_quality_
+    assert roc_auc_score(is_right, quality) > 0.97
+    assert weights[~is_right].mean() < 0.3 * weights[is_right].mean()
+    assert (
+        0 <= min(weights.min(), quality.min()) <= max(weights.max(), quality.max()) <= 1
+    )
+
+
+@pytest.mark.parametrize(
+    "tune",
+    [
+        "sample_weight",
+        SampleWeight("class"),
+        [Penalty(), SampleWeight()],
+        ["sample_weight", "feature_penalty"],
+    ],
+)
+def test_given_weights_multiply_and_a_clone_refits_the_same(tune, rng):
+    X, y, *_ = noisy(n=200)
+    given = rng.integers(0, 4, len(y))
+    search = BilevelSearchCV(TIGHT, tune).fit(X, y, given)
+    assert (search.sample_weight_ <= given).all()
+    assert_array_equal(search.sample_weight_ > 0, given > 0)
+    again = clone(search.best_estimator_).fit(X, y, search.sample_weight_)
+    assert_allclose(output(search, X), output(again, X), atol=1e-6)
+
+
+def test_results_follow_the_order_of_the_rows(rng):
+    X, y, *_ = noisy(n=150)
+    order, splits = rng.permutation(len(y)), list(KFold(3).split(X))
+    moved = [tuple(np.argsort(order)[side] for side in split) for split in splits]
+    first = BilevelSearchCV(TIGHT, "sample_weight", cv=splits).fit(X, y)
+    second = BilevelSearchCV(TIGHT, "sample_weight", cv=moved).fit(X[order], y[order])
+    assert_allclose(second.sample_weight_, first.sample_weight_[order], atol=1e-6)
+    assert_allclose(second.label_quality_, first.label_quality_[order], atol=1e-6)
+
+
+def test_rows_that_are_never_held_out_get_a_quality_too():
+    X, y, is_right, _ = noisy()
+    search = BilevelSearchCV(TIGHT, "sample_weight", cv=TimeSeriesSplit(3)).fit(X, y)
+    assert roc_auc_score(is_right[:125], search.label_quality_[:125]) > 0.95
+
+
+def test_the_refit_can_include_the_trusted_rows():
+    X, y, _, (X_ok, y_ok) = noisy(n=100)
+    search = BilevelSearchCV(TIGHT, SampleWeight(include_trusted=True))
+    search.fit(X, y, X_val=X_ok, y_val=y_ok)
+    weights = np.r_[search.sample_weight_, np.ones(len(y_ok))]
+    expected = clone(TIGHT).fit(np.r_[X, X_ok], np.r_[y, y_ok], weights)
+    assert_allclose(output(search, X), output(expected, X), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The best penalty")
+@pytest.mark.parametrize("also", [[], ["penalty"], ["feature_penalty"]])
+def test_a_glm_keeps_its_alpha_when_the_trusted_rows_join_the_refit(also, rng):
+    X = rng.normal(size=(200, 4))
+    y = rng.poisson(np.exp(1 + X[:, 0] / 2))
+    model = PoissonRegressor(alpha=0.3, solver="newton-cholesky", tol=1e-12)
+    search = BilevelSearchCV(model, [SampleWeight(include_trusted=True), *also])
+    search.fit(X[:80], y[:80], X_val=X[80:], y_val=y[80:])
+    weights = np.r_[search.sample_weight_, np.ones(120)]
+    expected = clone(search.best_estimator_).fit(X, y, weights)
+    assert_allclose(search.predict(X), expected.predict(X), rtol=1e-6)
+    assert also or search.best_estimator_.alpha == 0.3
+
+
+def test_a_class_that_the_trusted_rows_lack_keeps_some_weight():
+    X, y, _, (X_ok, y_ok) = noisy(share=0)
+    search = BilevelSearchCV(TIGHT, "sample_weight")
+    search.fit(X, y, X_val=X_ok[y_ok < 2], y_val=y_ok[y_ok < 2])
+    assert search.sample_weight_[y == 2].mean() > 0.039
+
+
+@pytest.mark.parametrize("is_trusted", [False, True])
+@pytest.mark.parametrize("backend", ["aid", "f2ba", "stable"])
+@pytest.mark.parametrize("is_classifier", [True, False])
+def test_a_source_of_pure_noise_gets_a_weight_near_zero(
+    is_classifier, backend, is_trusted, rng
+):
+    X, y, _, (X_ok, y_ok) = noisy(n=600, share=0)
+    if not is_classifier:
+        y, y_ok = (
+            rows[:, :3].sum(1) + rng.normal(size=len(rows)) for rows in (X, X_ok)
+        )
+    sources = np.array(["lab", "web", "crowd"])[np.arange(600) % 3]
+    y[sources == "web"] = rng.permutation(y[sources == "web"])
+    trusted = {"X_val": X_ok, "y_val": y_ok} if is_trusted else {}
+    estimator = TIGHT if is_classifier else Ridge()
+    search = BilevelSearchCV(
+        estimator, SampleWeight("source"), backend=backend, random_state=0
+    )
+    weights = search.fit(X, y, sources=sources, **trusted).source_weights_
+    assert weights["web"] < 0.05 * max(weights["lab"], weights["crowd"])
+    assert_array_equal(search.sample_weight_, [weights[source] for source in sources])
+
+
+def test_class_weights_undo_a_shift_of_the_classes():
+    estimator, X, y = make("binary", n=6000)
+    keep = (y[:3000] == 0) | (np.arange(3000) % 5 == 0)
+    search = BilevelSearchCV(estimator, SampleWeight("class"))
+    search.fit(X[:3000][keep], y[:3000][keep], X_val=X[3000:], y_val=y[3000:])
+    assert search.class_weights_[1] / search.class_weights_[0] == pytest.approx(
+        5, rel=0.2
+    )
+
+
+@pytest.mark.parametrize("tune", ["sample_weight", ["penalty", "sample_weight"]])
+@pytest.mark.filterwarnings("ignore:The best penalty")
+@pytest.mark.parametrize("size", [30, 1e6])
+def test_gross_errors_in_a_target_do_not_reach_the_model(size, tune, rng):
+    X, coef = rng.normal(size=(400, 8)), rng.normal(size=8)
+    is_wrong = rng.random(400) < 0.1
+    y = X @ coef + rng.normal(size=400) + is_wrong * size * rng.choice([-1, 1, 1], 400)
+    search = BilevelSearchCV(Ridge(), tune).fit(X, y)
+    ours, oracle = (
+        1 + ((model.coef_ - coef) ** 2).sum() + model.intercept_**2
+        for model in (search.best_estimator_, Ridge().fit(X[~is_wrong], y[~is_wrong]))
+    )
+    assert ours < 1.1 * oracle
+    assert search.sample_weight_[is_wrong].max() < 0.01
+
+
+def test_does_no_harm_to_clean_imbalanced_labels():
+    X, y = make_classification(
+        6000, weights=[0.9], flip_y=0, class_sep=0.7, random_state=0
+    )
+    plain, ours = (
+        balanced_accuracy_score(
+            y[2000:], model.fit(X[:2000], y[:2000]).predict(X[2000:])
+        )
+        for model in (clone(TIGHT), BilevelSearchCV(TIGHT, "sample_weight"))
+    )
+    assert ours > plain - 0.01
+
+
+@pytest.mark.parametrize("backend", ["aid", "f2ba"])
+def test_memory_is_linear_in_the_rows(backend):
+    peaks = []
+    for n in (1000, 4000):
+        X, y, *_ = noisy(n=n)
+        tracemalloc.start()
+        BilevelSearchCV(TIGHT, "sample_weight", backend=backend).fit(X, y)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 4.5 * peaks[0]
+
+
+@pytest.mark.parametrize(
+    ("estimator", "tune", "arguments", "message"),
+    [
+        (TIGHT, SampleWeight("rows"), {}, "by='rows'"),
+        (TIGHT, SampleWeight("source"), {}, "sources"),
+        (TIGHT, "sample_weight", {"sources": np.zeros(120)}, "sources"),
+        (TIGHT, SampleWeight("source"), {"sources": [1, 2]}, "sources must hold"),
+        (TIGHT, SampleWeight(include_trusted=True), {}, "X_val"),
+        (TIGHT, ["sample_weight", SampleWeight("class")], {}, "one of each"),
+        (Ridge(), SampleWeight("class"), {}, "needs a classifier"),
+        (LogisticRegression(C=np.inf), "sample_weight", {}, "no penalty"),
+        (Ridge(alpha=-1), "sample_weight", {}, "alpha must be"),
+    ],
+)
+def test_refuses(estimator, tune, arguments, message):
+    _, X, y = make("binary")
+    with pytest.raises(ValueError, match=message):
+        BilevelSearchCV(estimator, tune).fit(X, y, **arguments)
+
+
+def test_the_fixed_budget_is_spent_whatever_the_size_of_the_gradient():
+    X, y, is_right, _ = noisy()
+    search = BilevelSearchCV(TIGHT, "sample_weight", tol=10).fit(X, y)
+    assert roc_auc_score(is_right, search.sample_weight_) > 0.9
