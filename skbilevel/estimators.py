@@ -5,20 +5,25 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbilevel.linear.losses import log_loss_for
-from skbilevel.linear.pointwise import Loss
+from skbilevel.linear.pointwise import Loss, TweedieLoss
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.settings import check_count, check_number
+from skbilevel.optim.settings import check_count, check_number, choose
 from skbilevel.sharded.source import refuse_sharded
 from skbilevel.tuning.data.refit import fit_into
 from skbilevel.tuning.data.training_set import TrainingSet
-from skbilevel.tuning.data.validation import read_classes, read_weights, read_xy
+from skbilevel.tuning.data.validation import (
+    X_FORMAT,
+    read_classes,
+    read_weights,
+    read_xy,
+)
 from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.pipeline import X_FORMAT
 from skbilevel.tuning.parallel import blas_threads
 from skbilevel.tuning.protocols import ClassWeight, Table
 
@@ -207,6 +212,9 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         Stop when the Newton decrement is below ``tol**2`` times the objective.
     max_iter : int, default=10000
         The most steps to take before warning.
+    score_metric : {"r2", "d2"}, default="r2"
+        What `score` returns. ``"d2"`` is the share of the deviance that is explained,
+        as in ``PoissonRegressor``; for a loss that is no deviance it is R² too.
 
     Attributes
     ----------
@@ -229,6 +237,9 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
     array([1. , 0.5])
     """
 
+    # A model that was saved before it had this parameter finds the default here.
+    score_metric = "r2"
+
     def __init__(
         self,
         loss: str | Loss = "squared_error",
@@ -237,14 +248,17 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         fit_intercept: bool = True,
         tol: float = 1e-8,
         max_iter: int = 10_000,
+        score_metric: str = "r2",
     ) -> None:
         self.loss = loss
         self.alpha = alpha
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.max_iter = max_iter
+        self.score_metric = score_metric
 
     def _model_spec(self) -> ModelSpec:
+        choose("score_metric", self.score_metric, dict.fromkeys(("r2", "d2"), str))
         return ModelSpec(
             self.loss,
             False,
@@ -258,18 +272,38 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         """Return the predicted target of each row."""
         return self._model_spec().convex_loss().predict(self._margins(X))
 
+    def score(self, X: Table, y: Table, sample_weight: Table | None = None) -> float:
+        """Return R² or D², as `score_metric` says."""
+        loss = getattr(self._model_spec().convex_loss(), "loss", None)
+        if self.score_metric == "r2" or not isinstance(loss, TweedieLoss):
+            return float(super().score(X, y, sample_weight))
+        predicted = self.predict(X)
+        targets, predictions = (
+            np.reshape(np.asarray(values), (len(predicted), -1)).T
+            for values in (y, predicted)
+        )
+        scores = [
+            d2_tweedie_score(*pair, sample_weight=sample_weight, power=loss.power)
+            for pair in zip(targets, predictions, strict=True)
+        ]
+        return float(np.mean(scores))
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
 
 
-def penalized_like(model: ModelSpec) -> PenalizedClassifier | PenalizedRegressor:
-    """Return the estimator of `model` that takes a penalty for each feature."""
+def penalized_like(estimator: BaseEstimator, model: ModelSpec) -> BaseEstimator:
+    """Return the counterpart of `estimator` that takes a penalty for each feature."""
     if model.is_classifier:
         return PenalizedClassifier(
             model.loss,
             fit_intercept=model.fit_intercept,
             class_weight=model.class_weight,
         )
-    return PenalizedRegressor(model.loss, fit_intercept=model.fit_intercept)
+    is_deviance = isinstance(getattr(model.convex_loss(), "loss", None), TweedieLoss)
+    metric = getattr(estimator, "score_metric", "d2" if is_deviance else "r2")
+    return PenalizedRegressor(
+        model.loss, fit_intercept=model.fit_intercept, score_metric=metric
+    )

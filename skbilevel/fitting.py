@@ -1,23 +1,34 @@
-"""One call of a search's ``fit``, from its arguments to its fitted attributes."""
+"""One call of a search's ``fit`` or ``score``, from its arguments to its result."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
 
+from sklearn import config_context
 from sklearn.base import BaseEstimator
 
 from skbilevel import results
 from skbilevel.progress import Hooks, open_bar
-from skbilevel.settings import read_settings
+from skbilevel.settings import SearchSettings
 from skbilevel.sharded.cluster import is_dask, is_joblib_on_dask
 from skbilevel.sharded.source import ShardedSource, refuse_sharded_validation
-from skbilevel.tuning.data.dataset import FitArguments, Sample
+from skbilevel.tuning.data.dataset import Dataset, FitArguments
 from skbilevel.tuning.hyperparameters.feature_groups import group_by_label
 from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.routing import Metadata
-from skbilevel.tuning.parallel import blas_threads, open_workers
-from skbilevel.tuning.protocols import Refit, Table
+from skbilevel.tuning.model.export import init_fitted_state
+from skbilevel.tuning.model.pipeline import final_step
+from skbilevel.tuning.model.routing import route_score
+from skbilevel.tuning.model.scorers import (
+    call_scorer,
+    choose_metric,
+    is_multimetric,
+    read_scorers,
+    read_scores,
+    uses_only_predictions,
+)
+from skbilevel.tuning.parallel import Workers, blas_threads, open_workers
+from skbilevel.tuning.protocols import Params, Refit, Table
 from skbilevel.tuning.reporting.history import MAX_LISTED
 from skbilevel.tuning.source import DataSource, InMemorySource
 from skbilevel.tuning.stages.run import Reporting, run_search
@@ -33,46 +44,89 @@ def source_for(X: Table, X_val: Table | None = None) -> DataSource:
 
 
 def fit_search(
-    search: BaseEstimator,
-    train: Sample,
-    validation: Sample | None,
-    sources: Table | None,
-    metadata: Metadata,
+    arguments: FitArguments,
+    settings: SearchSettings,
     hooks: Hooks,
-    penalized_like: Callable[[ModelSpec], BaseEstimator],
+    penalized_like: Callable[[BaseEstimator, ModelSpec], BaseEstimator],
 ) -> tuple[dict[str, object], list[str]]:
     """Return the fitted attributes of an unfitted search, and its warnings."""
-    model, spec, options, metric = read_settings(search)
-    spec.check(model, validation is not None, sources is not None)
-    source = source_for(train.X, validation.X if validation else None)
-    arguments = FitArguments(search, model, train, validation, metadata)
-    dataset, scorer = source.read(arguments, spec, options.backend)
-    by_source = None
-    if sources is not None:
-        by_source = group_by_label("sources", sources, len(dataset.y), "row")
-    reporting = Reporting(penalized_like, scorer, metric, hooks.step)
+    search, validation = arguments.search, arguments.validation
+    settings.spec.check(
+        settings.model, validation is not None, arguments.sources is not None
+    )
+    source = source_for(arguments.X, validation.X if validation else None)
+    dataset, scorer = source.read(arguments, settings.options.backend)
+    reporting = Reporting(
+        scorer, search.scoring, search.refit, settings.error_score, hooks.step
+    )
     # Whoever gives joblib a cluster means it to be used, even for small folds.
     pool = open_workers(source.n_jobs(search.n_jobs), task_per_fold=is_joblib_on_dask())
     with pool as workers, open_bar(search.verbose) as bar:
-        splits = dataset.split(workers, bool(search.refit))
-        splits, groups = assign_groups(splits, spec.penalty)
-        setup = Setup(
-            spec, search.criterion, dataset, splits, groups, by_source, workers
-        )
-        _check_refit(search.refit, setup)
-        with blas_threads(splits.training.rows.is_small):
-            outcome = run_search(setup, replace(options, callback=bar), reporting)
-            models = reporting.models(outcome.setup)
+        setup = _set_up(arguments, dataset, workers, penalized_like)
+        with blas_threads(setup.training.rows.is_small):
+            outcome = run_search(
+                setup, replace(settings.options, callback=bar), reporting
+            )
             if callable(search.refit):
-                number = search.refit(results.cv_results(outcome, models))
+                number = search.refit(results.cv_results(outcome))
                 outcome = replace(outcome, history=outcome.history.with_best(number))
-            attributes = results.attributes(outcome, models, metric)
+            attributes = results.attributes(outcome)
             if search.refit:
-                attributes |= results.refit(outcome, models)
+                attributes |= results.refit(outcome)
         if bar is not None:
             history = outcome.history
             bar.show(history.table["mean_test_criterion"][history.best.number])
     return dataset.attributes() | attributes, results.convergence_warnings(outcome)
+
+
+def _set_up(
+    arguments: FitArguments,
+    dataset: Dataset,
+    workers: Workers,
+    penalized_like: Callable[[BaseEstimator, ModelSpec], BaseEstimator],
+) -> Setup:
+    search, model, spec, sources = (
+        arguments.search,
+        arguments.model,
+        arguments.spec,
+        None,
+    )
+    if dataset.sources is not None:
+        sources = group_by_label("sources", dataset.sources, len(dataset.y), "row")
+    splits, groups = assign_groups(
+        dataset.split(workers, bool(search.refit)), spec.penalty
+    )
+    estimator = final_step(arguments.metadata.estimator)[1]
+    template = init_fitted_state(estimator, model, splits.training.classes, dataset.y)
+    if spec.penalty is not None and not groups.is_uniform:
+        template = penalized_like(estimator, model)
+    setup = Setup(
+        spec, search.criterion, dataset, splits, groups, sources, template, workers
+    )
+    _check_refit(search.refit, setup)
+    return setup
+
+
+def score_search(search: BaseEstimator, X: Table, y: Table, params: Params) -> float:
+    """Score a fitted search by its chosen scorer, or else by its estimator's own."""
+    best, scorers = (
+        search.best_estimator_,
+        read_scorers(search.estimator, search.scoring),
+    )
+    name: str | None = "score"
+    if is_multimetric(search.scoring):
+        name = choose_metric(scorers, search.refit, is_multi=True)
+    if name not in scorers:
+        name, scorers = "score", {}
+    params = route_score(search, scorers, params)[name]
+    reads_X = bool(scorers) and not uses_only_predictions(scorers[name])
+    best, X, y, params = source_for(X).for_scoring(best, X, y, params, reads_X)
+    if not scorers:
+        # The weights have been routed, and a pipeline would ask for a request again.
+        with config_context(enable_metadata_routing=False):
+            return float(best.score(X, y, **params))
+    scores = read_scores(name, call_scorer(scorers[name], best, X, y, params))
+    return scores.get(search.refit, next(iter(scores.values())))
 
 
 def _check_refit(refit: Refit, setup: Setup) -> None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from sklearn import get_config
@@ -35,12 +36,9 @@ class Bar:
     """Counts the outer steps of all stages, whose number is not known beforehand."""
 
     def __init__(self) -> None:
-        with warnings.catch_warnings():
-            # In a notebook without ipywidgets, it falls back on text and says so.
-            warnings.simplefilter("ignore")
-            from tqdm.auto import tqdm
-
-        self._tqdm = tqdm(desc="BilevelSearchCV", unit=" steps")
+        # Without ipywidgets, tqdm.auto would fall back on text too, but warn of it.
+        module = "tqdm.auto" if find_spec("ipywidgets") else "tqdm"
+        self._tqdm = import_module(module).tqdm(desc="BilevelSearchCV", unit=" steps")
 
     def __call__(self, intermediate_result: Result) -> None:
         """Count a step."""

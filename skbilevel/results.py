@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from skbilevel.tuning.data.refit import fit_into
 from skbilevel.tuning.protocols import CVResults
-from skbilevel.tuning.reporting.models import CandidateModels
 from skbilevel.tuning.stages.run import SearchOutcome
 
 
-def cv_results(outcome: SearchOutcome, models: CandidateModels) -> CVResults:
+def cv_results(outcome: SearchOutcome) -> CVResults:
     """Return the table. With several penalties, its ``params`` are all empty."""
     table, xs, groups = outcome.history.table, outcome.history.xs, outcome.setup.groups
+    models = outcome.setup.models
     params = [models.params(x) for x in xs] if groups.is_one else []
     columns: dict[str, ArrayLike] = {}
     if params:
@@ -30,12 +30,10 @@ def cv_results(outcome: SearchOutcome, models: CandidateModels) -> CVResults:
     return {**listed, **table, "params": params or [{} for _ in table["objective"]]}
 
 
-def attributes(
-    outcome: SearchOutcome, models: CandidateModels, metric: str | None
-) -> dict[str, object]:
+def attributes(outcome: SearchOutcome) -> dict[str, object]:
     """Return the fitted attributes, but for those of the refit."""
     setup, x, best = outcome.setup, outcome.log_penalties, outcome.history.best.number
-    table = cv_results(outcome, models)
+    table, models, metric = cv_results(outcome), setup.models, outcome.history.metric
     table["params"][best] = models.params(x)
     found = {
         "cv_results_": table,
@@ -62,13 +60,15 @@ def attributes(
     return found
 
 
-def refit(outcome: SearchOutcome, models: CandidateModels) -> dict[str, object]:
+def refit(outcome: SearchOutcome) -> dict[str, object]:
     """Fit the best model to all the rows."""
     began, setup, x = time.perf_counter(), outcome.setup, outcome.log_penalties
     training, preprocessor = setup.training, setup.splits.preprocessor
-    estimator, penalty, start = models.model(x), setup.penalties.penalty(x), None
+    estimator, penalty, start = setup.models.model(x), setup.penalties.penalty(x), None
     if setup.spec.includes_trusted:
-        training, preprocessor = setup.dataset.with_validation_rows(setup.splits)
+        training = training.with_rows(
+            setup.splits.features[0].X_test, setup.folds[0].test
+        )
         if setup.groups.is_uniform:  # the user's estimator keeps its own parameter
             penalty *= training.scale.penalty_unit / setup.training.scale.penalty_unit
     elif all(fold.train.index is training.rows.index for fold in setup.folds):
@@ -85,17 +85,32 @@ def convergence_warnings(outcome: SearchOutcome) -> list[str]:
     """Say if the search did not converge, or if a best penalty is at a bound."""
     result, x = outcome.result, outcome.history.best.x
     messages = [] if result.success else [f"The search fell short. {result.message}"]
+    setup, model = outcome.setup, outcome.setup.training.model
+    example = (
+        "the classes are separable" if model.is_classifier else "y has little noise"
+    )
     sides = [
-        ("lower", -1, "need no penalty, as when classes are separable"),
+        ("lower", -1, f"need no penalty, as when {example}"),
         ("upper", 1, "do not help to predict y"),
     ]
     for (side, sign, cause), bound in zip(sides, outcome.bounds or (), strict=False):
         if len(there := np.flatnonzero(sign * (x - bound) >= 0)):
-            first = outcome.setup.groups.names[there[0]]
+            first = setup.groups.names[there[0]]
             more = f" (and of {len(there) - 1} more)" if len(there) > 1 else ""
             which = f" of group {first!r}{more}" if len(x) > 1 else ""
             messages.append(
-                f"The best penalty{which} is at its {side} bound, {np.exp(bound):.3g}. "
+                f"The best penalty{which} is at its {side} bound, "
+                f"{_describe_penalty(outcome, float(np.exp(bound)))}. "
                 f"Widen Penalty(bounds=...), or accept that the columns {cause}."
             )
     return messages
+
+
+def _describe_penalty(outcome: SearchOutcome, penalty: float) -> str:
+    """Give a penalty as ``best_params_`` does, and in the units of ``bounds``."""
+    training, own = outcome.setup.training, {"alpha": penalty}
+    if outcome.setup.groups.is_uniform:
+        own = training.model.params(penalty / training.scale.penalty_unit)  # type: ignore[assignment]
+    ((name, value),) = own.items()
+    in_bounds = "" if value == penalty else f" ({penalty:.3g} in the units of bounds)"
+    return f"{name}={value:.3g}{in_bounds}"

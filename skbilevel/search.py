@@ -16,19 +16,19 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skbilevel.estimators import penalized_like
-from skbilevel.fitting import fit_search, source_for
+from skbilevel.fitting import fit_search, score_search, source_for
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.escapes.base import Escape
 from skbilevel.optim.optimizers.base import Optimizer
 from skbilevel.optim.settings import Seed
 from skbilevel.progress import CallbackSupportMixin, Hooks, with_callbacks
-from skbilevel.settings import Tune, read_metric
-from skbilevel.tuning.data.dataset import Sample, read_validation
-from skbilevel.tuning.model.pipeline import final_step, has_transformers, steps_of
-from skbilevel.tuning.model.routing import router_for, sort_metadata
-from skbilevel.tuning.protocols import CV, Refit, Scoring, Table
-from skbilevel.tuning.reporting.scoring import apply_scorer, read_scorers
+from skbilevel.settings import Tune, read_settings
+from skbilevel.tuning.data.dataset import FitArguments, read_validation
+from skbilevel.tuning.model.pipeline import final_step, steps_of
+from skbilevel.tuning.model.routing import public_router, route_fit
+from skbilevel.tuning.parallel import KEEP_WARNING_FILTERS
+from skbilevel.tuning.protocols import CV, ErrorScore, Refit, Scoring, Table
 
 # Warnings point at the caller of fit, past scikit-learn's decorator if there is one.
 _CALLER = 3 if hasattr(CallbackSupportMixin, "set_callbacks") else 2
@@ -85,8 +85,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     refit : bool, str or callable, default=True
         As in ``GridSearchCV``. A callable needs at most 64 variables.
     n_jobs : int, optional
-        How many folds to solve at once, through joblib. Small data is solved in
-        one task regardless. The answer does not depend on it. Dask input ignores it.
+        How many folds to solve at once; None follows joblib's ``parallel_config``.
+        Small data is solved in one task regardless. The answer does not depend on it.
+        Dask input ignores it.
     verbose : int, default=0
         If positive, show a progress bar with the current loss.
     max_iter : int, optional
@@ -97,6 +98,10 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         this share. The inner solves tighten with it.
     random_state : int, RandomState or None, default=None
         Seeds the methods that draw random numbers. The defaults draw none.
+    error_score : "raise" or float, default=np.nan
+        The score of a split whose fit or scorer fails, with a warning. A fit fails if
+        a transformer raises, or if its training rows have only one class. The search
+        then uses the other splits, and a NaN of a failed fit is left out of the means.
 
     Attributes
     ----------
@@ -164,6 +169,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     """
 
     best_estimator_: BaseEstimator
+    # A search that was saved before it had this parameter finds the default here.
+    error_score: ErrorScore = np.nan
 
     # Weights have one meaning here, so they need no request under metadata routing.
     __metadata_request__fit = {"sample_weight": True, "sources": True}  # noqa: RUF012
@@ -186,6 +193,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         max_iter: int | None = None,
         tol: float = 1e-4,
         random_state: Seed = None,
+        error_score: ErrorScore = np.nan,
     ) -> None:
         self.estimator = estimator
         self.tune = tune
@@ -201,6 +209,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.error_score = error_score
 
     @with_callbacks  # type: ignore[untyped-decorator]
     def fit(
@@ -231,29 +240,35 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         sources : array-like of shape (n_samples,), optional
             Each row's source, for ``SampleWeight(by="source")``.
         **params
-            ``groups`` for the splitter, and arguments of a pipeline's transformers.
+            ``groups`` for the splitter, and arguments of a pipeline's steps. Under
+            metadata routing, whatever the steps, the splitter or a scorer request.
 
         Returns
         -------
         self
             The fitted search.
         """
-        metadata = sort_metadata(self, sample_weight, params)
+        settings = read_settings(self)
+        metadata = route_fit(self, {"sample_weight": sample_weight, **params})
         held_out = {
             "X_val": X_val,
             "y_val": y_val,
             "sample_weight_val": sample_weight_val,
         }
-        hooks = Hooks(self, X, y, metadata.sample_weight, held_out)
+        weights = metadata.train_weights if sample_weight is None else sample_weight
+        hooks = Hooks(self, X, y, weights, held_out)
         # The work is done on a copy, so that a failure leaves this search as it was.
         unfitted = copy(self)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(unfitted, name)
-        train = Sample(X, y, metadata.sample_weight)
         validation = read_validation(X_val, y_val, sample_weight_val)
-        attributes, messages = fit_search(
-            unfitted, train, validation, sources, metadata, hooks, penalized_like
+        arguments = FitArguments(
+            unfitted, settings.model, settings.spec, X, y, validation, sources, metadata
         )
+        with KEEP_WARNING_FILTERS:
+            attributes, messages = fit_search(
+                arguments, settings, hooks, penalized_like
+            )
         for message in messages:
             warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
         self.__dict__.clear()
@@ -289,21 +304,15 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         return self._apply("decision_function", X)
 
     @available_if(_delegates("score"))  # type: ignore[untyped-decorator]
-    def score(self, X: Table, y: Table, sample_weight: Table | None = None) -> float:
-        """Score `best_estimator_` by `scoring`, or else by its own ``score``."""
-        metric, sample = (
-            read_metric(self.scoring, self.refit),
-            Sample(X, y, sample_weight),
-        )
-        best, (X, y, sample_weight) = source_for(X).for_scoring(self._best(), sample)
-        if self.scoring is None or metric is None:
-            # Under metadata routing a Pipeline's own score would ask for a request.
-            *transformers, model = steps_of(best)
-            for step in transformers:
-                X = step.transform(X)
-            return float(model.score(X, y, sample_weight=sample_weight))
-        scorer = read_scorers(best, self.scoring)[metric]
-        return apply_scorer(scorer, best, X, y, sample_weight)
+    def score(
+        self, X: Table, y: Table, sample_weight: Table | None = None, **params: Any
+    ) -> float:
+        """Score `best_estimator_` by `scoring`, or else by its own ``score``.
+
+        Under metadata routing, `params` go to the scorer that requests them.
+        """
+        check_is_fitted(self, "best_estimator_")
+        return score_search(self, X, y, {"sample_weight": sample_weight, **params})
 
     @property
     def classes_(self) -> Array:
@@ -312,7 +321,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Return where ``fit`` sends metadata, as a ``MetadataRouter``."""
-        return router_for(self)
+        return public_router(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -329,8 +338,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
                 tags.target_tags.multi_output = inner.target_tags.multi_output
             else:
                 tags.classifier_tags.multi_label = False
-        if has_transformers(self.estimator):
-            first = steps_of(self.estimator)[0]
+        if len(steps := steps_of(self.estimator)) > 1:
+            first = steps[0]
             if isinstance(first, BaseEstimator):
                 tags.input_tags = deepcopy(get_tags(first).input_tags)
         return tags

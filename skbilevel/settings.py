@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import NamedTuple, TypeAlias
 
 from sklearn.base import BaseEstimator
@@ -18,10 +20,10 @@ from skbilevel.optim.settings import (
 from skbilevel.tuning.hyperparameters.spec import TuneSpec
 from skbilevel.tuning.model.adapter import ModelSpec, read_model
 from skbilevel.tuning.model.pipeline import final_step
+from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
 from skbilevel.tuning.objective.criteria import read_criterion
 from skbilevel.tuning.penalty import Penalty, read_penalty
-from skbilevel.tuning.protocols import Refit, Scoring
-from skbilevel.tuning.reporting.scoring import is_multimetric, name_scorers
+from skbilevel.tuning.protocols import ErrorScore, Refit, Scoring
 from skbilevel.tuning.sample_weight import SampleWeight, read_sample_weight
 from skbilevel.tuning.stages.outer import OuterOptions
 
@@ -40,19 +42,19 @@ class SearchSettings(NamedTuple):
     model: ModelSpec
     spec: TuneSpec
     options: OuterOptions
-    #: The name of the score that picks the best point, if one does.
-    metric: str | None
+    #: The score of a fit or a scorer that fails, unless that raises.
+    error_score: float
 
 
 def read_settings(search: BaseEstimator) -> SearchSettings:
     """Check the parameters of a `BilevelSearchCV`."""
     model = read_model(final_step(search.estimator)[1])
     spec, options = read_tune(search.tune), _read_options(search)
-    metric = read_metric(search.scoring, search.refit)
+    _check_refit(search.scoring, search.refit)
     read_criterion(search.criterion, model.convex_loss(), 1, model.is_classifier)
     if not isinstance(search.verbose, bool):
         check_count("verbose", search.verbose, at_least=0, optional=False)
-    return SearchSettings(model, spec, options, metric)
+    return SearchSettings(model, spec, options, _read_error_score(search.error_score))
 
 
 def read_tune(tune: Tune) -> TuneSpec:
@@ -75,20 +77,21 @@ def read_tune(tune: Tune) -> TuneSpec:
     )
 
 
-def read_metric(scoring: Scoring, refit: Refit) -> str | None:
-    """Return the name of the score that picks the best point, if one does."""
-    if not is_multimetric(scoring):
-        if not (callable(refit) or isinstance(refit, str)):
-            check_flag("refit", refit)
-        return "score"
-    if isinstance(refit, str) and refit in name_scorers(scoring):
-        return refit
-    if refit is False or callable(refit):
-        return None
-    raise ValueError(
-        "With several scorers, refit must name the one that picks the best "
-        f"point, or be False or a callable; got {refit!r}."
-    )
+def _check_refit(scoring: Scoring, refit: Refit) -> None:
+    if is_multimetric(scoring):
+        choose_metric(name_scorers(scoring), refit, is_multi=True)
+    elif not (callable(refit) or isinstance(refit, str)):
+        check_flag("refit", refit)
+
+
+def _read_error_score(error_score: ErrorScore) -> float:
+    if isinstance(error_score, Real):
+        return float(error_score)
+    if not (isinstance(error_score, str) and error_score == "raise"):
+        raise ValueError(
+            f"error_score must be 'raise' or a number; got {error_score!r}."
+        )
+    return math.nan
 
 
 def _read_options(search: BaseEstimator) -> OuterOptions:

@@ -19,10 +19,10 @@ from newsgroups import SPLIT, build, measure, solve, trace
 from sklearn.linear_model import LogisticRegression
 
 from skbilevel import AGD, AID, F2BA, BilevelSearchCV, GradientDescent
+from skbilevel.settings import read_settings
 from skbilevel.sharded.dataset import read_sharded
 from skbilevel.tuning.data.dataset import FitArguments, Sample
-from skbilevel.tuning.model.adapter import read_model
-from skbilevel.tuning.model.routing import sort_metadata
+from skbilevel.tuning.model.routing import route_fit
 from skbilevel.tuning.objective.cross_validation import CrossValidation
 from skbilevel.tuning.parallel import Workers
 
@@ -51,9 +51,10 @@ def shard(
         for rows in split[:2]
     )
     search = BilevelSearchCV(LogisticRegression())
-    model, metadata = read_model(search.estimator), sort_metadata(search, None, {})
+    model, spec, *_ = read_settings(search)
+    metadata = route_fit(search, {})
     dataset = read_sharded(
-        FitArguments(search, model, train, validation, metadata), False
+        FitArguments(search, model, spec, train.X, train.y, validation, None, metadata)
     )
     (fold,) = dataset.split(Workers(), refit=False).folds
     fold = replace(fold, penalties=objective.folds[0].penalties)

@@ -1,19 +1,20 @@
-"""Lines up the chunks of X, y and the weights, and checks them on the workers."""
+"""Aligns the chunks of X, y and the weights, and checks them on the workers."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.utils import check_array
 
 from skbilevel.optim.arrays import Array, Matrix
-from skbilevel.sharded.cluster import Cluster, Future, is_dask
-from skbilevel.tuning.data.dataset import Sample
-from skbilevel.tuning.data.validation import read_target, read_weights
+from skbilevel.sharded.cluster import Cluster, Future
+from skbilevel.sharded.collections import joint_blocks
+from skbilevel.tuning.data.validation import X_FORMAT, read_target, read_weights
 from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.pipeline import X_FORMAT
 from skbilevel.tuning.protocols import Table
 
 
@@ -42,49 +43,34 @@ class ChunkSummary(NamedTuple):
     #: The labels in the order in which they first appear, and how often each does.
     labels: Array
     counts: Array
+    #: The shape of one row's target.
+    target_shape: tuple[int, ...]
 
 
-def check_collection(values: object) -> None:
-    """Refuse a Dask collection that has no rows, such as a bag."""
-    if is_dask(values) and not hasattr(type(values), "ndim"):
-        raise TypeError(
-            "Dask input must be an array, a frame or a series; got a "
-            f"{type(values).__name__}."
-        )
-
-
-def row_blocks(X: Any) -> list[Any]:
-    """Return a Dask collection as delayed blocks of whole rows."""
-    check_collection(X)
-    if not hasattr(X, "rechunk"):
-        return list(X.to_delayed())
-    if any(len(chunks) > 1 for chunks in X.chunks[1:]):
-        X = X.rechunk(dict.fromkeys(range(1, X.ndim), -1))
-    return list(X.to_delayed().ravel())
-
-
-def align_chunks(cluster: Cluster, sample: Sample, names: Names) -> Chunks:
-    """Load the chunks, and cut y and the weights where X is cut."""
-    X, lengths = _load(cluster, sample.X)
-    if not sum(lengths):
-        raise ValueError(f"{names.X} has no rows; at least one is needed.")
-    if sample.y is None:
-        raise ValueError("fit requires y to be passed, but the target y is None.")
-    ends = np.cumsum(lengths)
-    spans = [(end - n, end) for n, end in zip(lengths, ends, strict=True) if n]
-    return Chunks(
-        [chunk for chunk, length in zip(X, lengths, strict=True) if length],
-        _cut(cluster, names.y, sample.y, spans),
-        _cut(cluster, names.weights, sample.weights, spans),
-    )
-
-
-def _load(cluster: Cluster, values: Table) -> tuple[list[Future], list[int]]:
-    if is_dask(values):
-        futures = cluster.client.compute(row_blocks(values))
-    else:
-        futures = cluster.map(_same, [cluster.place(values)])
-    return futures, cluster.gather(cluster.map(_length, futures))
+def align_chunks(
+    cluster: Cluster, arguments: Mapping[str, Table | None]
+) -> dict[str, list[Future]]:
+    """Load the first argument in chunks, and cut the others where it is cut."""
+    (first, X), *others = arguments.items()
+    blocks = joint_blocks({k: v for k, v in arguments.items() if v is not None})
+    computed = iter(cluster.client.compute([b for own in blocks.values() for b in own]))
+    loaded = {name: [next(computed) for _ in own] for name, own in blocks.items()}
+    if first not in loaded:
+        loaded[first] = cluster.map(_same, [cluster.place(X)])
+    every = [future for own in loaded.values() for future in own]
+    measured = iter(cluster.gather(cluster.map(_length, every)))
+    lengths = {name: [next(measured) for _ in own] for name, own in loaded.items()}
+    if not sum(lengths[first]):
+        raise ValueError(f"{first} has no rows; at least one is needed.")
+    ends = np.cumsum(lengths[first])
+    spans = [(end - n, end) for n, end in zip(lengths[first], ends, strict=True) if n]
+    chunks = {first: list(compress(loaded[first], lengths[first]))}
+    for name, values in others:
+        if name in loaded:
+            chunks[name] = _recut(cluster, name, loaded[name], lengths[name], spans)
+        else:
+            chunks[name] = _upload(cluster, name, values, spans)
+    return chunks
 
 
 def _same(values: Table) -> Table:
@@ -95,16 +81,23 @@ def _length(chunk: Table) -> int:
     return int(np.shape(chunk)[0])
 
 
-def _cut(
+def _upload(
     cluster: Cluster, name: str, values: Table | None, spans: list[tuple[int, int]]
 ) -> list[Future]:
     if values is None or np.isscalar(values):
         return [cluster.place(values)] * len(spans)
-    if not is_dask(values):
-        values = np.asarray(values)
-        _check_length(name, len(values), spans[-1][1])
-        return [cluster.place(values[top:end]) for top, end in spans]
-    futures, lengths = _load(cluster, values)
+    array = np.asarray(values)
+    _check_length(name, len(array), spans[-1][1])
+    return [cluster.place(array[top:end]) for top, end in spans]
+
+
+def _recut(
+    cluster: Cluster,
+    name: str,
+    futures: list[Future],
+    lengths: list[int],
+    spans: list[tuple[int, int]],
+) -> list[Future]:
     _check_length(name, sum(lengths), spans[-1][1])
     ends = np.cumsum(lengths)
     pieces, cuts = [], []
@@ -158,4 +151,6 @@ def _count(is_classifier: bool, checked: tuple[Matrix, Array, Array]) -> ChunkSu
         y if is_classifier else np.zeros(len(y)), return_index=True, return_counts=True
     )
     order = np.argsort(first)
-    return ChunkSummary(X.shape, X.size, X.dtype, labels[order], counts[order])
+    return ChunkSummary(
+        X.shape, X.size, X.dtype, labels[order], counts[order], y.shape[1:]
+    )

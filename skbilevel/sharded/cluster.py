@@ -12,13 +12,17 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from functools import reduce
-from typing import TYPE_CHECKING, Any, Protocol
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
 
 if TYPE_CHECKING:
     from distributed import Client
+
+T = TypeVar("T")
 
 # Larger arguments go to the cluster once, and not with each task that needs them.
 _INLINE_BYTES = 2**16
@@ -100,8 +104,9 @@ class Cluster:
 
         self.traffic["rounds"] += 1
         try:
-            self._wait(futures)
-            results: list[Any] = self.client.gather(list(futures))
+            with _outside_task_slot():
+                self._wait(futures)
+                results: list[Any] = self.client.gather(list(futures))
         except (CancelledError, KilledWorker) as error:
             raise RuntimeError(
                 "The cluster has lost a chunk of the data, and cannot compute it "
@@ -144,6 +149,30 @@ class Cluster:
                     f"The cluster has had no worker for {patience:g} seconds, so the "
                     f"fit cannot go on. Start workers, or raise Dask's {setting}."
                 )
+
+
+def _outside_task_slot() -> AbstractContextManager[object]:
+    """Inside a task, free the worker's thread for the tasks that it waits for."""
+    import distributed
+
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return nullcontext()
+    context: AbstractContextManager[object] = distributed.worker_client()
+    return context
+
+
+def with_config(function: Callable[..., T]) -> Callable[..., T]:
+    """Make a function run on a worker under this thread's scikit-learn settings."""
+    return partial(_with_config, get_config(), function)
+
+
+def _with_config(
+    config: dict[str, object], function: Callable[..., T], *arguments: object
+) -> T:
+    with config_context(**config):
+        return function(*arguments)
 
 
 class _Inline:

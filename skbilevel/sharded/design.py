@@ -61,7 +61,7 @@ class Shards:
     chunks: list[Future]
     #: The numbers of each chunk's strata.
     strata: list[Array]
-    #: Each stratum's summed weight, and its number of rows of positive weight.
+    #: Each stratum's summed weight, and its number of rows.
     totals: Array
     counts: Array
     shape: tuple[int, int]

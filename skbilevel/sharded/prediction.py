@@ -8,12 +8,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from skbilevel.optim.arrays import Array
-from skbilevel.sharded.chunks import row_blocks
-from skbilevel.tuning.model.pipeline import steps_of
-from skbilevel.tuning.protocols import Table
+from skbilevel.sharded.cluster import with_config
+from skbilevel.sharded.collections import joint_blocks, row_blocks
+from skbilevel.tuning.model.pipeline import apply_steps, steps_of
+from skbilevel.tuning.protocols import Params, Table
 
 
 def on_margins(estimator: BaseEstimator) -> BaseEstimator:
@@ -34,16 +36,39 @@ def apply_lazily(estimator: BaseEstimator, method: str, X: Table) -> Any:
     return _by_block(getattr(estimator, method), X, getattr(model, method)(probe)[:0])
 
 
-def collect_margins(estimator: BaseEstimator, X: Table) -> Array:
-    """Return the rows' margins, from which `on_margins` can be scored."""
-    empty = np.zeros((0, on_margins(estimator).n_features_in_))
-    return np.asarray(_by_block(partial(_margins, estimator), X, empty).compute())
+def collect(
+    estimator: BaseEstimator | None, X: Table, others: Params
+) -> tuple[Table, Params]:
+    """Compute X, or an estimator's margins of it, together with other arguments."""
+    import dask
+
+    blocks = joint_blocks({"X": X, **others})
+    if estimator is not None:
+        shared = dask.delayed(
+            [with_config(partial(_margins, estimator))], traverse=False
+        )
+        empty = np.zeros((0, on_margins(estimator).n_features_in_))
+        blocks["X"] = [dask.delayed(_apply)(shared, b, empty) for b in blocks["X"]]
+    (computed,) = dask.compute(blocks)
+    joined = {name: _concatenate(own) for name, own in computed.items()}
+    return joined.pop("X"), {**others, **joined}
+
+
+def _concatenate(blocks: list[Any]) -> Table:
+    if hasattr(blocks[0], "iloc"):
+        import pandas as pd
+
+        concatenate = pd.concat
+    else:
+        concatenate = sparse.vstack if sparse.issparse(blocks[0]) else np.concatenate
+    joined: Table = concatenate(blocks)
+    return joined
 
 
 def _margins(estimator: BaseEstimator, X: Any) -> Array:
-    *transformers, model = steps_of(estimator)
-    for step in transformers:
-        X = step.transform(X)
+    model = steps_of(estimator)[-1]
+    if model is not estimator:
+        X = apply_steps(estimator, X)
     model.predict(X[:1])  # it checks the columns' number and names
     X = X.to_numpy(float) if hasattr(X, "to_numpy") else X
     return np.asarray(X @ np.atleast_2d(model.coef_).T + model.intercept_)
@@ -55,7 +80,7 @@ def _by_block(function: Callable[[Table], Array], X: Any, empty: Array) -> Any:
 
     blocks = row_blocks(X)
     lengths = X.chunks[0] if hasattr(X, "rechunk") else [np.nan] * len(blocks)
-    shared = dask.delayed([function], traverse=False)
+    shared = dask.delayed([with_config(function)], traverse=False)
     arrays = [
         dask.array.from_delayed(
             dask.delayed(_apply)(shared, block, empty),
@@ -68,4 +93,5 @@ def _by_block(function: Callable[[Table], Array], X: Any, empty: Array) -> Any:
 
 
 def _apply(shared: list[Callable[[Table], Array]], block: Any, empty: Array) -> Array:
-    return np.asarray(shared[0](block), empty.dtype) if block.shape[0] else empty
+    # The block may be Dask's own, which a step with copy=False would overwrite.
+    return np.asarray(shared[0](block.copy()), empty.dtype) if block.shape[0] else empty

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.losses import RowLoss
 from skbilevel.sharded.data_fit import ShardedDataFit
-from skbilevel.sharded.design import ShardedDesign
+from skbilevel.sharded.design import ShardedDesign, Shards
 from skbilevel.tuning.data.rows import Rows
 from skbilevel.tuning.data.training_set import TrainingSet
 
@@ -42,3 +42,4 @@ class ShardedTrainingSet(TrainingSet):
 
     _design = staticmethod(ShardedDesign)
     _rows = ShardedRows
+    _stack = staticmethod(Shards.above)  # type: ignore[assignment]

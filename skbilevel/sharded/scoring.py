@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from skbilevel.linear.losses import ConvexLoss, RowLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.objective.criteria import Criterion, read_criterion
+from skbilevel.tuning.reporting.models import CandidateModels
 
 _CLASSIFIER_SCORERS = ["accuracy", "neg_log_loss", "neg_brier_score"]
 _REGRESSOR_SCORERS = ["neg_mean_squared_error"]
@@ -49,17 +49,17 @@ def check_scorers(scoring: Mapping[str, object], is_classifier: bool) -> None:
 class ShardedScorer:
     """A `FoldScorer` that scores a model where its held-out rows are."""
 
-    scoring: Mapping[str, str]
+    scoring: Mapping[str, object]
     loss: ConvexLoss
     is_classifier: bool
 
     def __call__(
-        self, fold: Fold, coef: Array, estimator: Callable[[], BaseEstimator]
+        self, fold: Fold, coef: Array, x: Array, models: CandidateModels
     ) -> dict[str, float]:
         """Return each metric's score, all from one round trip."""
         weights, states = fold.test_weights.to_array()[None], {}
         for metric, name in self.scoring.items():
-            sign, criterion = self._criterion(name, len(fold.test.target))
+            sign, criterion = self._criterion(str(name), len(fold.test.target))
             shares = criterion.factor * (weights / weights.sum())
             state = fold.test.data_fit(criterion.loss, shares).at(coef[None])
             state.prefetch()

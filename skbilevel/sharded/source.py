@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
 
 from skbilevel.optim.backends.base import Backend
 from skbilevel.sharded.cluster import is_dask
 from skbilevel.sharded.dataset import read_sharded
-from skbilevel.sharded.prediction import apply_lazily, collect_margins, on_margins
+from skbilevel.sharded.prediction import apply_lazily, collect, on_margins
 from skbilevel.sharded.scoring import ShardedScorer, check_scorers
-from skbilevel.sharded.transformers import check_steps
-from skbilevel.tuning.data.dataset import Dataset, FitArguments, Sample
-from skbilevel.tuning.hyperparameters.spec import TuneSpec
-from skbilevel.tuning.protocols import Table
-from skbilevel.tuning.reporting.scoring import FoldScorer, name_scorers
+from skbilevel.sharded.transformers import check_steps, weight_arguments
+from skbilevel.tuning.data.dataset import Dataset, FitArguments
+from skbilevel.tuning.model.pipeline import pipeline_classes
+from skbilevel.tuning.model.scorers import name_scorers
+from skbilevel.tuning.protocols import Params, Table
+from skbilevel.tuning.reporting.scoring import FoldScorer
 
 
 class ShardedSource:
@@ -24,13 +26,12 @@ class ShardedSource:
         return 1  # the chunks are what runs in parallel
 
     def read(
-        self, arguments: FitArguments, spec: TuneSpec, backend: Backend
+        self, arguments: FitArguments, backend: Backend
     ) -> tuple[Dataset, FoldScorer | None]:
-        search, model = arguments.search, arguments.model
+        model, scoring = arguments.model, name_scorers(arguments.search.scoring)
         _check_arguments(arguments, backend)
-        scoring = {} if search.scoring is None else name_scorers(search.scoring)
         check_scorers(scoring, model.is_classifier)
-        dataset = read_sharded(arguments, is_by_row=spec.weight is not None)
+        dataset = read_sharded(arguments)
         loss = model.convex_loss(0 if dataset.classes is None else len(dataset.classes))
         return dataset, ShardedScorer(
             scoring, loss, model.is_classifier
@@ -41,12 +42,22 @@ class ShardedSource:
         return lazy
 
     def for_scoring(
-        self, estimator: BaseEstimator, sample: Sample
-    ) -> tuple[BaseEstimator, Sample]:
-        X, y, weights = sample
-        weights = None if weights is None else np.asarray(weights)
-        return on_margins(estimator), Sample(
-            collect_margins(estimator, X), np.asarray(y), weights
+        self,
+        estimator: BaseEstimator,
+        X: Table,
+        y: Table,
+        params: Params,
+        reads_X: bool,
+    ) -> tuple[BaseEstimator, Table, Table, Params]:
+        # Where a score depends on the predictions alone, only the margins travel.
+        needs_rows = reads_X or pipeline_classes(estimator) - {Pipeline}
+        X, others = collect(None if needs_rows else estimator, X, {"y": y, **params})
+        params = {name: others[name] for name in params}
+        return (
+            estimator if needs_rows else on_margins(estimator),
+            X,
+            others["y"],
+            params,
         )
 
 
@@ -57,12 +68,29 @@ def _check_arguments(arguments: FitArguments, backend: Backend) -> None:
             f"backend={type(backend).__name__} draws batches from all the rows, so it "
             "cannot take Dask input; use 'f2ba', 'aid' or 'itd'."
         )
-    check_steps(arguments.search.estimator)
     metadata = arguments.metadata
-    if extra := {*metadata.splitter, *metadata.transformers} - {"sample_weight"}:
+    check_steps(metadata.estimator)
+    used = set(weight_arguments(metadata).values())
+    extra = {
+        name
+        for name, values in {**metadata.split, **metadata.fit}.items()
+        if not (values is None or values is metadata.train_weights or name in used)
+    }
+    if extra:
         raise ValueError(
             f"fit cannot hand on {sorted(extra)} with Dask input; leave that out, and "
             "pass X_val and y_val to keep groups of rows apart."
+        )
+    by_scorer = [params.get("sample_weight") for params in metadata.score.values()]
+    is_alike = all(
+        w is metadata.train_weights for w in (metadata.test_weights, *by_scorer)
+    )
+    if not (
+        is_alike or arguments.validation or not get_config()["enable_metadata_routing"]
+    ):
+        raise ValueError(
+            "With Dask input, the model and the scorers must request the same "
+            "sample_weight; otherwise pass X_val, y_val and sample_weight_val."
         )
 
 

@@ -113,7 +113,7 @@ class Stratifier:
         return _StratumSums(
             keys,
             add(chunk.weights),
-            add(chunk.weights > 0),
+            add(np.ones(len(chunk.weights))),
             add(summed if self.is_by_row else summed * chunk.weights),
             np.stack([target.min(axis=1), target.max(axis=1)], axis=1),
         )
@@ -150,4 +150,4 @@ class Stratifier:
         if not self.is_by_row:  # a stratum of no weight needs some valid target
             means = sums / np.where(totals, totals, 1)
             sums = np.where(totals, means, shards.extremes[:, 1:])
-        return Strata(shards, sums.T, folds)
+        return Strata(shards, sums.T.reshape(-1, *summaries[0].target_shape), folds)

@@ -1,14 +1,16 @@
-"""Runs the folds through joblib, without oversubscribing the cores."""
+"""Runs the folds through joblib, and leaves the process as it found it."""
 
 from __future__ import annotations
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 
@@ -22,32 +24,47 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _OneThread:
-    """Holds BLAS to one thread until the last of any concurrent users is done.
+_BLAS_LOCK = threading.Lock()
 
-    The limit belongs to the process, so each user restoring what it found could
-    leave it in place.
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, unless a search is doing so already.
+
+    The limit can belong to the whole process, and only the thread that set it may
+    lift it. So one thread at a time sets it, and restores what it found.
+    """
+    with ExitStack() as stack:
+        if _BLAS_LOCK.acquire(blocking=False):
+            stack.callback(_BLAS_LOCK.release)
+            stack.enter_context(_blas().limit(limits=1))
+        yield
+
+
+class _FilterGuard:
+    """Restores the warning filters when the last of any concurrent searches ends.
+
+    scikit-learn's checks change the filters for a moment. Two threads that do so at
+    once can each restore the other's change, which then stays.
     """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._stack = ExitStack()
+        self._lock, self._stack, self._n_users = threading.Lock(), ExitStack(), 0
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._users:
-                self._stack.enter_context(_blas().limit(limits=1))
-            self._users += 1
+            if not self._n_users:
+                self._stack.enter_context(warnings.catch_warnings())
+            self._n_users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
-            self._users -= 1
-            if not self._users:
+            self._n_users -= 1
+            if not self._n_users:
                 self._stack.close()
 
 
-_ONE_THREAD = _OneThread()
+KEEP_WARNING_FILTERS = _FilterGuard()
 
 
 class _TaskGroup:
@@ -98,7 +115,7 @@ class Workers:
         if self._parallel is None or len(tasks) == 1:
             return [function(*task) for task in tasks]
         group = _TaskGroup(get_config())
-        with _ONE_THREAD:
+        with _one_blas_thread():
             try:
                 return list(
                     self._parallel(delayed(group.run)(function, t) for t in tasks)
@@ -113,13 +130,26 @@ def open_workers(n_jobs: int | None, task_per_fold: bool = False) -> Iterator[Wo
 
     Threads are preferred: they share X, and the products release the GIL.
     """
-    if effective_n_jobs(n_jobs) == 1:
+    n_jobs = effective_n_jobs(n_jobs)
+    if n_jobs > 1 and not task_per_fold:
+        n_jobs = _within_free_cores(n_jobs)
+    if n_jobs == 1:
         yield Workers()
         return
     with Parallel(n_jobs, prefer="threads", batch_size=1) as parallel:
         yield Workers(parallel, task_per_fold)
 
 
+def _within_free_cores(n_jobs: int) -> int:
+    """Inside another parallel loop, use only the cores that it leaves to this task."""
+    if not get_active_backend()[0].nesting_level:
+        return n_jobs
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    # joblib gives each of its processes its share of the cores as a limit on BLAS.
+    return min([n_jobs, *(library["num_threads"] for library in _blas().info())])
+
+
 def blas_threads(is_small: bool) -> AbstractContextManager[None]:
     """Limit BLAS for small products, which are slower on several threads."""
-    return _ONE_THREAD if is_small else nullcontext()
+    return _one_blas_thread() if is_small else nullcontext()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -30,8 +30,10 @@ class Splitter(Protocol):
 class Scorer(Protocol):
     """Scores a fitted estimator; greater is better."""
 
-    def __call__(self, estimator: Any, X: Any, y: Any, /) -> float:
-        """Return the score on some rows."""
+    def __call__(
+        self, estimator: Any, X: Any, y: Any, /
+    ) -> float | Mapping[str, float]:
+        """Return the score on some rows, or several by name."""
 
 
 #: Anything with one entry for each row, in the container that the user chose.
@@ -46,4 +48,5 @@ Scoring: TypeAlias = str | Scorer | Collection[str] | Mapping[str, str | Scorer]
 #: The columns of ``cv_results_``.
 CVResults: TypeAlias = dict[str, Any]
 Refit: TypeAlias = bool | str | Callable[[CVResults], int]
+ErrorScore: TypeAlias = float | Literal["raise"]
 ClassWeight: TypeAlias = Mapping[Hashable, float] | str | None

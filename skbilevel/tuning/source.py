@@ -7,11 +7,11 @@ from typing import Protocol
 from sklearn.base import BaseEstimator
 
 from skbilevel.optim.backends.base import Backend
-from skbilevel.tuning.data.dataset import Dataset, FitArguments, Sample
+from skbilevel.tuning.data.dataset import Dataset, FitArguments
 from skbilevel.tuning.data.in_memory import read_in_memory
-from skbilevel.tuning.hyperparameters.spec import TuneSpec
-from skbilevel.tuning.protocols import Table
-from skbilevel.tuning.reporting.scoring import FoldScorer, InMemoryScorer, read_scorers
+from skbilevel.tuning.model.scorers import read_scorers
+from skbilevel.tuning.protocols import Params, Table
+from skbilevel.tuning.reporting.scoring import FoldScorer, InMemoryScorer
 
 
 class DataSource(Protocol):
@@ -21,7 +21,7 @@ class DataSource(Protocol):
         """Return how many folds to solve at once, given the user's setting."""
 
     def read(
-        self, arguments: FitArguments, spec: TuneSpec, backend: Backend
+        self, arguments: FitArguments, backend: Backend
     ) -> tuple[Dataset, FoldScorer | None]:
         """Validate the rows, or refuse what they cannot serve."""
 
@@ -29,9 +29,14 @@ class DataSource(Protocol):
         """Return what a method of a fitted estimator gives for X."""
 
     def for_scoring(
-        self, estimator: BaseEstimator, sample: Sample
-    ) -> tuple[BaseEstimator, Sample]:
-        """Return an estimator and rows that a scorer can take, for the same score."""
+        self,
+        estimator: BaseEstimator,
+        X: Table,
+        y: Table,
+        params: Params,
+        reads_X: bool,
+    ) -> tuple[BaseEstimator, Table, Table, Params]:
+        """Return the arguments in memory from which a scorer gets the same score."""
 
 
 class InMemorySource:
@@ -41,20 +46,24 @@ class InMemorySource:
         return n_jobs
 
     def read(
-        self, arguments: FitArguments, spec: TuneSpec, backend: Backend
+        self, arguments: FitArguments, backend: Backend
     ) -> tuple[Dataset, FoldScorer | None]:
-        search = arguments.search
-        if search.scoring is None:
-            return read_in_memory(arguments), None
+        search, dataset = arguments.search, read_in_memory(arguments)
         scorers = read_scorers(search.estimator, search.scoring)
-        dataset = read_in_memory(arguments)
-        return dataset, InMemoryScorer(scorers, dataset)
+        return dataset, InMemoryScorer(
+            scorers, dataset, search.error_score
+        ) if scorers else None
 
     def apply(self, estimator: BaseEstimator, method: str, X: Table) -> Table:
         result: Table = getattr(estimator, method)(X)
         return result
 
     def for_scoring(
-        self, estimator: BaseEstimator, sample: Sample
-    ) -> tuple[BaseEstimator, Sample]:
-        return estimator, sample
+        self,
+        estimator: BaseEstimator,
+        X: Table,
+        y: Table,
+        params: Params,
+        reads_X: bool,
+    ) -> tuple[BaseEstimator, Table, Table, Params]:
+        return estimator, X, y, params

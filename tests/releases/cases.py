@@ -228,6 +228,7 @@ def method_cases():
         "two_scorers": Case(
             search(logistic(), scoring=scorers, refit="neg_log_loss"), "binary"
         ),
+        "error_score": ridge(error_score="raise"),
         "no_refit": Case(search(logistic(), criterion="brier", refit=False), "binary"),
     }
 

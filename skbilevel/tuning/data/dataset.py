@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from sklearn.base import BaseEstimator
 
-from skbilevel.optim.arrays import Array
+from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.hyperparameters.spec import TuneSpec
 from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.pipeline import Preprocessor
+from skbilevel.tuning.model.preprocessor import Preprocessor
 from skbilevel.tuning.model.routing import Metadata
 from skbilevel.tuning.parallel import Workers
 from skbilevel.tuning.protocols import Table
@@ -30,9 +32,20 @@ class FitArguments(NamedTuple):
     #: An unfitted copy of the search, on which the columns can be recorded.
     search: BaseEstimator
     model: ModelSpec
-    train: Sample
+    spec: TuneSpec
+    X: Table
+    y: Table
     validation: Sample | None
+    sources: Table | None
     metadata: Metadata
+
+
+class FoldFeatures(NamedTuple):
+    """A split's fitted transformers, and what they made of its held-out rows."""
+
+    preprocessor: Preprocessor
+    #: None where those rows are simply some of the training set's.
+    X_test: Matrix | None = None
 
 
 class Splits(NamedTuple):
@@ -42,8 +55,9 @@ class Splits(NamedTuple):
     training: TrainingSet
     preprocessor: Preprocessor
     folds: list[Fold]
-    #: The transformers of each split, by its number.
-    fold_preprocessors: list[Preprocessor]
+    #: The features of each fold, and the error of each that failed, by its number.
+    features: Mapping[int, FoldFeatures]
+    errors: Mapping[int, Exception]
 
 
 class Dataset(Protocol):
@@ -58,6 +72,10 @@ class Dataset(Protocol):
         """The given weight of each training row."""
 
     @property
+    def sources(self) -> Table | None:
+        """The source of each training row, if weights go by source."""
+
+    @property
     def n_splits(self) -> int:
         """The number of splits, counting any that cannot score a model."""
 
@@ -67,9 +85,6 @@ class Dataset(Protocol):
 
     def split(self, workers: Workers, refit: bool) -> Splits:
         """Fit any transformers, and return the folds."""
-
-    def with_validation_rows(self, splits: Splits) -> tuple[TrainingSet, Preprocessor]:
-        """Return the training rows, as weighted in `splits`, and the held-out set."""
 
     def attributes(self) -> dict[str, object]:
         """Return what a fitted search tells of how the rows were read."""

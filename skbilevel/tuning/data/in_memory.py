@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.model_selection import check_cv
-from sklearn.utils import _safe_indexing, check_consistent_length, indexable
+from sklearn.utils import check_consistent_length, indexable
 from sklearn.utils.validation import validate_data
 
-from skbilevel.optim.arrays import Array
-from skbilevel.tuning.data.dataset import FitArguments, Sample, Splits
-from skbilevel.tuning.data.folds import Fold, usable
+from skbilevel.optim.arrays import Array, Matrix
+from skbilevel.tuning.data.containers import split_rows, take, take_params
+from skbilevel.tuning.data.dataset import FitArguments, FoldFeatures, Sample, Splits
+from skbilevel.tuning.data.failures import sort_out
+from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.data.transformed import PipelineInput, transform
 from skbilevel.tuning.data.validation import (
     compare_targets,
     read_classes,
@@ -24,21 +28,18 @@ from skbilevel.tuning.data.validation import (
     read_weights,
     read_xy,
 )
-from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.pipeline import (
-    Preprocessor,
-    fit_preprocessor,
-    has_transformers,
-    take,
-)
+from skbilevel.tuning.model.pipeline import UnsupportedPipelineError, has_preprocessing
+from skbilevel.tuning.model.preprocessor import Preprocessor
 from skbilevel.tuning.parallel import Workers
-from skbilevel.tuning.protocols import Params, Splitter, Table
+from skbilevel.tuning.protocols import Params, Table
 
 
-@dataclass(frozen=True, eq=False)
-class _Rows:
+class _Validated(NamedTuple):
+    """Rows in the user's containers, and as arrays."""
+
     given: Sample
-    X: Table
+    #: None if a pipeline has yet to make the features.
+    X: Matrix | None
     y: Array
     weights: Array
 
@@ -47,16 +48,13 @@ class _Rows:
 class InMemoryDataset:
     """A `Dataset`, whose transformers are fitted for each fold."""
 
-    estimator: BaseEstimator
-    model: ModelSpec
-    names: Array | None
+    arguments: FitArguments
     classes: Array | None
-    train: _Rows
-    validation: _Rows | None
-    #: Each side is a mask, or else the numbers of its rows.
+    train: _Validated
+    #: The rows that the criterion uses: the held-out set, or else the same rows.
+    test: _Validated
     splits: list[tuple[Array, Array]]
-    params: Params
-    columns: dict[str, object]
+    pipeline: PipelineInput | None
 
     @property
     def y(self) -> Array:
@@ -67,156 +65,199 @@ class InMemoryDataset:
         return self.train.weights
 
     @property
+    def sources(self) -> Table | None:
+        return self.arguments.sources
+
+    @property
     def n_splits(self) -> int:
         return len(self.splits) or 1
 
     @property
     def has_validation(self) -> bool:
-        return self.validation is not None
+        return self.arguments.validation is not None
 
     def attributes(self) -> dict[str, object]:
-        return self.columns
+        recorded = vars(self.arguments.search)
+        names = ("n_features_in_", "feature_names_in_")
+        return {name: recorded[name] for name in names if name in recorded}
 
-    def test_sample(self, fold: Fold) -> Sample:
-        """Return a fold's held-out rows in the form that scorers take."""
-        source = self.validation or self.train
-        rows = fold.test.index[fold.test_weights.to_array() > 0]
-        rows = rows if self.validation is None else rows - len(self.y)
-        # A frame stays one, since the fitted model expects its column names.
-        X = source.given.X if hasattr(source.given.X, "columns") else source.X
-        weights = None if source.given.weights is None else source.weights[rows]
-        return Sample(_safe_indexing(X, rows), source.y[rows], weights)
+    def test_X(self, number: int) -> Table:
+        """Return a copy of a split's held-out rows, as the estimator takes them."""
+        train, test = self._rows(number)
+        if self.pipeline is None or self.has_validation:
+            return take(self.test.given.X, test)
+        return self.pipeline.rows_of_X(test, train)
+
+    def test_arguments(self, number: int, scorer: str) -> tuple[Table, Params]:
+        """Return a split's held-out targets, and the other arguments of a scorer."""
+        params, rows = self.arguments.metadata.score[scorer], self._rows(number)[1]
+        if self.has_validation:
+            params = {k: v for k, v in params.items() if k != "sample_weight"}
+            if self.test.given.weights is not None:
+                params["sample_weight"] = self.test.given.weights
+        return take(self.test.given.y, rows), take_params(
+            params, rows, len(self.test.y)
+        )
 
     def split(self, workers: Workers, refit: bool) -> Splits:
-        every_row = np.arange(len(self.y))
-        if has_transformers(self.estimator) and self.validation is None:
-            tasks = [(number, *split) for number, split in enumerate(self.splits)]
-            made = workers.map(self._transformed_fold, tasks)
-            training, preprocessor = self._fit(every_row) if refit else made[0][1:]
-            folds, _, preprocessors = zip(*made, strict=True)
-            return Splits(training, preprocessor, usable(folds), list(preprocessors))
-        training, preprocessor = self._fit(every_row)
-        if (held := self.validation) is None:
-            listed = [training.split(n, *split) for n, split in enumerate(self.splits)]
-        else:
+        if self.has_validation:
+            return self._hold_out()
+        if self.pipeline is not None:
+            return self._transform_each_fold(workers, refit)
+        training, preprocessor = self._fit_all()
+        folds = [
+            training.split(number, train, test, self.test.weights)
+            for number, (train, test) in enumerate(self.splits)
+        ]
+        features = dict.fromkeys(range(len(folds)), FoldFeatures(preprocessor))
+        folds, errors = sort_out(folds, {}, self.arguments.search.error_score)
+        return Splits(training, preprocessor, folds, features, errors)
+
+    def _rows(self, number: int) -> tuple[Array, Array]:
+        index = np.arange(len(self.y))
+        if self.has_validation:
+            return index, np.arange(len(self.test.y))
+        train, test = self.splits[number]
+        return index[train], index[test]
+
+    def _fit_all(self) -> tuple[TrainingSet, Preprocessor]:
+        if self.pipeline is not None:
+            return self.pipeline.fit(np.arange(len(self.y)))
+        arguments, X = self.arguments, self.train.X
+        assert X is not None, "without a pipeline, X has been validated"
+        names = getattr(arguments.search, "feature_names_in_", None)
+        return (
+            TrainingSet.encode(arguments.model, self.classes, X, self.y, self.weights),
+            Preprocessor(arguments.metadata.estimator, X.shape[1], names),
+        )
+
+    def _hold_out(self) -> Splits:
+        (training, preprocessor), (_, X, y, weights) = self._fit_all(), self.test
+        if X is None:
             with _blaming("X_val"):
-                X = preprocessor.transform(held.X)
-            index = len(every_row) + np.arange(len(held.y))
-            listed = [training.with_test_rows(0, X, held.y, held.weights, index)]
-        return Splits(
-            training, preprocessor, usable(listed), [preprocessor] * len(listed)
-        )
-
-    def with_validation_rows(self, splits: Splits) -> tuple[TrainingSet, Preprocessor]:
-        held, preprocessor = self.validation, splits.preprocessor
-        assert held is not None, "tune has been checked against the data"
-        parts = [preprocessor.transform(rows.X) for rows in (self.train, held)]
-        X = (sparse.vstack if any(map(sparse.issparse, parts)) else np.vstack)(parts)
-        y = np.concatenate([self.y, held.y.reshape(-1, *self.y.shape[1:])])
-        weights = np.append(splits.training.rows.weights, held.weights)
-        return TrainingSet.encode(self.model, self.classes, X, y, weights), preprocessor
-
-    def _fit(self, rows: Array) -> tuple[TrainingSet, Preprocessor]:
-        X, y, weights = self.train.X, self.y[rows], self.weights[rows]
-        if has_transformers(self.estimator):
-            own = {
-                k: take(value, rows, len(self.y)) for k, value in self.params.items()
-            }
-            preprocessor, X = fit_preprocessor(
-                self.estimator, _safe_indexing(X, rows), y, own
-            )
-        else:
-            preprocessor = Preprocessor(
-                clone(self.estimator), np.shape(X)[1], self.names
-            )
-        training = TrainingSet.encode(self.model, self.classes, X, y, weights, rows)
-        return training.with_total_weight(float(self.weights.sum())), preprocessor
-
-    def _transformed_fold(
-        self, number: int, train: Array, test: Array
-    ) -> tuple[Fold, TrainingSet, Preprocessor]:
-        train, test = (np.arange(len(self.y))[side] for side in (train, test))
-        training, preprocessor = self._fit(train)
-        X = preprocessor.transform(_safe_indexing(self.train.X, test))
+                X = transform(preprocessor, self.test_X(0))
         fold = training.with_test_rows(
-            number, X, self.y[test], self.weights[test], test
+            0, X, y, weights, len(self.y) + np.arange(len(y))
         )
-        return fold, training, preprocessor
+        folds, errors = sort_out([fold], {}, "raise")
+        return Splits(
+            training, preprocessor, folds, {0: FoldFeatures(preprocessor, X)}, errors
+        )
+
+    def _transform_each_fold(self, workers: Workers, refit: bool) -> Splits:
+        made = workers.map(self._transform_fold, [(k,) for k in range(self.n_splits)])
+        errors = {k: each for k, each in enumerate(made) if isinstance(each, Exception)}
+        done = {
+            k: each for k, each in enumerate(made) if not isinstance(each, Exception)
+        }
+        error_score = self.arguments.search.error_score
+        folds, errors = sort_out(
+            (each[0] for each in done.values()), errors, error_score
+        )
+        features = {fold.number: done[fold.number][2] for fold in folds}
+        if refit:
+            training, preprocessor = self._fit_all()
+        else:
+            _, training, (preprocessor, _) = done[folds[0].number]
+            training = training.with_total_weight(float(self.weights.sum()))
+        folds = [fold.rescale_train(training.scale) for fold in folds]
+        return Splits(training, preprocessor, folds, features, errors)
+
+    def _transform_fold(
+        self, number: int
+    ) -> tuple[Fold, TrainingSet, FoldFeatures] | Exception:
+        assert self.pipeline is not None, "else the folds share X"
+        train, test = self._rows(number)
+        try:
+            training, preprocessor = self.pipeline.fit(train)
+            X = transform(preprocessor, self.test_X(number))
+        except (UnsupportedPipelineError, UnsetMetadataPassedError):
+            raise  # these are no fault of the rows
+        except Exception as error:
+            if self.arguments.search.error_score == "raise":
+                raise
+            return error
+        fold = training.with_test_rows(
+            number, X, self.y[test], self.test.weights[test], test
+        )
+        return fold, training, FoldFeatures(preprocessor, X)
 
 
 @contextmanager
 def _blaming(arguments: str) -> Iterator[None]:
     try:
         yield
+    except UnsupportedPipelineError:
+        raise
     except ValueError as error:
         raise ValueError(f"{arguments} is not valid: {error}") from error
 
 
 def read_in_memory(arguments: FitArguments) -> InMemoryDataset:
     """Validate and split the rows."""
-    search, model, train, validation, metadata = arguments
-    rows = _check(search, model, train, "sample_weight")
-    classes = read_classes(model, rows.y, rows.weights)
-    names, held_out, splits = getattr(search, "feature_names_in_", None), None, []
+    search, model, _, X, y, validation, _, metadata = arguments
+    train = _validate(arguments, Sample(X, y, metadata.train_weights), "sample_weight")
+    classes, n_rows = read_classes(model, train.y, train.weights), len(train.y)
+    test, splits = train, []
     if validation is None:
-        splitter = check_cv(search.cv, rows.y, classifier=model.is_classifier)
-        splits = _split(splitter, rows, metadata.splitter)
+        if metadata.test_weights is not metadata.train_weights:
+            weights = read_weights("sample_weight", metadata.test_weights, n_rows)
+            test = train._replace(weights=weights)
+        splitter = check_cv(search.cv, train.y, classifier=model.is_classifier)
+        splits = split_rows(splitter, *train.given[:2], n_rows, metadata.split)
     else:
+        _check_score_params(metadata.score.values(), n_rows)
         with _blaming("X_val or y_val"):
-            held_out = _check(search, model, validation, "sample_weight_val")
-        compare_targets(rows.y, held_out.y, classes)
-    return InMemoryDataset(
-        search.estimator,
-        model,
-        names,
-        classes,
-        rows,
-        held_out,
-        splits,
-        metadata.transformers,
-        {k: v for k, v in vars(search).items() if k.endswith("_in_")},
+            test = _validate(arguments, validation, "sample_weight_val")
+        compare_targets(train.y, test.y, classes)
+    pipeline = _pipeline_input(arguments, classes, train) if train.X is None else None
+    return InMemoryDataset(arguments, classes, train, test, splits, pipeline)
+
+
+def _validate(arguments: FitArguments, given: Sample, weights_name: str) -> _Validated:
+    search, model, reset = (
+        arguments.search,
+        arguments.model,
+        weights_name == "sample_weight",
     )
-
-
-def _check(
-    owner: BaseEstimator, model: ModelSpec, given: Sample, weights_name: str
-) -> _Rows:
-    reset = weights_name == "sample_weight"
-    if has_transformers(owner.estimator):
-        X, y = validate_data(
-            owner, given.X, given.y, reset=reset, skip_check_array=True
-        )
-        (X,), y = indexable(X), read_target(model, y)
-        check_consistent_length(X, y)
+    if has_preprocessing(search.estimator):
+        validate_data(search, given.X, given.y, reset=reset, skip_check_array=True)
+        X, y = None, read_target(model, given.y)
+        check_consistent_length(given.X, y)
     else:
-        X, y = read_xy(owner, model, given.X, given.y, reset=reset)
-    return _Rows(given, X, y, read_weights(weights_name, given.weights, len(y)))
+        X, y = read_xy(search, model, given.X, given.y, reset=reset)
+    weights = read_weights(weights_name, given.weights, len(y))
+    given_X, given_y = indexable(
+        X if sparse.issparse(given.X) and X is not None else given.X, given.y
+    )
+    return _Validated(Sample(given_X, given_y, given.weights), X, y, weights)
 
 
-def _split(
-    splitter: Splitter, rows: _Rows, params: Params
-) -> list[tuple[Array, Array]]:
-    index = np.arange(len(rows.y))
-    X = rows.given.X if hasattr(rows.given.X, "columns") else rows.X
-    try:
-        splits = [
-            (_read_side(index, train), _read_side(index, test))
-            for train, test in splitter.split(X, rows.y, **params)
-        ]
-    except (ValueError, IndexError) as error:
-        raise ValueError(f"cv cannot split these rows: {error}") from error
-    if not splits:
-        raise ValueError(
-            "cv gave no splits; a generator can be read only once, so pass a list."
-        )
-    return splits
+def _check_score_params(by_scorer: Iterable[Params], n_rows: int) -> None:
+    for name, values in (item for params in by_scorer for item in params.items()):
+        if name != "sample_weight" and np.shape(values)[:1] == (n_rows,):
+            raise ValueError(
+                f"{name} has an entry for each row of X, but the scorer that asks for "
+                "it scores X_val. Append X_val to X, and use cv=PredefinedSplit(...)."
+            )
 
 
-def _read_side(index: Array, side: Array) -> Array:
-    """Return a side's rows; as a mask, which is smaller, if that loses nothing."""
-    rows = index[side if len(side) else []]
-    if (rows[1:] <= rows[:-1]).any():
-        return np.asarray(rows)
-    mask = np.zeros(len(index), dtype=bool)
-    mask[rows] = True
-    return mask
+def _pipeline_input(
+    arguments: FitArguments, classes: Array | None, train: _Validated
+) -> PipelineInput:
+    penalty, metadata = arguments.spec.penalty, arguments.metadata
+    is_nested = (
+        penalty is not None and penalty.by is not None and penalty.shrinkage is None
+    )
+    return PipelineInput(
+        metadata.estimator,
+        arguments.model,
+        classes,
+        train.given.X,
+        train.given.y,
+        metadata.fit,
+        train.y,
+        train.weights,
+        tunes_weights=arguments.spec.weight is not None,
+        traces_rows=is_nested or arguments.search.criterion == "robust",
+    )

@@ -42,20 +42,12 @@ def fit_into(
             ConvergenceWarning,
             stacklevel=3,
         )
-    load_into(
-        estimator, training, data_fit.design, solution.point.y[0], solution.n_iter
-    )
+    slopes, intercepts = unpack(training, data_fit.design, solution.point.y[0])
+    n_iter = max(solution.n_iter, 1)
+    set_fitted_attributes(estimator, slopes, intercepts, training.classes, n_iter)
 
 
-def load_into(
-    estimator: BaseEstimator,
-    training: TrainingSet,
-    design: Design,
-    coef: Array,
-    n_iter: int = 1,
-) -> None:
-    """Make `estimator` the fitted model that has `coef` on `design`."""
-    slopes, intercepts = (part.astype(training.dtype) for part in design.unpack(coef))
-    set_fitted_attributes(
-        estimator, slopes, intercepts, training.classes, max(n_iter, 1)
-    )
+def unpack(training: TrainingSet, design: Design, coef: Array) -> tuple[Array, Array]:
+    """Return the slopes and the intercepts on X, in its type."""
+    slopes, intercepts = design.unpack(coef)
+    return slopes.astype(training.dtype), intercepts.astype(training.dtype)

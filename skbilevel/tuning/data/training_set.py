@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils.class_weight import compute_class_weight
 
 from skbilevel.linear.data_fit import RowDataFit
@@ -52,9 +53,7 @@ class TrainingSet:
     ) -> TrainingSet:
         """Encode valid rows, whose numbers in the input are `index`."""
         loss = model.convex_loss(0 if classes is None else len(classes))
-        design, total = cls._design(X, model.fit_intercept), float(weights.sum())
-        if total and not model.intercept_share:
-            design = design.centred(weights)
+        design, total = cls._centred_design(model, X, weights), float(weights.sum())
         target, codes = encode_target(loss, classes, y)
         index = np.arange(len(y)) if index is None else index
         rows = cls._rows(design, target, weights, codes, index)
@@ -63,6 +62,19 @@ class TrainingSet:
     # What a subclass replaces to keep the rows elsewhere.
     _design: ClassVar[Callable[..., Design]] = staticmethod(make_design)
     _rows: ClassVar[type[Rows]] = Rows
+
+    @staticmethod
+    def _stack(upper: Matrix, lower: Matrix) -> Matrix:
+        if sparse.issparse(upper) or sparse.issparse(lower):
+            return sparse.vstack([upper, lower], format="csr")
+        return np.vstack([upper, lower])
+
+    @classmethod
+    def _centred_design(cls, model: ModelSpec, X: Matrix, weights: Array) -> Design:
+        design = cls._design(X, model.fit_intercept)
+        # Centring would change what a penalty on the intercept means.
+        is_free = weights.any() and not model.intercept_share
+        return design.centred(weights) if is_free else design
 
     def with_total_weight(self, total: float) -> TrainingSet:
         """Return these rows as a part of a training set of this total weight."""
@@ -73,15 +85,27 @@ class TrainingSet:
         weights = self.rows.weights * factors[self.rows.index]
         return replace(self, rows=replace(self.rows, weights=weights))
 
-    def split(self, number: int, train: Array, test: Array) -> Fold:
-        """Return a split of these rows, in which a bootstrap may repeat some."""
-        rows = self.rows
-        train_weights, test_weights = (
-            FoldWeights(count_draws(side, len(rows.index))).times(rows.weights)
-            for side in (train, test)
+    def with_rows(self, X: Matrix, rows: Rows) -> TrainingSet:
+        """Return the training set with more rows, whose features are X, at its end."""
+        own, model = self.rows, self.model
+        weights = np.append(own.weights, rows.weights)
+        both = self._rows(
+            self._centred_design(model, self._stack(own.design.matrix, X), weights),
+            np.hstack([own.target, rows.target]),
+            weights,
+            None if own.codes is None else np.append(own.codes, np.asarray(rows.codes)),
+            np.arange(len(weights)),
         )
-        train_weights = self._as_fitted(train_weights)
-        return Fold(number, rows, train_weights, rows, test_weights, self._one_penalty)
+        return replace(self, rows=both, scale=model.scale(float(weights.sum())))
+
+    def split(
+        self, number: int, train: Array, test: Array, test_weights: Array
+    ) -> Fold:
+        """Return a split of these rows, in which a bootstrap may repeat some."""
+        rows, n_rows = self.rows, len(self.rows.index)
+        train_weights = self._as_fitted(count_draws(train, n_rows))
+        held_out = FoldWeights(count_draws(test, n_rows)).times(test_weights)
+        return Fold(number, rows, train_weights, rows, held_out, self._one_penalty)
 
     def with_test_rows(
         self, number: int, X: Matrix, y: Array, weights: Array, index: Array
@@ -89,7 +113,7 @@ class TrainingSet:
         """Return the fold that trains on all these rows, and holds others out."""
         target, codes = encode_target(self.loss, self.classes, y)
         test = self._rows(self.rows.design.on(X), target, weights, codes, index)
-        train_weights = self._as_fitted(FoldWeights(self.rows.weights))
+        train_weights = self._as_fitted(np.ones(len(self.rows.index), bool))
         return Fold(
             number,
             self.rows,
@@ -101,35 +125,55 @@ class TrainingSet:
 
     def data_fit(self) -> RowDataFit:
         """Return the training loss on all the rows."""
-        weights = self._as_fitted(FoldWeights(self.rows.weights))
+        weights = self._as_fitted(np.ones(len(self.rows.index), bool))
         return self.rows.data_fit(self.loss, [weights.to_array()])
 
     @cached_property
     def _one_penalty(self) -> PenaltyMap:
         return PenaltyMap.uniform(self.rows.design.n_columns)
 
-    def _as_fitted(self, given: FoldWeights) -> FoldWeights:
+    def _as_fitted(self, draws: Array) -> FoldWeights:
         """Return the weights with which the estimator's own ``fit`` sums the loss."""
-        weights, codes = given.to_array(), self.rows.codes
-        given = given.scaled(float(self.scale.weight_factor(weights.sum())))
-        if codes is None or self.model.class_weight is None or not weights.any():
+        given, codes = FoldWeights(draws).times(self.rows.weights), self.rows.codes
+        if codes is None:
+            return given.scaled(float(self.scale.weight_factor(given.to_array().sum())))
+        counts = np.bincount(codes, draws * self.rows.design.counts)
+        if self.loss.is_redundant and np.count_nonzero(counts) == 2:
+            # Given two classes, scikit-learn fits one margin. Splitting it between
+            # two would halve the penalty.
+            given = given.scaled(0.5)
+        if (class_weight := self.model.class_weight) is None:
             return given
-        return given.times(self._class_weights(codes, weights), codes)
-
-    def _class_weights(self, codes: Array, weights: Array) -> Array:
-        class_weight = self.model.class_weight
-        if isinstance(class_weight, str) and class_weight == "balanced":
-            if not (_BALANCES_WEIGHTS and self.model.balances_weights):
-                weights = (weights > 0) * self.rows.design.counts
-            totals = np.bincount(codes, weights)
-            mean = totals.sum() / np.count_nonzero(totals)
-            return np.asarray(mean / np.where(totals, totals, 1))
-        factors: Array = compute_class_weight(
-            class_weight, classes=self.classes, y=self.classes
-        )
-        if not (np.isfinite(factors) & (factors >= 0)).all() or not factors.any():
+        if isinstance(class_weight, Mapping):
+            return given.times(_by_label(class_weight, np.asarray(self.classes)), codes)
+        if class_weight != "balanced":
             raise ValueError(
-                "class_weight must be finite, non-negative and not all zero; "
-                f"got {class_weight!r}."
+                f"class_weight must be a dict or 'balanced'; got {class_weight!r}."
             )
-        return factors
+        if _BALANCES_WEIGHTS and self.model.balances_weights:
+            counts = np.bincount(codes, draws * self.rows.weights)
+        mean = counts.sum() / max(np.count_nonzero(counts), 1)
+        return given.times(mean / np.where(counts, counts, 1), codes)
+
+
+def _by_label(class_weight: Mapping[Hashable, float], classes: Array) -> Array:
+    """Return each class's weight; scikit-learn also lets 1 stand for the label "1"."""
+    keys = [
+        int(label)
+        if label not in class_weight and isinstance(label, str) and label.isdigit()
+        else label
+        for label in classes.tolist()
+    ]
+    unknown = [key for key in class_weight if key not in keys]
+    if unknown and not all(key in class_weight for key in keys):
+        raise ValueError(
+            f"class_weight names the labels {unknown}, which y does not have; its "
+            f"labels are {classes.tolist()}."
+        )
+    factors = np.array([class_weight.get(key, 1.0) for key in keys], dtype=np.float64)
+    if not (np.isfinite(factors) & (factors >= 0)).all() or not factors.any():
+        raise ValueError(
+            "class_weight must be finite, non-negative and not all zero; "
+            f"got {class_weight!r}."
+        )
+    return factors

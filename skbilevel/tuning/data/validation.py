@@ -10,8 +10,10 @@ from sklearn.utils.validation import validate_data
 
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.pipeline import X_FORMAT
 from skbilevel.tuning.protocols import Table
+
+#: The options of `check_array` for what a linear model takes.
+X_FORMAT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
 def read_xy(

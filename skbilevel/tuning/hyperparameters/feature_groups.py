@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ from skbilevel.optim.arrays import Array
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.hyperparameters.spec import GroupsBy, PenaltySpec
 from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.pipeline import Preprocessor
+from skbilevel.tuning.model.preprocessor import Preprocessor, distinct
 from skbilevel.tuning.protocols import Columns, Table
 
 #: The group number of a column that has no penalty.
@@ -109,12 +109,12 @@ def _match_by_name(
         )
     fallbacks = ["all" if penalty.by is None else "remainder"] * fold.n_features
     if penalty.kind:
-        fallbacks = list(fold.names) if penalty.kind == "feature" else fold.blocks()
-    known = dict(zip(refit.names, groups.index, strict=True))
+        fallbacks = distinct(fold.names) if penalty.kind == "feature" else fold.blocks()
+    known = dict(zip(distinct(refit.names), groups.index, strict=True))
     return np.array(
         [
             known[name] if name in known else numbers.setdefault(label, len(numbers))
-            for name, label in zip(fold.names, fallbacks, strict=True)
+            for name, label in zip(distinct(fold.names), fallbacks, strict=True)
         ]
     )
 
@@ -144,7 +144,7 @@ def _read_by(by: GroupsBy, n_features: int, names: Array | None) -> Groups:
         return _from_mapping(by, n_features, names)
     if isinstance(by, str) and by == "feature":
         labels = [f"x{j}" for j in range(n_features)] if names is None else names
-        return Groups(list(labels), np.arange(n_features))
+        return Groups(list(distinct(labels)), np.arange(n_features))
     return group_by_label("by", by, n_features, "column")
 
 
@@ -201,7 +201,7 @@ def _positions(
                 f"{argument} names the columns {unknown}, which X does not have; "
                 f"{remedy}, or give positions."
             )
-        columns = [lookup[key] if isinstance(key, str) else key for key in keys]
+        columns = [j for k in keys for j in (lookup[k] if isinstance(k, str) else [k])]
     try:
         return np.asarray(np.arange(n_features)[columns]).ravel()
     except (IndexError, TypeError) as error:
@@ -211,9 +211,12 @@ def _positions(
         ) from error
 
 
-def _lookup(names: Array | tuple[()]) -> dict[str, int]:
+def _lookup(names: Array | tuple[()]) -> dict[str, list[int]]:
     """Map names to positions; a ColumnTransformer's prefix may be left out."""
-    short = [name.rpartition("__")[2] for name in names]
-    counts = Counter(short)
-    lookup = {name: j for j, name in enumerate(short) if counts[name] == 1}
-    return lookup | {name: j for j, name in enumerate(names)}
+    positions = defaultdict(list)
+    for position, name in enumerate(names):
+        positions[name].append(position)
+    short = {name: name.rpartition("__")[2] for name in positions}
+    counts = Counter(short.values())
+    unique = {end: positions[name] for name, end in short.items() if counts[end] == 1}
+    return unique | positions

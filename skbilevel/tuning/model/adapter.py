@@ -28,7 +28,7 @@ from skbilevel.linear.pointwise import (
     TweedieLoss,
 )
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.settings import check_flag, choose
+from skbilevel.optim.settings import check_flag, check_number, choose
 from skbilevel.tuning.model.scale import AveragedLossScale, LossScale
 from skbilevel.tuning.protocols import ClassWeight
 
@@ -127,6 +127,7 @@ def _liblinear(
 ) -> ModelSpec:
     """Describe a model of liblinear's, which penalises the intercept."""
     scaling = _setting(estimator, "intercept_scaling", 1.0)
+    check_number("intercept_scaling", scaling, optional=False)
     share = scaling**-2.0 if estimator.fit_intercept else 0.0
     model = _model(estimator, loss, parameter)
     return replace(model, intercept_share=share, binary_only=binary_only)
@@ -234,6 +235,19 @@ _READERS: dict[type, Callable[[BaseEstimator], ModelSpec]] = {
 }
 
 
+def is_penalized_model(estimator: BaseEstimator) -> bool:
+    """Tell whether `estimator` is one of this package's, which describe themselves."""
+    return hasattr(estimator, "_model_spec")
+
+
+def _wrapped_parameter(estimator: BaseEstimator) -> str | None:
+    """Name the parameter in which a meta-estimator holds its model, if it is one."""
+    names = ("regressor", "estimator", "base_estimator", "classifier")
+    return next(
+        (name for name in names if hasattr(getattr(estimator, name, None), "fit")), None
+    )
+
+
 def read_model(estimator: BaseEstimator) -> ModelSpec:
     """Describe `estimator`, or refuse it."""
     for kind in type(estimator).__mro__:
@@ -249,6 +263,16 @@ def read_model(estimator: BaseEstimator) -> ModelSpec:
             estimator._model_spec() if is_ours else _READERS[kind](estimator)
         )
         return model
+    if (name := _wrapped_parameter(estimator)) is not None:
+        wrapper, inner = (
+            type(estimator).__name__,
+            type(getattr(estimator, name)).__name__,
+        )
+        raise ValueError(
+            f"estimator {wrapper} wraps another model, and the search must tune that "
+            f"one directly. Put the search inside: {wrapper}({name}="
+            f"BilevelSearchCV({inner}(...)))."
+        )
     supported = ", ".join(kind.__name__ for kind in _READERS)
     raise ValueError(
         f"estimator must be a smooth L2-penalised linear model ({supported}), or a "

@@ -1,80 +1,210 @@
-"""Sorts the extra arguments of a search's ``fit``, with routing on or off."""
+"""Sends the extra arguments of a search's methods to those that take them."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import inspect
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
-from sklearn import get_config
+from sklearn import config_context, get_config
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import (
+    MetadataRequest,
     MetadataRouter,
     MethodMapping,
     get_routing_for_object,
 )
 
-from skbilevel.tuning.model.pipeline import final_step, steps_of
+from skbilevel.tuning.model.pipeline import final_step, pipeline_classes
+from skbilevel.tuning.model.scorers import read_scorers, uses_only_predictions
+from skbilevel.tuning.protocols import Params, Scorer, Table
+
+_WEIGHT = "sample_weight"
 
 
 class Metadata(NamedTuple):
-    """Where the extra arguments go."""
+    """The extra arguments of one ``fit``, by who gets them."""
 
-    sample_weight: Any
-    splitter: dict[str, Any]
-    transformers: dict[str, Any]
+    #: The user's estimator, in which every request for weights has been settled.
+    estimator: BaseEstimator
+    fit: Params
+    split: Params
+    #: Each scorer's arguments, by its name.
+    score: Mapping[str, Params]
+    #: The weights in the linear model's loss, and in the criterion.
+    train_weights: Table | None
+    test_weights: Table | None
 
 
-def router_for(search: Any) -> MetadataRouter:
+def public_router(search: BaseEstimator) -> MetadataRouter:
     """Describe what a search takes itself, and what it hands on."""
-    router = MetadataRouter(owner=type(search).__name__).add_self_request(search)
-    if hasattr(search.cv, "split"):
-        router.add(
-            splitter=search.cv,
-            method_mapping=MethodMapping().add(caller="fit", callee="split"),
+    estimator = _settle_requests(search.estimator, model_default=False)
+    scorers = read_scorers(search.estimator, search.scoring)
+    # The search asks for sample_weight itself, so the others need not.
+    return _router(search, estimator, scorers, default=False).add_self_request(search)
+
+
+def route_fit(search: BaseEstimator, params: Params) -> Metadata:
+    """Sort the arguments of ``fit``, and refuse those that nothing takes."""
+    params = {name: value for name, value in params.items() if value is not None}
+    scorers = read_scorers(search.estimator, search.scoring)
+    route = _route_by_request if _is_routing() else _route_by_name
+    metadata = route(search, scorers, params)
+    if hasattr(search.cv, "split") and _takes(search.cv.split, "groups"):
+        return metadata._replace(split={"groups": None, **metadata.split})
+    return metadata
+
+
+def route_score(
+    search: BaseEstimator, scorers: Mapping[str, Scorer], params: Params
+) -> Mapping[str, Params]:
+    """Return each scorer's arguments; with none, "score" has the estimator's own."""
+    params = {name: value for name, value in params.items() if value is not None}
+    names = list(scorers) or ["score"]
+    if not _is_routing():
+        _refuse_unknown("score", params.keys() - {_WEIGHT})
+        return dict.fromkeys(names, params)
+    router = _router(search, search.estimator, scorers, default=True)
+    router.validate_metadata(method="score", params=params)
+    routed = router.route_params(caller="score", params=params)
+    return {name: routed[f"scorer_{name}"].score for name in names}
+
+
+def _is_routing() -> bool:
+    return bool(get_config()["enable_metadata_routing"])
+
+
+def _takes(function: Callable[..., object], name: str) -> bool:
+    return name in inspect.signature(function).parameters
+
+
+def _route_by_request(
+    search: BaseEstimator, scorers: Mapping[str, Scorer], params: Params
+) -> Metadata:
+    estimator = search.estimator
+    if _WEIGHT in params:
+        estimator = _settle_requests(estimator, model_default=True)
+    router = _router(search, estimator, scorers, default=True)
+    router.add(model=final_step(estimator)[1], method_mapping=_mapping(fit="fit"))
+    router.validate_metadata(method="fit", params=params)
+    routed = router.route_params(caller="fit", params=params)
+    score = {name: routed[f"scorer_{name}"].score for name in scorers or ["score"]}
+    # The criterion follows the scorer that picks the best point.
+    is_named = isinstance(search.refit, str) and search.refit in score
+    leader = score[search.refit if is_named else next(iter(score))]
+    weights = routed.model.fit.get(_WEIGHT), leader.get(_WEIGHT)
+    return Metadata(
+        estimator, routed.estimator.fit, routed.splitter.split, score, *weights
+    )
+
+
+def _route_by_name(
+    search: BaseEstimator, scorers: Mapping[str, Scorer], params: Params
+) -> Metadata:
+    estimator, fit = search.estimator, dict(params)
+    prefix = final_step(estimator)[0]
+    split = {"groups": fit.pop("groups")} if "groups" in fit else {}
+    # As in GridSearchCV, weights that name a step do not go to the scorers.
+    score = dict.fromkeys(scorers, {_WEIGHT: fit[_WEIGHT]} if _WEIGHT in fit else {})
+    if prefix and _WEIGHT in fit and not _takes(estimator.fit, _WEIGHT):
+        fit.setdefault(prefix + _WEIGHT, fit.pop(_WEIGHT))
+    others = fit.keys() - {_WEIGHT, prefix + _WEIGHT}
+    if others and prefix:
+        # A pipeline of another class may take arguments of its own.
+        is_plain, known = (
+            pipeline_classes(estimator) == {Pipeline},
+            estimator.get_params(),
         )
-    for number, step in enumerate(steps_of(search.estimator)[:-1]):
-        mapping = MethodMapping().add(caller="fit", callee="fit")
-        router.add(method_mapping=mapping, **{f"transformer{number}": step})
+        others = {
+            name
+            for name in others
+            if name.startswith(prefix)
+            or (
+                name.rpartition("__")[0] not in known
+                and (is_plain or not _takes(estimator.fit, name))
+            )
+        }
+    _refuse_unknown("fit", others)
+    train_weights = fit.get(prefix + _WEIGHT, fit.get(_WEIGHT))
+    return Metadata(
+        estimator, fit, split, score, train_weights, params.get(_WEIGHT, train_weights)
+    )
+
+
+def _refuse_unknown(method: str, names: set[str]) -> None:
+    if names:
+        raise TypeError(
+            f"{method} got the unexpected arguments {sorted(names)}. Without metadata "
+            "routing, fit hands on only groups and the arguments of a pipeline's "
+            "transformers; use sklearn.set_config(enable_metadata_routing=True)."
+        )
+
+
+def _mapping(**callees: str) -> MethodMapping:
+    mapping = MethodMapping()
+    for caller, callee in callees.items():
+        mapping.add(caller=caller, callee=callee)
+    return mapping
+
+
+def _router(
+    search: BaseEstimator,
+    estimator: BaseEstimator,
+    scorers: Mapping[str, Scorer],
+    default: bool,
+) -> MetadataRouter:
+    """Return the router; scorers that have not said ask for weights by `default`."""
+    router = MetadataRouter(owner=type(search).__name__)
+    router.add(estimator=estimator, method_mapping=_mapping(fit="fit"))
+    router.add(splitter=search.cv, method_mapping=_mapping(fit="split"))
+    for name, scorer in (scorers or {"score": final_step(estimator)[1]}).items():
+        request = get_routing_for_object(scorer)
+        if (own := _own_request(request)) is not None and _has_not_said(scorer, own):
+            own.score.add_request(param=_WEIGHT, alias=default)
+        mapping = _mapping(fit="score", score="score")
+        router.add(method_mapping=mapping, **{f"scorer_{name}": request})
     return router
 
 
-def sort_metadata(search: Any, sample_weight: Any, params: dict[str, Any]) -> Metadata:
-    """Refuse arguments that nothing takes, and sort the rest."""
-    params = dict(params)
-    prefix = final_step(search.estimator)[0]
-    if prefix and sample_weight is None:  # as GridSearchCV's users spell it
-        sample_weight = params.pop(f"{prefix}sample_weight", None)
-    if get_config()["enable_metadata_routing"]:
-        offered = (
-            params
-            if sample_weight is None
-            else params | {"sample_weight": sample_weight}
-        )
-        aliases = _splitter_aliases(search.cv)
-        splitter = {name: offered[a] for name, a in aliases.items() if a in offered}
-        taken = router_for(search).consumes("fit", list(params))
-        unknown = params.keys() - taken - set(aliases.values())
-        sorted_ = Metadata(sample_weight, splitter, offered)
-    else:
-        splitter = {"groups": params.pop("groups")} if "groups" in params else {}
-        is_pipeline = isinstance(search.estimator, Pipeline)
-        known = search.estimator.get_params() if is_pipeline else {}
-        unknown = {
-            name
-            for name in params
-            if name.rpartition("__")[0] not in known or name.startswith(prefix)
-        }
-        sorted_ = Metadata(sample_weight, splitter, params)
-    if unknown:
-        raise TypeError(
-            f"fit got the unexpected arguments {sorted(unknown)}; it takes groups for "
-            "a cv that uses them, and the arguments of a pipeline's transformers."
-        )
-    return sorted_
+def _has_not_said(scorer: Scorer, request: MetadataRequest) -> bool:
+    """Tell whether a scorer may take weights, and has no request about them."""
+    if inspect.isfunction(scorer):
+        return _takes(scorer, _WEIGHT)
+    # In scikit-learn 1.6, a named scorer lists nothing until a request is set.
+    requests = request.score.requests
+    return requests.get(_WEIGHT, False) is None or (
+        uses_only_predictions(scorer) and not requests
+    )
 
 
-def _splitter_aliases(cv: Any) -> dict[str, Any]:
-    """Return the name under which each of a splitter's arguments is requested."""
-    if not hasattr(cv, "split"):
-        return {}
-    requests = get_routing_for_object(cv).split.requests
-    return {name: name if alias is True else alias for name, alias in requests.items()}
+def _own_request(routing: MetadataRequest | MetadataRouter) -> MetadataRequest | None:
+    """Return what an object requests for itself, and not in order to hand it on."""
+    if isinstance(routing, MetadataRequest):
+        return routing
+    return next(
+        (pair.router for name, pair in routing if name == "$self_request"), None
+    )
+
+
+def weight_request(step: BaseEstimator) -> bool | str | None:
+    """Return a step's request for weights in ``fit``; False if it takes none."""
+    own = _own_request(get_routing_for_object(step))
+    request: bool | str | None = own is not None and own.fit.requests.get(
+        _WEIGHT, False
+    )
+    return request
+
+
+def _settle_requests(estimator: BaseEstimator, model_default: bool) -> BaseEstimator:
+    """Return a clone in which a transformer that has not asked for weights declines."""
+    estimator = clone(estimator)
+    model = final_step(estimator)[1]
+    for step in (estimator, *estimator.get_params().values()):
+        is_settable = isinstance(step, BaseEstimator) and hasattr(
+            step, "set_fit_request"
+        )
+        if is_settable and weight_request(step) is None:
+            with config_context(enable_metadata_routing=True):
+                step.set_fit_request(sample_weight=model_default and step is model)
+    return estimator

@@ -5,10 +5,9 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.result import Result
@@ -20,8 +19,21 @@ MAX_LISTED = 64
 # On the flat tail next to a bound, values that differ by this share are a tie.
 _TAIL_NOISE = 1e-5
 
-#: Returns each metric's score for each of the models at a point.
-ScoreModels: TypeAlias = Callable[[Evaluation], Mapping[str, Sequence[float]]]
+
+class StageScoring(NamedTuple):
+    """How the points of a stage are scored."""
+
+    #: The number of each model's split, of all the splits, and of those that failed.
+    split_numbers: list[int]
+    n_splits: int
+    failed: list[int]
+    error_score: float
+    #: Returns the scores of each model at a point; None reports minus the criterion.
+    score: Callable[[Evaluation], Sequence[Mapping[str, float]]] | None
+    #: The metrics that are known beforehand; a callable may add its own.
+    metrics: list[str]
+    #: Returns the metric that picks the best point, given the names of all.
+    choose_metric: Callable[[list[str]], str | None]
 
 
 class Candidate(NamedTuple):
@@ -41,6 +53,8 @@ class History:
     #: Each point's x, where there are few enough variables to list.
     xs: list[Array]
     best: Candidate
+    #: The name of the score that picked it, if one did.
+    metric: str | None
 
     def with_best(self, number: object) -> History:
         """Make a listed point the best. The coefficients stay, as a warm start."""
@@ -56,26 +70,22 @@ class Recorder:
     """Observes the outer loop, and makes a `History` at its end.
 
     Without scorers the best point is the one of least objective, prior included.
-    With them it has the highest score in `metric`, and the objective breaks ties.
+    With them it has the highest score, and the objective breaks ties.
     """
 
     _best: Candidate
 
     def __init__(
         self,
-        split_numbers: Sequence[int],
-        n_splits: int,
+        scoring: StageScoring,
         describe: Callable[[Array], dict[str, float]],
-        score: ScoreModels | None = None,
-        metric: str | None = "score",
-        listener: Callable[[Evaluation], None] | None = None,
+        listener: Callable[[Evaluation], None],
     ) -> None:
-        self._split_numbers, self._n_splits = list(split_numbers), n_splits
-        self._describe, self._listener = describe, listener
-        self._score, self._metric = score, metric
+        self._scoring, self._describe, self._listener = scoring, describe, listener
         self._clock = time.perf_counter()
         self._columns: dict[str, list[float]] = {}
-        self._scores: dict[str, list[Sequence[float]]] = {}
+        self._scores: list[Sequence[Mapping[str, float]]] = []
+        self._metrics = dict.fromkeys(scoring.metrics)
         self._is_settled: list[bool] = []
         # The least of these marks the best point.
         self._keys: list[tuple[float, float]] = []
@@ -83,10 +93,14 @@ class Recorder:
 
     def __call__(self, point: Evaluation) -> None:
         """Add a row."""
-        solved, n_models = time.perf_counter(), len(point.coefs)
-        scores = self._score(point) if self._score else {"score": list(-point.criteria)}
-        for name, by_model in scores.items():
-            self._scores.setdefault(name, []).append(by_model)
+        solved, n_models, score = (
+            time.perf_counter(),
+            len(point.coefs),
+            self._scoring.score,
+        )
+        scores = score(point) if score else [{"score": -c} for c in point.criteria]
+        self._scores.append(scores)
+        self._metrics |= dict.fromkeys(name for each in scores for name in each)
         row = self._describe(point.x) | {
             "mean_test_criterion": float(point.criteria.mean()),
             "std_test_criterion": float(point.criteria.std()),
@@ -104,14 +118,18 @@ class Recorder:
         self._keys.append(key if point.is_settled else (np.inf, np.inf))
         if self._keys[-1] <= min(self._keys):
             self._best = Candidate(len(self._keys) - 1, point.x, point.coefs)
-        if self._listener is not None:
-            self._listener(point)
+        self._listener(point)
         self._clock = time.perf_counter()
 
     def finish(self, result: Result, floor: float) -> History:
         """Return the history, given the optimizer's answer and the values' rounding."""
         best = self._choose_best(result, floor)
-        return History(self._table(best.number), self._xs, best)
+        return History(self._table(best.number), self._xs, best, self._metric)
+
+    @property
+    def _metric(self) -> str | None:
+        """The metric that picks. While a lone scorer only fails, it is "score"."""
+        return self._scoring.choose_metric(list(self._metrics) or ["score"])
 
     def _choose_best(self, result: Result, floor: float) -> Candidate:
         """Prefer the optimizer's answer where only noise sets another point ahead.
@@ -127,26 +145,37 @@ class Recorder:
             return Candidate(last - self._keys[::-1].index(key), result.x, result.y)
         return self._best
 
+    def _by_model(self, name: str, rows: slice = slice(None)) -> Array:
+        """Return one metric for each point and model; a failure has `error_score`."""
+        missing = self._scoring.error_score
+        return np.array(
+            [[m.get(name, missing) for m in row] for row in self._scores[rows]]
+        )
+
     def _negative_score(self) -> float:
-        if self._score is None or self._metric is None:
+        if self._scoring.score is None or (metric := self._metric) is None:
             return 0.0
-        score = np.mean(self._scores[self._metric][-1])
+        score = self._by_model(metric, slice(-1, None)).mean()
         return np.inf if np.isnan(score) else -float(score)
 
     def _table(self, best: int) -> dict[str, Array]:
-        summary: dict[str, Array] = {}
+        scoring, summary = self._scoring, {}
         columns = {name: np.array(values) for name, values in self._columns.items()}
-        for name, rows in self._scores.items():
-            scores = np.array(rows)
-            by_split = np.full((self._n_splits, len(scores)), np.nan)
-            by_split[self._split_numbers] = scores.T
-            columns |= {f"split{k}_test_{name}": row for k, row in enumerate(by_split)}
-            summary[f"mean_test_{name}"] = means = scores.mean(axis=1)
-            summary[f"std_test_{name}"] = scores.std(axis=1)
-            losses = columns["objective"] if self._score is None else -means
+        # A failed fit says nothing of the points, so its NaN is left out of the means.
+        counted = scoring.split_numbers + (
+            [] if np.isnan(scoring.error_score) else scoring.failed
+        )
+        for name in self._metrics or ["score"]:
+            scores = np.full((len(self._scores), scoring.n_splits), np.nan)
+            scores[:, scoring.split_numbers] = self._by_model(name)
+            scores[:, scoring.failed] = scoring.error_score
+            columns |= {f"split{k}_test_{name}": row for k, row in enumerate(scores.T)}
+            summary[f"mean_test_{name}"] = means = scores[:, counted].mean(axis=1)
+            summary[f"std_test_{name}"] = scores[:, counted].std(axis=1)
+            losses = columns["objective"] if scoring.score is None else -means
             losses = np.where(self._is_settled & ~np.isnan(losses), losses, np.inf)
-            if self._score is None or name == self._metric:
+            if name == self._metric:
                 losses[best] = min(losses.min(), np.finfo(float).max)
-            ranks = rankdata(losses, method="min")
+            ranks = 1 + np.searchsorted(np.sort(losses), losses)
             summary[f"rank_test_{name}"] = ranks.astype(np.int32)
         return summary | columns

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 
+from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.dataset import Splits
 from skbilevel.tuning.data.folds import Fold
-from skbilevel.tuning.data.refit import load_into
+from skbilevel.tuning.data.refit import unpack
 from skbilevel.tuning.hyperparameters.feature_groups import UNPENALIZED, Groups
-from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.export import init_fitted_state
+from skbilevel.tuning.model.export import init_fitted_state, set_fitted_attributes
 from skbilevel.tuning.model.pipeline import final_step
 
 
@@ -27,8 +25,8 @@ class CandidateModels:
     splits: Splits
     groups: Groups
     tunes_penalty: bool
-    #: Returns the estimator that takes a penalty for each feature.
-    penalized_like: Callable[[ModelSpec], BaseEstimator]
+    #: The linear estimator that can hold the result, ready to be given coefficients.
+    template: BaseEstimator
 
     def penalty(self, log_penalties: Array) -> Array:
         """Return each column's penalty, or each target's and column's."""
@@ -45,15 +43,32 @@ class CandidateModels:
 
     def model(self, log_penalties: Array) -> BaseEstimator:
         """Return the linear estimator, ready to be given its coefficients."""
-        return copy(self._template).set_params(**self._model_params(log_penalties))
+        model = copy(self.template)
+        vars(model).update(self._model_params(log_penalties))
+        return model
+
+    def fold_model(
+        self, fold: Fold, coef: Array, log_penalties: Array
+    ) -> BaseEstimator:
+        """Return a fold's fitted linear estimator, which knows only its own classes."""
+        model, training = self.model(log_penalties), self.splits.training
+        slopes, intercepts = unpack(training, fold.train.design, coef)
+        classes = training.classes
+        if classes is not None and len(seen := fold.train_classes) < len(classes):
+            classes = classes[seen]
+            model = init_fitted_state(model, training.model, classes, classes)
+            slopes, intercepts = (
+                _for_classes(part, seen, training.loss) for part in (slopes, intercepts)
+            )
+        set_fitted_attributes(model, slopes, intercepts, classes, n_iter=1)
+        return model
 
     def fold_estimator(
         self, fold: Fold, coef: Array, log_penalties: Array
     ) -> BaseEstimator:
         """Return a fold's fitted estimator, with that fold's transformers."""
-        model = self.model(log_penalties)
-        load_into(model, self.splits.training, fold.train.design, coef)
-        return self.splits.fold_preprocessors[fold.number].with_model(model)
+        preprocessor = self.splits.features[fold.number].preprocessor
+        return preprocessor.with_model(self.fold_model(fold, coef, log_penalties))
 
     def _model_params(self, log_penalties: Array) -> dict[str, Array | float]:
         if not self.tunes_penalty:
@@ -64,11 +79,10 @@ class CandidateModels:
         own = np.exp(log_penalties) / training.scale.penalty_unit
         return training.model.params(own if len(own) > 1 else float(own[0]))
 
-    @cached_property
-    def _template(self) -> BaseEstimator:
-        training = self.splits.training
-        if self.tunes_penalty and not self.groups.is_uniform:
-            return self.penalized_like(training.model)
-        template = clone(final_step(self.splits.preprocessor.estimator)[1])
-        init_fitted_state(template, training.classes)
-        return template
+
+def _for_classes(by_class: Array, seen: Array, loss: ConvexLoss) -> Array:
+    """Keep the coefficients of some classes. Two classes have one margin."""
+    if len(seen) > 2:
+        return np.asarray(by_class[seen])
+    first, second = by_class[seen, None]
+    return np.asarray(second - first if loss.is_redundant else second)

@@ -3,85 +3,74 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from sklearn.base import BaseEstimator
-from sklearn.metrics import check_scoring
+from sklearn.pipeline import Pipeline
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.data.in_memory import InMemoryDataset
-from skbilevel.tuning.protocols import Scorer, Scoring, Table
-
-
-def is_multimetric(scoring: Scoring) -> bool:
-    """Tell whether `scoring` names several scorers."""
-    return isinstance(scoring, list | tuple | set | Mapping)
-
-
-def name_scorers(scoring: Any) -> Mapping[str, Any]:
-    """Return `scoring` by metric; a single one has the name "score"."""
-    if isinstance(scoring, list | tuple | set):
-        scoring = {name: name for name in scoring}
-    named = scoring if isinstance(scoring, Mapping) else {"score": scoring}
-    if not named or not all(isinstance(name, str) for name in named):
-        raise ValueError(
-            "scoring must be a scorer, a list of scorers' names, or a dict from "
-            f"names to scorers; got {scoring!r}."
-        )
-    return named
-
-
-def read_scorers(estimator: BaseEstimator, scoring: Scoring) -> dict[str, Scorer]:
-    """Return a scorer for each metric."""
-    named = name_scorers(scoring)
-    return {name: check_scoring(estimator, scorer) for name, scorer in named.items()}
-
-
-def apply_scorer(
-    scorer: Any, estimator: BaseEstimator, X: Table, y: Table, weights: Table | None
-) -> float:
-    """Score `estimator`, with the rows' weights if there are any."""
-    if weights is None:
-        return float(scorer(estimator, X, y))
-    try:
-        return float(scorer(estimator, X, y, sample_weight=weights))
-    except TypeError as error:
-        if "sample_weight" not in str(error):
-            raise
-    warnings.warn(
-        f"scoring={scorer!r} takes no sample_weight, so it scores all rows alike; "
-        "give it that argument, or choose another scorer.",
-        UserWarning,
-        stacklevel=2,
-    )
-    return float(scorer(estimator, X, y))
+from skbilevel.tuning.model.pipeline import pipeline_classes
+from skbilevel.tuning.model.scorers import (
+    call_scorer,
+    read_scores,
+    uses_only_predictions,
+)
+from skbilevel.tuning.protocols import ErrorScore, Scorer, Table
+from skbilevel.tuning.reporting.models import CandidateModels
 
 
 class FoldScorer(Protocol):
     """Scores one fold's model on its held-out rows."""
 
     def __call__(
-        self, fold: Fold, coef: Array, estimator: Callable[[], BaseEstimator]
+        self, fold: Fold, coef: Array, x: Array, models: CandidateModels
     ) -> Mapping[str, float]:
-        """Return each metric's score, from the coefficients or their estimator."""
+        """Return the score of each metric that did not fail."""
 
 
 @dataclass(frozen=True, eq=False)
 class InMemoryScorer:
-    """A `FoldScorer` that calls the user's scorers."""
+    """A `FoldScorer` that calls the user's scorers, as a grid search would."""
 
     scorers: dict[str, Scorer]
     dataset: InMemoryDataset
+    error_score: ErrorScore
 
     def __call__(
-        self, fold: Fold, coef: Array, estimator: Callable[[], BaseEstimator]
+        self, fold: Fold, coef: Array, x: Array, models: CandidateModels
     ) -> dict[str, float]:
-        """Return each metric's score."""
-        fitted, sample = estimator(), self.dataset.test_sample(fold)
-        return {
-            name: apply_scorer(scorer, fitted, *sample)
-            for name, scorer in self.scorers.items()
-        }
+        """Return the score of each metric that did not fail."""
+        scores: dict[str, float] = {}
+        for name, scorer in self.scorers.items():
+            estimator, X = self._input(
+                scorer, fold, models.fold_model(fold, coef, x), models
+            )
+            y, params = self.dataset.test_arguments(fold.number, name)
+            try:
+                returned = call_scorer(scorer, estimator, X, y, params)
+            except Exception as error:
+                if self.error_score == "raise":
+                    raise
+                warnings.warn(
+                    f"Scoring failed on split {fold.number}, which gets the score "
+                    f"{self.error_score}. To debug it, set error_score='raise'. The "
+                    f"error was {type(error).__name__}: {error}",
+                    UserWarning,
+                    stacklevel=2,
+                )
+            else:
+                scores |= read_scores(name, returned)
+        return scores
+
+    def _input(
+        self, scorer: Scorer, fold: Fold, model: BaseEstimator, models: CandidateModels
+    ) -> tuple[BaseEstimator, Table]:
+        preprocessor, X_test = models.splits.features[fold.number]
+        is_plain = pipeline_classes(preprocessor.estimator) == {Pipeline}
+        if X_test is not None and is_plain and uses_only_predictions(scorer):
+            return model, X_test  # the transformers need not run again
+        return preprocessor.with_model(model), self.dataset.test_X(fold.number)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,12 +13,12 @@ from skbilevel.optim.arrays import Array
 from skbilevel.optim.result import Result
 from skbilevel.tuning.data.folds import reduce_columns, usable
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec, WeightSpec
-from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
 from skbilevel.tuning.objective.base import Evaluation, Precision
 from skbilevel.tuning.objective.criteria import criterion_of
 from skbilevel.tuning.objective.cross_validation import CrossValidation
-from skbilevel.tuning.reporting.history import History, Recorder
-from skbilevel.tuning.reporting.models import CandidateModels
+from skbilevel.tuning.protocols import Refit, Scoring
+from skbilevel.tuning.reporting.history import History, Recorder, StageScoring
 from skbilevel.tuning.reporting.scoring import FoldScorer
 from skbilevel.tuning.stages.outer import OuterOptions, PenaltySolver
 from skbilevel.tuning.stages.penalties import tune_penalties
@@ -43,34 +43,22 @@ _MAX_PILOT_MOVE = 5
 class Reporting:
     """Who scores and watches the points of the last stage."""
 
-    penalized_like: Callable[[ModelSpec], BaseEstimator]
     scorer: FoldScorer | None = None
-    #: The score that picks the best point.
-    metric: str | None = "score"
+    scoring: Scoring = None
+    refit: Refit = True
+    error_score: float = np.nan
     #: Is given a function that returns the first fold's estimator at each point.
     listener: Callable[[Callable[[], BaseEstimator]], None] | None = None
-
-    def models(self, setup: Setup) -> CandidateModels:
-        """Return the maker of the estimators that stand for points."""
-        tunes_penalty = setup.spec.penalty is not None
-        return CandidateModels(
-            setup.splits, setup.groups, tunes_penalty, self.penalized_like
-        )
 
     def recorder(
         self, setup: Setup, describe: Callable[[Array], dict[str, float]]
     ) -> Recorder:
         """Return the observer of one stage."""
-        models, folds = self.models(setup), setup.folds
-        scorer, listener = self.scorer, self.listener
+        models, folds, listener = setup.models, setup.folds, self.listener
 
-        def score(point: Evaluation) -> dict[str, list[float]]:
-            assert scorer is not None, "else it is not called"
-            scores = [
-                scorer(fold, coef, partial(models.fold_estimator, fold, coef, point.x))
-                for fold, coef in zip(folds, point.coefs, strict=True)
-            ]
-            return {name: [fold[name] for fold in scores] for name in scores[0]}
+        def score(scorer: FoldScorer, point: Evaluation) -> list[Mapping[str, float]]:
+            pairs = zip(folds, point.coefs, strict=True)
+            return [scorer(fold, coef, point.x, models) for fold, coef in pairs]
 
         def notify(point: Evaluation) -> None:
             if listener is not None:
@@ -78,15 +66,17 @@ class Reporting:
                     partial(models.fold_estimator, folds[0], point.coefs[0], point.x)
                 )
 
-        numbers, n_splits = [fold.number for fold in folds], setup.dataset.n_splits
-        return Recorder(
-            numbers,
-            n_splits,
-            describe,
-            None if scorer is None else score,
-            self.metric,
-            notify,
+        is_multi = is_multimetric(self.scoring)
+        scoring = StageScoring(
+            [fold.number for fold in folds],
+            setup.dataset.n_splits,
+            list(setup.splits.errors),
+            self.error_score,
+            None if self.scorer is None else partial(score, self.scorer),
+            list(name_scorers(self.scoring)) if is_multi else [],
+            partial(choose_metric, refit=self.refit, is_multi=is_multi),
         )
+        return Recorder(scoring, describe, notify)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +110,7 @@ def run_search(
     if penalty is None:
         return _weight_stage(setup, weight, setup.own_log_penalties, options, reporting)
     pilot = _pilot_penalties(setup, penalty, options)
-    unobserved = Reporting(reporting.penalized_like)
-    first = _weight_stage(setup, weight, pilot, options, unobserved)
+    first = _weight_stage(setup, weight, pilot, options, Reporting())
     # A robust criterion would drive the penalty to 0 for the sake of confidence.
     criterion = "auto" if setup.criterion == "robust" else setup.criterion
     setup = replace(first.setup, criterion=criterion)

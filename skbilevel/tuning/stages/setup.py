@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.dataset import Dataset, Splits
@@ -18,6 +19,7 @@ from skbilevel.tuning.hyperparameters.feature_groups import (
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec, TuneSpec
 from skbilevel.tuning.parallel import Workers
+from skbilevel.tuning.reporting.models import CandidateModels
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,8 @@ class Setup:
     #: The groups of the refit's columns, and of the rows if weights go by source.
     groups: Groups
     sources: Groups | None
+    #: The linear estimator that can hold the result, ready to be given coefficients.
+    template: BaseEstimator
     workers: Workers
 
     @property
@@ -56,6 +60,12 @@ class Setup:
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(np.resize(penalty, len(self.groups.names))))
 
+    @property
+    def models(self) -> CandidateModels:
+        """The maker of the estimators that stand for points."""
+        tunes_penalty = self.spec.penalty is not None
+        return CandidateModels(self.splits, self.groups, tunes_penalty, self.template)
+
     def with_folds(self, folds: list[Fold]) -> Setup:
         """Return the setup with other folds."""
         return replace(self, splits=self.splits._replace(folds=folds))
@@ -67,7 +77,8 @@ def assign_groups(splits: Splits, penalty: PenaltySpec | None) -> tuple[Splits, 
     if penalty is None:
         by = "feature" if model.is_per_feature else "target"
         penalty = PenaltySpec(by if len(_own_penalty(splits)) > 1 else None)
-    refit, folds = splits.preprocessor, splits.fold_preprocessors
+    refit = splits.preprocessor
+    folds = [splits.features[fold.number].preprocessor for fold in splits.folds]
     if penalty.kind != "target":
         groups, by_fold = group_columns(penalty, refit, folds)
     elif (
@@ -84,8 +95,8 @@ def assign_groups(splits: Splits, penalty: PenaltySpec | None) -> tuple[Splits, 
     # Folds with the same columns share one map.
     maps = {id(each.index): each.penalty_map(model) for each in by_fold}
     assigned = [
-        replace(fold, penalties=maps[id(by_fold[fold.number].index)])
-        for fold in splits.folds
+        replace(fold, penalties=maps[id(own.index)])
+        for fold, own in zip(splits.folds, by_fold, strict=True)
     ]
     return splits._replace(folds=assigned), groups
 

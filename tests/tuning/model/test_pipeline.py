@@ -264,6 +264,6 @@ def test_under_routing_groups_that_no_splitter_asks_for_are_refused():
     estimator, X, y = make("ridge")
     with (
         config_context(enable_metadata_routing=True),
-        pytest.raises(TypeError, match=r"unexpected arguments \['groups'\]"),
+        pytest.raises(TypeError, match=r"'groups'.* not routed"),
     ):
         BilevelSearchCV(estimator).fit(X, y, groups=np.arange(120) % 7)
