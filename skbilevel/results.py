@@ -52,8 +52,12 @@ def attributes(outcome: SearchOutcome) -> dict[str, object]:
         found["best_score_"] = float(table[f"mean_test_{metric}"][best])
     if (weights := outcome.weights) is not None:
         found["sample_weight_"] = setup.dataset.weights * weights.factors
-        if weights.label_quality is not None:
-            found["label_quality_"] = weights.label_quality
+        if weights.noise is not None:
+            report, classes = weights.noise.report, np.asarray(setup.training.classes)
+            found["label_quality_"] = report.quality
+            found["label_issues_"] = report.is_issue
+            found["suggested_labels_"] = classes[report.suggested]
+            found["noise_matrix_"] = report.noise_matrix
         if weights.by_group is not None:
             kind = "class" if setup.sources is None else "source"
             found[f"{kind}_weights_"] = weights.by_group

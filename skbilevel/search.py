@@ -75,8 +75,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     criterion : str, default="auto"
         The smooth held-out loss to minimise: ``"log_loss"``, ``"brier"``,
         ``"squared_error"``, ``"deviance"`` or the bounded ``"robust"``. ``"auto"`` is
-        the model's own loss, but ``"robust"`` for the weights of rows or sources
-        with no ``X_val``. Sample weights count in it; ``class_weight`` does not.
+        the model's own loss. With no ``X_val``, it allows for wrong targets when it
+        tunes the weights of rows or sources. Sample weights count in it;
+        ``class_weight`` counts only when weights are tuned.
     scoring : str, callable, list or dict, optional
         Scorers, as in ``GridSearchCV``. They are reported for each point visited
         and pick the best of them, but do not steer the search.
@@ -128,17 +129,25 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     group_penalties_ : dict
         Each group's penalty. One penalty is the group ``"all"``.
     sample_weight_ : ndarray of shape (n_samples,)
-        Each training row's final weight. Only if weights are tuned.
+        Each training row's final weight. They add up to the given weights, or to the
+        number of rows. Only if weights are tuned.
     label_quality_ : ndarray of shape (n_samples,)
-        The probability of each row's label under the reweighted models, out of fold
-        where there are folds. Only for a classifier with a weight for each row.
+        The out-of-fold probability of each row's label under the reweighted models.
+        This and the next three are only for a classifier with a weight for each row.
+    label_issues_ : ndarray of bool of shape (n_samples,)
+        Whether each row's label is more likely wrong than right.
+    suggested_labels_ : ndarray of shape (n_samples,)
+        Each row's most likely true class, given its features and its label.
+    noise_matrix_ : ndarray of shape (n_classes, n_classes)
+        The probability of the column's label if the true class is the row's, with the
+        classes in sorted order. It is the identity where no noise is believed.
     source_weights_, class_weights_ : dict
         The learned factor of each source or class, if those are tuned.
     shrinkage_ : float
         The shrinkage that was used; 0 with one penalty.
     result_ : Result
         The outer loop's result. Its ``x`` holds the logarithms of the groups'
-        penalties, or the logits or logarithms of the weights if only those are
+        penalties, or those of the weights if only those are
         tuned. Its ``y`` is None, since the folds' models are not kept.
     n_iter_ : int
         The number of outer steps, or 1 if the start was the answer.

@@ -13,7 +13,7 @@ from figure import panels, save
 from sklearn.base import clone
 from sklearn.metrics import roc_auc_score
 
-from skbilevel import AGD, AID, F2BA, ITD, BilevelSearchCV, SampleWeight
+from skbilevel import AGD, AID, F2BA, ITD, BilevelSearchCV
 
 # As in the papers, every inner loop has ten steps.
 BACKENDS = {
@@ -47,7 +47,7 @@ if __name__ == "__main__":
         """Print the accuracy, the AUC and the seconds of one contender."""
         began, fitted = time.perf_counter(), fit(*data, **options)
         seconds = time.perf_counter() - began
-        fitted, quality = fitted if isinstance(fitted, tuple) else (fitted, None)
+        fitted, quality = fitted[:2] if isinstance(fitted, tuple) else (fitted, None)
         quality = getattr(fitted, "label_quality_", quality)
         auc = "" if quality is None else f"{roc_auc_score(right, quality):.3f}"
         print_row(name, f"{fitted.score(*test):.4f}", auc, f"{seconds:.1f}")
@@ -56,11 +56,12 @@ if __name__ == "__main__":
         print_row("", "test accuracy", "AUC", "seconds")
         report("no cleaning", clone(model).fit, X, y)
         report("oracle", clone(model).fit, X[right], y[right])
-        report("cleanlab", labels.cleanlab, X, y, 0)
-        for count in (5000, 500):
+        report("cleanlab", labels.cleanlab, model, X, y, 0)
+        report("ours", BilevelSearchCV(model, "sample_weight").fit, X, y)
+        for count in (50, 500, 5000):
             report(f"{count} trusted alone", clone(model).fit, *trusted(count).values())
-            for name, include in {"ours": False, "ours, refit on both": True}.items():
-                search = BilevelSearchCV(model, SampleWeight(include_trusted=include))
+            for name, max_iter in {"our start": 0, "ours": None}.items():
+                search = BilevelSearchCV(model, "sample_weight", max_iter=max_iter)
                 report(f"{count}: {name}", search.fit, X, y, **trusted(count))
     if "figure" in arguments.tables:
         by_calls, by_time = panels(1, 2)

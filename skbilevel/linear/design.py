@@ -100,6 +100,10 @@ class Design(ABC):
         means = self._combine(weights[None] / weights.sum())[:, 0]
         return type(self)(self._X, True, means)
 
+    def with_intercept(self) -> Design:
+        """Return the design of the same rows that has an intercept."""
+        return self if self.intercept else type(self)(self._X, True)
+
     def for_output(self, output: int) -> Design:
         """Return the design that goes with one output of the target."""
         return self

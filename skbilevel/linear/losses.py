@@ -56,6 +56,10 @@ class ConvexLoss(RowLoss):
         """Return a regressor's predictions."""
         return margins
 
+    def variance(self, predictions: Array) -> Array:
+        """Return how a regressor's target varies about them, up to a factor."""
+        return np.ones_like(predictions)
+
     def check_target(self, target: Array) -> None:
         """Refuse a regression target outside the loss's domain."""
 

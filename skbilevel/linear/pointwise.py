@@ -201,5 +201,9 @@ class SummedLoss(ConvexLoss):
     def predict(self, margins: Array) -> Array:
         return self.loss.predict(margins)
 
+    def variance(self, predictions: Array) -> Array:
+        power = self.loss.power if isinstance(self.loss, TweedieLoss) else 0
+        return np.asarray(predictions**power)
+
     def check_target(self, target: Array) -> None:
         self.loss.check_target(target)

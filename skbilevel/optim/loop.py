@@ -28,8 +28,7 @@ _DEFAULT_MAX_ITER = 1000
 _MESSAGES = {
     "running": "Running.",
     "converged": "Converged.",
-    # The status of a run with a fixed budget of steps.
-    "course": "Took the planned number of steps.",
+    "course": "The data gave no reason to leave the start.",
     "stopped": "Stopped by the callback before convergence.",
     "max_iter": "Reached max_iter before convergence; raise max_iter, or loosen tol.",
     "stalled": (

@@ -23,8 +23,8 @@ class Result:
     success : bool
         Whether the run converged. A minimum on a bound counts; see `at_bound`.
     status : str
-        ``"converged"``, ``"course"`` (a search took its fixed budget of steps on
-        the rows' weights, which counts as success), ``"max_iter"``, ``"stalled"`` (no
+        ``"converged"``, ``"course"`` (a search found no reason to move the
+        weights and took no step, which counts as success), ``"max_iter"``, ``"stalled"`` (no
         step lowers the objective), ``"inner"`` (an inner solve fell short),
         ``"epoch"`` (the paper's rule ended `Accelerated` early), ``"stopped"`` (by the
         callback), or ``"running"``.

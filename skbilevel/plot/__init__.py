@@ -1,7 +1,13 @@
 """Pictures of a fitted search, by the conventions of scikit-learn's displays."""
 
 from skbilevel.plot.convergence import ConvergenceDisplay
+from skbilevel.plot.noise import NoiseMatrixDisplay
 from skbilevel.plot.penalties import PenaltyDisplay
 from skbilevel.plot.weights import SampleWeightDisplay
 
-__all__ = ["ConvergenceDisplay", "PenaltyDisplay", "SampleWeightDisplay"]
+__all__ = [
+    "ConvergenceDisplay",
+    "NoiseMatrixDisplay",
+    "PenaltyDisplay",
+    "SampleWeightDisplay",
+]

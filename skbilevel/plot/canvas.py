@@ -42,14 +42,14 @@ def fitted_search(estimator: BaseEstimator) -> BaseEstimator:
 
 def label_rows(ax: Axes, labels: Sequence[object]) -> None:
     """Name the rows of a chart from the top down."""
-    texts = [_shortened(str(label)) for label in labels]
+    texts = [shortened(str(label)) for label in labels]
     ax.set_yticks(range(len(texts)), texts, parse_math=False)
     ax.set_ylim(len(texts) - 0.4, -0.6)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
 
 
-def _shortened(text: str) -> str:
+def shortened(text: str) -> str:
     """Cut the middle out of a long name, whose ends tell it from others."""
     half = _MAX_LABEL // 2
     return text if len(text) <= _MAX_LABEL else f"{text[: half - 1]}…{text[-half:]}"

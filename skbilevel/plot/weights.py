@@ -126,7 +126,9 @@ class SampleWeightDisplay:
     def plot(self, ax: Axes | None = None) -> SampleWeightDisplay:
         """Draw each group's range, quartiles and median, and then the doubtful rows.
 
-        Of more than 20 groups, those of the lowest mean weight are drawn.
+        A dotted line marks the weight of 1, which a row has in the plain model if it
+        was given no other. Of more than 20 groups, those of the lowest mean weight are
+        drawn.
 
         Parameters
         ----------
@@ -155,6 +157,7 @@ class SampleWeightDisplay:
             if not np.isnan(quality).all():
                 ax.plot(quality, rows, "x", color="0.2", label="its label's quality")
             ax.legend(loc="lower right")
+        ax.axvline(1, color="0.5", linestyle=":", linewidth=1, zorder=1)
         label_rows(ax, [*names, *self.doubtful])
         top = max(1.0, ax.dataLim.x1)
         ax.set(xlabel="Weight", xlim=(-0.03 * top, 1.03 * top))

@@ -9,19 +9,19 @@ from skbilevel.tuning.hyperparameters.spec import WeightSpec, read_shrinkage
 class SampleWeight(BaseEstimator):  # type: ignore[misc]
     """The weights of training rows that a search tunes.
 
-    Learned weights lie between 0 and 1, and multiply any that ``fit`` is given.
+    Learned factors multiply any weights that ``fit`` is given. They are never
+    negative, and leave the total weight as it was, so some exceed 1.
 
     Parameters
     ----------
     by : {"row", "class", "source"}, default="row"
         One weight for each row, class or source. ``"source"`` reads one label per
-        row from ``fit(..., sources=...)``. The most trusted class or source gets a
-        weight of about 1.
+        row from ``fit(..., sources=...)``.
     shrinkage : "auto" or float, default="auto"
-        The strength of a Gaussian prior, added to the summed held-out criterion. For
-        rows it holds the weights' logits at their start, and for classes and sources
-        it ties the weights' logarithms together. With ``"auto"`` and the default
-        optimizer, rows have no prior, and take a short, fixed number of steps instead.
+        The strength of a Gaussian prior, added to the summed held-out criterion. It
+        holds the logarithms of the factors near their start, which comes from the
+        noise that the folds show. If they show none and there is no ``X_val``, the
+        factors of rows and sources stay at 1, unless the shrinkage is 0.
     include_trusted : bool, default=False
         Whether the refit also uses ``X_val`` and ``y_val``, at their given weights.
 

@@ -78,6 +78,12 @@ def test_sources_need_no_data_and_the_lowest_of_many_are_kept():
     assert row_labels(many) == [str(j) for j in range(49, 29, -1)]
 
 
+def test_weights_above_one_are_in_view():
+    display = SampleWeightDisplay({"rare": [0, 3, 12]}, {"row 0": (0, 0.1)}).plot()
+    low, high = display.ax_.get_xlim()
+    assert low < 0 < 12 < high < 13
+
+
 def test_errors_name_the_remedy(monkeypatch):
     estimator, X, y = make("ridge")
     search = BilevelSearchCV(estimator)

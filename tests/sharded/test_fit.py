@@ -122,6 +122,34 @@ def test_learned_weights(kind, tune, is_trusted):
         assert_allclose(sharded.label_quality_, local.label_quality_, atol=5e-3)
 
 
+@pytest.mark.parametrize("is_trusted", [False, True])
+def test_wrong_labels_are_reported_as_in_memory(is_trusted, rng):
+    codes, names = rng.integers(3, size=240), np.array(["c", "a", "b"])
+    X, truth = 4 * np.eye(3)[codes] + rng.normal(size=(240, 3)), names[codes]
+    is_wrong = np.arange(180) % 6 == 0
+    y = names[(codes[:180] + is_wrong * rng.integers(1, 3, 180)) % 3]
+    params = {"X_val": X[180:], "y_val": truth[180:]} if is_trusted else {}
+    search = BilevelSearchCV(LogisticRegression(), "sample_weight", cv=3)
+    sharded, local = fit_both(search, X[:180], y, (70, 0, 110), **params)
+    assert_array_equal(sharded.label_issues_, local.label_issues_)
+    assert_array_equal(sharded.suggested_labels_, local.suggested_labels_)
+    assert_allclose(sharded.noise_matrix_, local.noise_matrix_, atol=1e-3)
+    assert_allclose(sharded.label_quality_, local.label_quality_, atol=5e-3)
+    assert np.mean(sharded.label_issues_ == is_wrong) > 0.95
+    assert np.mean(sharded.suggested_labels_ == truth[:180]) > 0.95
+
+
+@pytest.mark.parametrize("is_trusted", [False, True])
+def test_gross_errors_of_a_regression_are_found(is_trusted):
+    estimator, X, y = make("ridge", n=180)
+    is_wrong = np.arange(120) % 12 == 0
+    params = {"X_val": X[120:], "y_val": y[120:]} if is_trusted else {}
+    search = BilevelSearchCV(estimator, "sample_weight", cv=3, tol=1e-6)
+    sharded, local = fit_both(search, X[:120], y[:120] + 100 * is_wrong, 2, **params)
+    assert_array_equal(sharded.sample_weight_ < 0.01, is_wrong)
+    assert_allclose(sharded.sample_weight_, local.sample_weight_, atol=5e-3)
+
+
 def test_a_frame_in_a_pipeline_with_targets_that_are_cut_elsewhere():
     estimator, X, y = make("binary", n=180)
     frame = pd.DataFrame(X * [1, 10, 100, 1, 1, 1], columns=list("abcdef"))

@@ -49,17 +49,13 @@ class Fold:
         factor = float(scale.weight_factor(self.train_weights.to_array().sum()))
         return replace(self, train_weights=self.train_weights.scaled(factor))
 
-    def rebalance_test(self) -> Fold:
-        """Give each class a test weight in proportion to the root of its own.
-
-        That is halfway to equal weights, which would trade much accuracy on a large
-        class for a little on a small one.
-        """
+    def balance_test(self, power: float) -> Fold:
+        """Divide each class's test weight by this power of itself; 1 balances them."""
         if (codes := self.test.codes) is None:
             return self
         totals = np.bincount(codes, self.test_weights.to_array())
-        roots = np.sqrt(totals)
-        factors = totals.sum() / roots.sum() / np.where(roots, roots, 1)
+        factors = np.where(totals, totals, 1) ** -power
+        factors *= totals.sum() / (totals @ factors)
         return replace(self, test_weights=self.test_weights.times(factors, codes))
 
     def if_usable(self) -> Fold | None:

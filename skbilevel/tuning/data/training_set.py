@@ -128,6 +128,13 @@ class TrainingSet:
         weights = self._as_fitted(np.ones(len(self.rows.index), bool))
         return self.rows.data_fit(self.loss, [weights.to_array()])
 
+    @property
+    def class_factors(self) -> Array | None:
+        """Each class's weight, if ``class_weight`` lists them."""
+        if not isinstance(self.model.class_weight, Mapping):
+            return None
+        return _by_label(self.model.class_weight, np.asarray(self.classes))
+
     @cached_property
     def _one_penalty(self) -> PenaltyMap:
         return PenaltyMap.uniform(self.rows.design.n_columns)
@@ -144,8 +151,8 @@ class TrainingSet:
             given = given.scaled(0.5)
         if (class_weight := self.model.class_weight) is None:
             return given
-        if isinstance(class_weight, Mapping):
-            return given.times(_by_label(class_weight, np.asarray(self.classes)), codes)
+        if (factors := self.class_factors) is not None:
+            return given.times(factors, codes)
         if class_weight != "balanced":
             raise ValueError(
                 f"class_weight must be a dict or 'balanced'; got {class_weight!r}."

@@ -69,7 +69,7 @@ class TuneSpec:
             raise ValueError(
                 "SampleWeight(by='class') needs a classifier; use by='row'."
             )
-        if by == "class" and isinstance(model.class_weight, str):
+        if by == "class" and model.is_balanced:
             raise ValueError(
                 "class_weight='balanced' undoes SampleWeight(by='class'); remove one."
             )

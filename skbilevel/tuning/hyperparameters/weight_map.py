@@ -5,10 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-from scipy.special import expit, logsumexp
 
 from skbilevel.linear.data_fit import DataFitState, RowDataFit, RowState
 from skbilevel.optim.arrays import Array
@@ -16,11 +16,6 @@ from skbilevel.tuning.model.scale import LossScale
 
 #: Turns gradients in the input rows' factors (on the last axis) into ones in x.
 Pullback: TypeAlias = Callable[[Array], Array]
-
-#: Every class keeps at least this share of its weight, or no model could predict it.
-MIN_CLASS_SHARE = 0.04
-# The power of the norm that stands in for the greatest weight, to keep it smooth.
-_NORM_POWER = 32.0
 
 
 def sum_by(index: Array, values: Array, size: int) -> Array:
@@ -32,82 +27,69 @@ def sum_by(index: Array, values: Array, size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class WeightMap(ABC):
-    """Gives each input row a factor between 0 and 1."""
-
-    #: Each row's given weight, and its class (0 for all in regression).
-    given: Array
-    codes: Array
-
-    @abstractmethod
-    def raw(self, x: Array) -> tuple[Array, Pullback]:
-        """Return the factors before any floor is applied, with their chain rule."""
-
-    def at(self, x: Array) -> tuple[Array, Pullback]:
-        """Return the factors with their chain rule.
-
-        A class that would keep too little has all its factors moved towards 1.
-        """
-        raw, pull_back = self.raw(x)
-        totals = np.bincount(self.codes, self.given)
-        shares = self.given / np.where(totals, totals, 1)[self.codes]
-        means = np.where(totals, np.bincount(self.codes, shares * raw), 1)
-        is_low = means < self.floor
-        if not is_low.any():
-            return raw, pull_back
-        lost = 1 - np.minimum(means, self.floor)
-        raises = (1 - (1 - self.floor) / lost)[self.codes]
-        response = is_low * -(1 - self.floor) / lost**2
-
-        def through_floor(gradient: Array) -> Array:
-            in_raises = sum_by(self.codes, gradient * (1 - raw), len(totals)) * response
-            return pull_back(
-                gradient * (1 - raises) + in_raises[..., self.codes] * shares
-            )
-
-        return raw + (1 - raw) * raises, through_floor
-
-    @property
-    def floor(self) -> float:
-        """The least share that a class keeps."""
-        return MIN_CLASS_SHARE
-
-
-class RowWeights(WeightMap):
-    """x holds each row's logit."""
-
-    def raw(self, x: Array) -> tuple[Array, Pullback]:
-        factors = expit(x)
-        slopes = factors * expit(-x)
-        return factors, lambda gradient: gradient * slopes
-
-
-@dataclass(frozen=True, eq=False)
-class GroupWeights(WeightMap):
-    """x holds each group's log weight, of which only the differences count.
+    """Gives each input row a factor, and keeps the total weight as it was.
 
     A common level would do nothing but change the penalty that the user has set.
     """
 
+    #: Each row's given weight.
+    given: Array
+
+    @abstractmethod
+    def at(self, x: Array) -> tuple[Array, Pullback]:
+        """Return the factors with their chain rule."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowWeights(WeightMap):
+    """x holds each row's log factor, of which only differences in a stratum count."""
+
+    strata: Array
+    #: The weight that each stratum keeps.
+    totals: Array
+
+    @classmethod
+    def like(cls, given: Array, factors: Array, strata: Array) -> RowWeights:
+        """Return the map that keeps the strata's weights as `factors` make them."""
+        return cls(given, strata, np.bincount(strata, given * factors))
+
+    def at(self, x: Array) -> tuple[Array, Pullback]:
+        strata, raw = self.strata, np.exp(x)
+        sums = np.bincount(strata, self.given * raw)
+        factors = (
+            raw * np.divide(self.totals, sums, out=sums * 0 + 1, where=sums > 0)[strata]
+        )
+        shares = self.given * raw / np.where(sums, sums, 1)[strata]
+
+        def pull_back(gradient: Array) -> Array:
+            in_logs = gradient * factors
+            in_levels = sum_by(strata, in_logs, len(sums))
+            return np.asarray(in_logs - in_levels[..., strata] * shares)
+
+        return factors, pull_back
+
+
+@dataclass(frozen=True, eq=False)
+class GroupWeights(WeightMap):
+    """x holds each group's log factor, of which only the differences count."""
+
     index: Array
+    n_groups: int
+
+    @cached_property
+    def _groups(self) -> RowWeights:
+        totals = np.bincount(self.index, self.given, self.n_groups)
+        return RowWeights.like(totals, np.ones(len(totals)), np.zeros(len(totals), int))
 
     def of_groups(self, x: Array) -> Array:
         """Return each group's factor."""
-        return np.asarray(np.exp(x - logsumexp(_NORM_POWER * x) / _NORM_POWER))
+        return self._groups.at(x)[0]
 
-    def raw(self, x: Array) -> tuple[Array, Pullback]:
-        factors = self.of_groups(x)
-
-        def pull_back(gradient: Array) -> Array:
-            in_logs = sum_by(self.index, gradient, len(x)) * factors
-            return np.asarray(
-                in_logs - in_logs.sum(-1, keepdims=True) * factors**_NORM_POWER
-            )
-
-        return factors[self.index], pull_back
-
-    @property
-    def floor(self) -> float:
-        return 0.0  # the bounds on x keep every group's weight positive
+    def at(self, x: Array) -> tuple[Array, Pullback]:
+        factors, pull_back = self._groups.at(x)
+        return factors[self.index], lambda gradient: pull_back(
+            sum_by(self.index, gradient, len(x))
+        )
 
 
 class Reweighted:

@@ -63,6 +63,11 @@ class ModelSpec:
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
 
+    @property
+    def is_balanced(self) -> bool:
+        """Whether it gives all classes the same total weight."""
+        return isinstance(self.class_weight, str)
+
     def convex_loss(self, n_classes: int = 0) -> ConvexLoss:
         """Return the loss of one row."""
         if isinstance(self.loss, Loss):

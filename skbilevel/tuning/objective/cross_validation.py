@@ -33,6 +33,8 @@ _MAX_NESTED_SPLITS = 5
 _DISJOINT_SLACK = 1.001
 # A model that trained on a row counts this little beside one that did not.
 _IN_SAMPLE_SHARE = 1e-12
+# The objective is then within 1e-8 of its minimum, which is enough to compare models.
+_FIT_TOL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +125,10 @@ class CrossValidation:
             ]
         )
 
-    def fit(self, x: Array, start: Coefs) -> Coefs:
+    def fit(self, x: Array, start: Coefs, tol: float = _FIT_TOL) -> Coefs:
         problem = self.problem(Precision())
         pairs = zip(self.batches, problem.split(start), strict=True)
-        tasks = [(batch, x, y) for batch, y in pairs]
+        tasks = [(batch, x, y, tol) for batch, y in pairs]
         return problem.join(self.workers.map(FoldBatch.fit, tasks))
 
     def loss_decreases(self, before: Coefs, after: Coefs) -> list[LossDecreases]:
@@ -183,9 +185,15 @@ class CrossValidation:
         for fold, coef in zip(self.folds, coefs, strict=True):
             is_seen = np.zeros(n_rows, dtype=bool)
             is_seen[fold.train.index[fold.train_weights.to_array() > 0]] = True
+            if fold.train.codes is not None:  # a model is no judge of a class it lacks
+                is_known = np.isin(np.arange(len(sums) + 1), fold.train_classes)
             for rows in dict.fromkeys([fold.train, fold.test]):
                 if rows.index[0] < n_rows:  # not the held-out set
                     shares = np.where(is_seen[rows.index], _IN_SAMPLE_SHARE, 1.0)
+                    if rows.codes is not None:
+                        shares = np.where(
+                            is_known[rows.codes], shares, _IN_SAMPLE_SHARE**2
+                        )
                     sums[:, rows.index] += shares * rows.design.margins(coef[None])[0]
                     counts[rows.index] += shares
         return np.asarray(sums / np.where(counts, counts, 1))[None]

@@ -28,8 +28,6 @@ from skbilevel.tuning.parallel import Workers
 # digits. It is made only beyond this many rows for each column, plus a fixed number.
 _GRAM_ROWS_PER_COLUMN = 20
 _GRAM_MIN_ROWS = 1000
-# The objective is then within 1e-8 of its minimum, which is enough to compare models.
-_FIT_TOL = 1e-4
 _FIT_MAX_ITER = 10_000
 
 
@@ -125,6 +123,6 @@ class FoldBatch(Part):
         """Return each fold's share of the mean criterion."""
         return self.test.data_fit.at(y).values
 
-    def fit(self, x: Array, start: Array) -> Array:
+    def fit(self, x: Array, start: Array, tol: float) -> Array:
         """Return the folds' coefficients at x."""
-        return self._lower(x).fit(start, _FIT_TOL, _FIT_MAX_ITER).point.y
+        return self._lower(x).fit(start, tol, _FIT_MAX_ITER).point.y

@@ -13,9 +13,10 @@ from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.box import Box
 from skbilevel.optim.escapes.base import Escape
 from skbilevel.optim.loop import minimize
-from skbilevel.optim.optimizers.base import Optimizer
+from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.optimizers.scalar import ScalarSearch
 from skbilevel.optim.result import Result
+from skbilevel.optim.run import Run, Trial
 from skbilevel.tuning.objective.base import Coefs, Observer, Precision, UpperObjective
 from skbilevel.tuning.stages.search_space import SearchSpace
 
@@ -46,6 +47,19 @@ class OuterOptions:
             max_iter=None,
             tol=_PILOT_TOL_FACTOR * self.tol,
         )
+
+    def without_steps(self) -> OuterOptions:
+        """Return the options of a run whose start is its answer."""
+        return replace(self, optimizer=_NoSteps(), escape=None)
+
+
+@dataclass(frozen=True)
+class _NoSteps(Optimizer):
+    """Ends where it starts."""
+
+    def descend(self, run: Run, here: Trial) -> Steps:
+        yield from ()
+        return Outcome(here, "course")
 
 
 def minimize_objective(

@@ -20,16 +20,15 @@ from skbilevel.tuning.objective.cross_validation import CrossValidation
 from skbilevel.tuning.protocols import Refit, Scoring
 from skbilevel.tuning.reporting.history import History, Recorder, StageScoring
 from skbilevel.tuning.reporting.scoring import FoldScorer
+from skbilevel.tuning.stages.group_weights import group_problem
+from skbilevel.tuning.stages.out_of_fold import OutOfFold
 from skbilevel.tuning.stages.outer import OuterOptions, PenaltySolver
 from skbilevel.tuning.stages.penalties import tune_penalties
 from skbilevel.tuning.stages.search_space import find_search_space
 from skbilevel.tuning.stages.setup import Setup
-from skbilevel.tuning.stages.weights import (
-    LearnedWeights,
-    learned_weights,
-    robust_start,
-    weight_problem,
-)
+from skbilevel.tuning.stages.weight_problem import LearnedWeights
+from skbilevel.tuning.stages.weights import row_problem
+from skbilevel.tuning.stages.wrong_values import fit_robustly
 
 # A row that is not trusted to train a model has little weight in testing one. It keeps
 # this much, or the labels left would be separable, and ask for no penalty.
@@ -138,7 +137,7 @@ def _penalty_stage(
     solver = _penalty_solver(setup, spec, replace(options, precision=precision))
     space, n_groups = solver.space, len(setup.groups.names)
     criterion = criterion_of(setup.training, setup.criterion).with_scale(
-        lambda: robust_start(setup, np.full(n_groups, space.start))[1]
+        lambda: fit_robustly(OutOfFold.of(setup, np.full(n_groups, space.start))).scale
     )
     setup = setup.with_folds(
         reduce_columns(
@@ -182,12 +181,15 @@ def _weight_stage(
     options: OuterOptions,
     reporting: Reporting,
 ) -> SearchOutcome:
-    problem = weight_problem(setup, spec, log_penalties, options)
+    pose = row_problem if spec.by == "row" else group_problem
+    problem = pose(setup, spec.shrinkage, log_penalties, options)
     objective = problem.objective
-    recorder = reporting.recorder(setup.with_folds(objective.folds), problem.describe)
+    numbers = {fold.number for fold in objective.folds}
+    scored = setup.with_folds([f for f in setup.folds if f.number in numbers])
+    recorder = reporting.recorder(scored, problem.describe)
     result = problem.solve(recorder)
     history = recorder.finish(result, objective.floor)
-    weights = learned_weights(problem, history.best, setup)
+    weights = problem.learned(history.best.x)
     setup = _reweight(setup, spec, weights.factors)
     return SearchOutcome(
         setup, result, history, objective.prior.shrinkage, None, weights

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -47,6 +48,12 @@ class Setup:
     def folds(self) -> list[Fold]:
         """The folds that can score a model."""
         return self.splits.folds
+
+    @cached_property
+    def codes(self) -> Array:
+        """Each input row's class number; 0 for all in regression."""
+        y, classes = self.dataset.y, self.training.classes
+        return np.zeros(len(y), np.intp) if classes is None else classes.searchsorted(y)
 
     @property
     def penalties(self) -> PenaltyMap:

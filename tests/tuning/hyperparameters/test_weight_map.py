@@ -2,17 +2,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.special import expit
 from sklearn.base import clone
 from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import mean_poisson_deviance
 
 from skbilevel import BilevelSearchCV, SampleWeight
-from skbilevel.tuning.hyperparameters.weight_map import (
-    MIN_CLASS_SHARE,
-    GroupWeights,
-    RowWeights,
-)
+from skbilevel.tuning.hyperparameters.weight_map import GroupWeights, RowWeights
 from tests.samples import central_differences, held_out_loss, make
 
 
@@ -38,7 +33,9 @@ def test_hypergradient_matches_differences_of_sklearns_fits(
     x, directions = search.result_.x, rng.normal(size=(3, 25))
 
     def loss(t):
-        model = clone(estimator).fit(X[:25], y[:25], given * expit(x + t @ directions))
+        weights = given * np.exp(x + t @ directions)
+        weights *= given.sum() / weights.sum()
+        model = clone(estimator).fit(X[:25], y[:25], weights)
         if kind == "poisson":
             return mean_poisson_deviance(y[25:], model.predict(X[25:]))
         return held_out_loss(model, X[25:], y[25:])
@@ -48,21 +45,53 @@ def test_hypergradient_matches_differences_of_sklearns_fits(
     assert np.linalg.norm(error) < rtol * np.linalg.norm(expected)
 
 
+@pytest.mark.filterwarnings("ignore:The search fell short")
+@pytest.mark.parametrize("by", ["class", "source"])
+def test_hypergradient_of_groups_away_from_equal_weights(by, rng):
+    estimator, X, y = make("multinomial", n=90, d=3)
+    given, index = (
+        rng.uniform(0.5, 2, 50),
+        y[:50] if by == "class" else np.arange(50) % 3,
+    )
+    sources = {"sources": index} if by == "source" else {}
+    search = BilevelSearchCV(
+        estimator, SampleWeight(by, shrinkage=0), max_iter=1, tol=1e-9
+    )
+    search.fit(X[:50], y[:50], given, X_val=X[50:], y_val=y[50:], **sources)
+
+    def loss(x):
+        weights = given * np.exp(x)[index]
+        weights *= given.sum() / weights.sum()
+        return held_out_loss(
+            clone(estimator).fit(X[:50], y[:50], weights), X[50:], y[50:]
+        )
+
+    assert np.ptp(search.result_.x) > 0.01
+    expected = central_differences(loss, search.result_.x, 1e-3)
+    assert np.linalg.norm(search.result_.jac - expected) < 1e-4 * np.linalg.norm(
+        expected
+    )
+
+
 @pytest.mark.parametrize("by", ["row", "group"])
 def test_chain_rule_of_the_weights(by, rng):
-    given, codes = rng.uniform(0.5, 2, 12), np.arange(12) % 3
-    weights, x = RowWeights(given, codes), rng.normal(size=12) - 8 * (codes == 1)
+    given, strata = rng.uniform(0.5, 2, 12) * (np.arange(12) > 0), np.arange(12) % 3
+    weights = RowWeights.like(given, rng.uniform(0.5, 2, 12), strata)
+    x = rng.normal(size=12) - 8 * (strata == 1)
     if by == "group":
-        weights, x = (
-            GroupWeights(given, codes, np.arange(12) % 4),
-            rng.normal(size=4) / 9,
-        )
-    pull = rng.normal(size=12)
-    expected = central_differences(lambda x: pull @ weights.at(x)[0], x, 1e-6)
-    assert_allclose(weights.at(x)[1](pull), expected, atol=1e-8)
+        weights, x = GroupWeights(given, np.arange(12) % 4, 4), rng.normal(size=4)
+    pulls = rng.normal(size=(2, 12))
+    expected = central_differences(lambda x: pulls @ weights.at(x)[0], x, 1e-6)
+    assert_allclose(weights.at(x)[1](pulls), expected.T, atol=1e-8)
 
 
-def test_a_class_keeps_a_share_of_its_weight():
-    codes = np.arange(6) % 2
-    factors, _ = RowWeights(np.ones(6), codes).at(np.where(codes, -30.0, 0.0))
-    assert_allclose(factors, np.where(codes, MIN_CLASS_SHARE, 0.5))
+def test_each_stratum_keeps_its_weight_and_one_without_any_stays_finite():
+    given, strata = np.array([1.0, 3, 2, 2, 0]), np.array([0, 0, 1, 1, 2])
+    weights = RowWeights.like(given, np.array([1, 1, 0.5, 0.5, 1]), strata)
+    factors, _ = weights.at(np.log([5, 1, 3e-9, 1e-9, 1]))
+    assert_allclose(factors, [2.5, 0.5, 0.75, 0.25, 1])
+
+
+def test_the_factors_of_groups_have_a_weighted_mean_of_one():
+    weights = GroupWeights(np.array([1.0, 1, 2]), np.array([0, 1, 1]), 2)
+    assert_allclose(weights.at(np.log([50, 10]))[0], [2.5, 0.5, 0.5])

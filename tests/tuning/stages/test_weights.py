@@ -5,15 +5,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
-from sklearn.datasets import load_digits, make_classification
+from sklearn.datasets import load_digits, load_iris, make_classification
 from sklearn.linear_model import (
     LogisticRegression,
     PoissonRegressor,
     Ridge,
     RidgeClassifier,
 )
-from sklearn.metrics import balanced_accuracy_score, roc_auc_score
+from sklearn.metrics import balanced_accuracy_score, f1_score, log_loss, roc_auc_score
 from sklearn.model_selection import KFold, TimeSeriesSplit
+from sklearn.preprocessing import minmax_scale
 from sklearn.svm import LinearSVC
 
 from skbilevel import BilevelSearchCV, Penalty, SampleWeight
@@ -67,9 +68,9 @@ def test_finds_the_wrong_labels(estimator, backend, form, is_trusted):
     weights, quality = search.sample_weight_, search.label_quality_
     assert roc_auc_score(is_right, quality) > 0.97
     assert weights[~is_right].mean() < 0.3 * weights[is_right].mean()
-    assert (
-        0 <= min(weights.min(), quality.min()) <= max(weights.max(), quality.max()) <= 1
-    )
+    assert 0 <= quality.min() <= quality.max() <= 1
+    assert weights.mean() == pytest.approx(1)
+    assert f1_score(~is_right, search.label_issues_) > 0.9
 
 
 @pytest.mark.parametrize(
@@ -85,7 +86,7 @@ def test_given_weights_multiply_and_a_clone_refits_the_same(tune, rng):
     X, y, *_ = noisy(n=200)
     given = rng.integers(0, 4, len(y))
     search = BilevelSearchCV(TIGHT, tune).fit(X, y, given)
-    assert (search.sample_weight_ <= given).all()
+    assert search.sample_weight_.sum() == pytest.approx(given.sum())
     assert_array_equal(search.sample_weight_ > 0, given > 0)
     again = clone(search.best_estimator_).fit(X, y, search.sample_weight_)
     assert_allclose(output(search, X), output(again, X), atol=1e-6)
@@ -134,40 +135,7 @@ def test_a_class_that_the_trusted_rows_lack_keeps_some_weight():
     X, y, _, (X_ok, y_ok) = noisy(share=0)
     search = BilevelSearchCV(TIGHT, "sample_weight")
     search.fit(X, y, X_val=X_ok[y_ok < 2], y_val=y_ok[y_ok < 2])
-    assert search.sample_weight_[y == 2].mean() > 0.039
-
-
-@pytest.mark.parametrize("is_trusted", [False, True])
-@pytest.mark.parametrize("backend", ["aid", "f2ba", "stable"])
-@pytest.mark.parametrize("is_classifier", [True, False])
-def test_a_source_of_pure_noise_gets_a_weight_near_zero(
-    is_classifier, backend, is_trusted, rng
-):
-    X, y, _, (X_ok, y_ok) = noisy(n=600, share=0)
-    if not is_classifier:
-        y, y_ok = (
-            rows[:, :3].sum(1) + rng.normal(size=len(rows)) for rows in (X, X_ok)
-        )
-    sources = np.array(["lab", "web", "crowd"])[np.arange(600) % 3]
-    y[sources == "web"] = rng.permutation(y[sources == "web"])
-    trusted = {"X_val": X_ok, "y_val": y_ok} if is_trusted else {}
-    estimator = TIGHT if is_classifier else Ridge()
-    search = BilevelSearchCV(
-        estimator, SampleWeight("source"), backend=backend, random_state=0
-    )
-    weights = search.fit(X, y, sources=sources, **trusted).source_weights_
-    assert weights["web"] < 0.05 * max(weights["lab"], weights["crowd"])
-    assert_array_equal(search.sample_weight_, [weights[source] for source in sources])
-
-
-def test_class_weights_undo_a_shift_of_the_classes():
-    estimator, X, y = make("binary", n=6000)
-    keep = (y[:3000] == 0) | (np.arange(3000) % 5 == 0)
-    search = BilevelSearchCV(estimator, SampleWeight("class"))
-    search.fit(X[:3000][keep], y[:3000][keep], X_val=X[3000:], y_val=y[3000:])
-    assert search.class_weights_[1] / search.class_weights_[0] == pytest.approx(
-        5, rel=0.2
-    )
+    assert search.sample_weight_[y == 2].mean() > 0.5
 
 
 @pytest.mark.parametrize("tune", ["sample_weight", ["penalty", "sample_weight"]])
@@ -231,7 +199,113 @@ def test_refuses(estimator, tune, arguments, message):
         BilevelSearchCV(estimator, tune).fit(X, y, **arguments)
 
 
-def test_the_fixed_budget_is_spent_whatever_the_size_of_the_gradient():
-    X, y, is_right, _ = noisy()
-    search = BilevelSearchCV(TIGHT, "sample_weight", tol=10).fit(X, y)
-    assert roc_auc_score(is_right, search.sample_weight_) > 0.9
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"criterion": "robust"},
+        {"optimizer": "adam"},
+        {"tune": SampleWeight(shrinkage=0.01)},
+    ],
+)
+def test_clean_and_weakly_scaled_rows_give_the_plain_model(options):
+    X, y = load_iris(return_X_y=True)
+    X = minmax_scale(X)
+    search = BilevelSearchCV(TIGHT, **{"tune": "sample_weight", **options}).fit(X, y)
+    assert_allclose(output(search, X), output(clone(TIGHT).fit(X, y), X), atol=1e-6)
+    assert_array_equal(search.noise_matrix_, np.eye(3))
+    assert_array_equal(search.suggested_labels_, y)
+    assert search.result_.success
+    assert not search.label_issues_.any()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"criterion": "robust"},
+        {"optimizer": "adam"},
+        {"tune": SampleWeight(shrinkage=1)},
+    ],
+)
+def test_noisy_labels_give_better_probabilities(options):
+    X, y, _, (X_ok, y_ok) = noisy()
+    search = BilevelSearchCV(TIGHT, **{"tune": "sample_weight", **options})
+    ours, plain = (
+        log_loss(y_ok, model.fit(X, y).predict_proba(X_ok))
+        for model in (search, clone(TIGHT))
+    )
+    assert ours < 0.6 * plain
+
+
+def test_reports_noise_by_class_in_the_users_labels(rng):
+    X, truth, *_ = noisy(n=1500, share=0)
+    names = np.array(["ant", "bee", "cat"])
+    y = np.where((truth == 0) & (rng.random(1500) < 0.3), 2, truth)
+    search = BilevelSearchCV(TIGHT, "sample_weight").fit(X, names[y])
+    assert_allclose(
+        search.noise_matrix_, [[0.7, 0, 0.3], [0, 1, 0], [0, 0, 1]], atol=0.05
+    )
+    assert np.mean(search.suggested_labels_ == names[truth]) > 0.97
+    restored = np.bincount(y, search.sample_weight_)
+    assert_allclose(restored, np.bincount(truth), rtol=0.07)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {0: 1, 1: 20}])
+@pytest.mark.parametrize("is_trusted", [False, True])
+def test_class_weight_keeps_its_meaning(class_weight, is_trusted, rng):
+    X, truth = make_classification(9000, weights=[0.95], flip_y=0, random_state=0)
+    y = np.where(rng.random(9000) < np.where(truth, 0.2, 0.005), 1 - truth, truth)
+    model = clone(TIGHT).set_params(class_weight=class_weight)
+    trusted = {"X_val": X[2000:3000], "y_val": truth[2000:3000]} if is_trusted else {}
+    search = BilevelSearchCV(model, "sample_weight").fit(X[:2000], y[:2000], **trusted)
+    ours, plain = (
+        balanced_accuracy_score(truth[3000:], each.predict(X[3000:]))
+        for each in (search, model.fit(X[:2000], y[:2000]))
+    )
+    assert ours > plain - 0.01
+
+
+def test_the_newest_rows_are_weighed_and_unused_ones_keep_their_weight():
+    X, y, is_right, _ = noisy(n=900)
+    splits = list(TimeSeriesSplit(3).split(X[:800]))
+    search = BilevelSearchCV(TIGHT, "sample_weight", cv=splits).fit(X, y)
+    weights = search.sample_weight_
+    assert_allclose(weights[800:], 1)
+    assert not search.label_issues_[800:].any()
+    assert_allclose(weights[:800].reshape(4, -1).mean(axis=1), 1, atol=0.1)
+    assert roc_auc_score(is_right[600:800], weights[600:800]) > 0.95
+
+
+def test_a_few_trusted_rows_add_to_the_others():
+    X, y, is_right, (X_ok, y_ok) = noisy()
+    search = BilevelSearchCV(TIGHT, "sample_weight")
+    alone = search.fit(X, y).score(X_ok, y_ok)
+    assert (
+        search.fit(X, y, X_val=X_ok[:6], y_val=y_ok[:6]).score(X_ok, y_ok)
+        > alone - 0.01
+    )
+    assert f1_score(~is_right, search.label_issues_) > 0.9
+
+
+def test_with_trusted_rows_a_weight_counts_as_copies_in_any_order(rng):
+    X, y, _, (X_ok, y_ok) = noisy(n=300)
+    copies = rng.integers(0, 3, 300)
+    rows = rng.permutation(np.repeat(np.arange(300), copies))
+    first, second = (
+        BilevelSearchCV(TIGHT, "sample_weight").fit(
+            *data, X_val=X_ok[:50], y_val=y_ok[:50]
+        )
+        for data in [(X, y, copies), (X[rows], y[rows])]
+    )
+    assert_allclose(first.noise_matrix_, second.noise_matrix_, atol=1e-3)
+    assert_allclose(first.predict_proba(X), second.predict_proba(X), atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The least populated class")
+def test_a_class_of_one_row_is_no_wrong_label():
+    X, y, *_ = noisy(share=0)
+    X[0], y[0] = 9, 3
+    search = BilevelSearchCV(TIGHT, "sample_weight").fit(X, y)
+    assert search.sample_weight_[0] > 0.9
+    assert search.predict(X[:1]) == [3]

@@ -1,0 +1,1 @@
+"""Models of wrong targets, which are fitted to out-of-fold predictions."""
