@@ -53,9 +53,11 @@ class Objective:
         """Return the objective at `coef`."""
         return _LinearPoint(self, coef, self.data_fit.at(coef))
 
-    def fit(self, start: Array, tol: float, max_iter: int) -> Solution:
-        """Minimise from `start`."""
-        return AGD(max_iter=max_iter).solve(self.at(start), Geometry(), tol)
+    def fit(
+        self, start: Array, tol: float, max_iter: int, geometry: Geometry | None = None
+    ) -> Solution:
+        """Minimise from `start`, with the `geometry` of a like problem if there is one."""
+        return AGD(max_iter=max_iter).solve(self.at(start), geometry or Geometry(), tol)
 
 
 class _LinearPoint(Point):

@@ -24,8 +24,9 @@ class Result:
         Whether the run converged. A minimum on a bound counts; see `at_bound`.
     status : str
         ``"converged"``, ``"course"`` (a search found no reason to move the
-        weights and took no step, which counts as success), ``"max_iter"``, ``"stalled"`` (no
-        step lowers the objective), ``"inner"`` (an inner solve fell short),
+        weights and took no step, which counts as success), ``"max_iter"``,
+        ``"stalled"`` (no step lowers the objective), ``"inner"`` (an inner solve fell
+        short),
         ``"epoch"`` (the paper's rule ended `Accelerated` early), ``"stopped"`` (by the
         callback), or ``"running"``.
     message : str

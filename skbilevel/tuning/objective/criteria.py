@@ -127,6 +127,9 @@ class NoisyLabelLoss(RowLoss):
     def gradient(self, margins: Array, target: Array) -> Array:
         prior, joint = self._probabilities(margins, target)
         errors = prior - joint / joint.sum(axis=1, keepdims=True)
+        # Where a probability is nearly 1, rounding is all that is left of its error.
+        # The errors must still add up to zero, since no model can change their sum.
+        errors -= errors.mean(axis=1, keepdims=True)
         unit = 1.0 if isinstance(self.model_loss, ClassLoss) else _MARGIN_TO_LOGIT
         return np.asarray(self.noise.slope * unit * errors[:, -len(target) :])
 

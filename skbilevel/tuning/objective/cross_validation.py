@@ -129,7 +129,26 @@ class CrossValidation:
         problem = self.problem(Precision())
         pairs = zip(self.batches, problem.split(start), strict=True)
         tasks = [(batch, x, y, tol) for batch, y in pairs]
-        return problem.join(self.workers.map(FoldBatch.fit, tasks))
+        if not self._shares_preconditioner:
+            return problem.join([y for y, _ in self.workers.map(FoldBatch.fit, tasks)])
+        first, geometry = FoldBatch.fit(*tasks[0])
+        others = self.workers.map(FoldBatch.fit, [(*t, geometry) for t in tasks[1:]])
+        return problem.join([first, *(y for y, _ in others)])
+
+    @property
+    def _shares_preconditioner(self) -> bool:
+        """Whether the first fold's preconditioner is worth handing to the others.
+
+        With a Gram matrix for each class, building one takes longer than a solve.
+        """
+        rows = self.folds[0].train
+        is_costly = rows.design.is_narrow and not rows.is_small and len(rows.target) > 1
+        return (
+            is_costly
+            and not self.loss.is_quadratic
+            and len(self.batches) == len(self.folds)
+            and all(fold.train is rows for fold in self.folds)
+        )
 
     def loss_decreases(self, before: Coefs, after: Coefs) -> list[LossDecreases]:
         return [

@@ -9,6 +9,7 @@ import numpy as np
 
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective, ZeroDerivatives
+from skbilevel.optim.agd import Geometry
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Part
@@ -123,6 +124,9 @@ class FoldBatch(Part):
         """Return each fold's share of the mean criterion."""
         return self.test.data_fit.at(y).values
 
-    def fit(self, x: Array, start: Array, tol: float) -> Array:
-        """Return the folds' coefficients at x."""
-        return self._lower(x).fit(start, tol, _FIT_MAX_ITER).point.y
+    def fit(
+        self, x: Array, start: Array, tol: float, geometry: Geometry | None = None
+    ) -> tuple[Array, Geometry]:
+        """Return the folds' coefficients at x, and the geometry of the solve."""
+        solution = self._lower(x).fit(start, tol, _FIT_MAX_ITER, geometry)
+        return solution.point.y, solution.geometry

@@ -13,6 +13,7 @@ from skbilevel.tuning.noise.labels import (
     fit_noise_model,
     recalibrate,
 )
+from skbilevel.tuning.noise.neighbours import Neighbours, project
 from skbilevel.tuning.objective.base import Coefs
 from skbilevel.tuning.objective.criteria import class_logits, label_probability
 from skbilevel.tuning.stages.out_of_fold import OutOfFold
@@ -50,6 +51,17 @@ class LabelNoise(NamedTuple):
     report: LabelReport
 
 
+class _Belief(NamedTuple):
+    """A model of the noise, every row's logits, and the rows that it was fitted to."""
+
+    model: NoiseModel
+    logits: Array
+    evidence: tuple[Labelled, Labelled | None]
+
+    def posterior(self, codes: Array) -> Array:
+        return self.model.posterior(self.logits, codes)
+
+
 def estimate_label_noise(folds: OutOfFold) -> LabelNoise:
     """Fit the noise, reweight the rows, and do both once more.
 
@@ -60,18 +72,27 @@ def estimate_label_noise(folds: OutOfFold) -> LabelNoise:
     codes, given, loss = setup.codes, setup.dataset.weights, setup.training.loss
     factors = np.ones(len(codes))
     margins, coefs = folds.fit(factors)
-    model = scorer = fit_noise_model(*_evidence(folds, margins, coefs))
-    posterior = model.posterior(class_logits(loss, margins), codes)
-    support = _support(model, posterior, codes, given * folds.is_held_out)
-    if support > 0:
+    evidence = _evidence(folds, margins, coefs)
+    first = _Belief(fit_noise_model(*evidence), class_logits(loss, margins), evidence)
+    shares, neighbours = given * folds.is_held_out, None
+    if _support(first, codes, shares) > 0:
+        neighbours = _neighbours(folds)
+        first = _with_votes(folds, first, neighbours)
+    model, posterior = first.model, first.posterior(codes)
+    support, scorer = _support(first, codes, shares), first.model
+    if neighbours is not None and support > 0:
         margins, coefs = folds.fit(_factors(folds, posterior, support), coefs)
         evidence, logits = _evidence(folds, margins, coefs), class_logits(loss, margins)
+        second = _Belief(fit_noise_model(*evidence), logits, evidence)
+        second = _with_votes(folds, second, neighbours)
         # The second fit finds too little noise, which errs on the safe side for the
         # weights. The report keeps the first matrix.
-        model, second = recalibrate(model, *evidence), fit_noise_model(*evidence)
-        scorer = second if second.gain > 0 else model
-        posterior = model.posterior(logits, codes)
-        factors = _factors(folds, scorer.posterior(logits, codes), support)
+        model = recalibrate(model, *second.evidence)
+        posterior = model.posterior(second.logits, codes)
+        scorer = second.model if second.model.gain > 0 else model
+        factors = _factors(folds, scorer.posterior(second.logits, codes), support)
+        if second.logits is not logits:  # the criterion has no votes
+            scorer = recalibrate(scorer, *evidence)
     target = loss.encode(codes, len(posterior))
     report = LabelReport(
         label_probability(loss, margins[None], target)[0],
@@ -97,10 +118,29 @@ def _evidence(
     return rows, trusted
 
 
-def _support(
-    model: NoiseModel, posterior: Array, codes: Array, weights: Array
-) -> float:
-    shares = weights / weights.sum()
+def _neighbours(folds: OutOfFold) -> Neighbours:
+    rows, kept = folds.setup.training.rows, folds.is_held_out
+    found = project(rows.design, rows.weights)
+    # With no refit, a pipeline's features are at hand only for the first fold's rows.
+    points = np.zeros((len(kept), found.shape[1]))
+    points[rows.index] = found
+    return Neighbours.of(points[kept], folds.setup.dataset.weights[kept])
+
+
+def _with_votes(folds: OutOfFold, belief: _Belief, neighbours: Neighbours) -> _Belief:
+    """Let nearby labels correct the logits, and fit the noise that is left."""
+    rows, trusted = belief.evidence
+    correction = neighbours.correction(belief.model, rows)
+    if not correction.any():
+        return belief
+    logits = belief.logits.copy()
+    logits[:, folds.is_held_out] += correction
+    evidence = rows._replace(logits=rows.logits + correction), trusted
+    return _Belief(fit_noise_model(*evidence), logits, evidence)
+
+
+def _support(belief: _Belief, codes: Array, weights: Array) -> float:
+    model, posterior, shares = belief.model, belief.posterior(codes), weights / weights.sum()
     rate = float(_doubt(posterior, codes) @ shares)
     shift = np.abs(posterior @ shares - np.bincount(codes, shares, len(posterior)))
     needed = _CERTAIN_GAIN + _GAIN_PER_SHIFT * float(shift.sum()) / 2

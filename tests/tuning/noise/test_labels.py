@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
-from skbilevel.linear.losses import SquaredLoss, log_loss_for
+from skbilevel.linear.losses import MultinomialLoss, SquaredLoss, log_loss_for
 from skbilevel.tuning.noise.labels import Labelled, NoiseModel, fit_noise_model
 from skbilevel.tuning.objective.criteria import NoisyLabelLoss
 from tests.samples import central_differences
@@ -43,8 +43,9 @@ def test_large_weights_are_no_evidence(rng):
 def test_trusted_rows_tell_noise_from_overlap(rng):
     noise = np.array([[0.75, 0.25], [0.25, 0.75]])
     rows, trusted = (draw(each, 1500, rng, slope=0.7) for each in (noise, np.eye(2)))
-    assert fit_noise_model(rows).gain < 2
-    assert_allclose(fit_noise_model(rows, trusted).transition, noise, atol=0.1)
+    alone, helped = fit_noise_model(rows), fit_noise_model(rows, trusted)
+    assert helped.gain > alone.gain + 5
+    assert_allclose(helped.transition, noise, atol=0.1)
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
@@ -61,3 +62,12 @@ def test_gradient_of_the_corrected_loss(n_classes, has_probabilities, rng):
         1e-6,
     )
     assert_allclose(loss.gradient(margins, target).ravel(), expected, atol=1e-7)
+
+
+def test_corrected_gradient_of_a_certain_model_leaves_the_logits_sum_alone(rng):
+    codes = np.arange(30) % 3
+    target = MultinomialLoss().encode(codes, 3)
+    noise = NoiseModel(60.0, np.zeros(3), np.full((3, 3), 0.1) + 0.7 * np.eye(3))
+    margins = target[None] + rng.normal(0, 0.05, (1, 3, 30))
+    gradient = NoisyLabelLoss(MultinomialLoss(), noise).gradient(margins, target)
+    assert (abs(gradient.sum(axis=1)) <= 1e-12 * abs(gradient).max(axis=1)).all()
