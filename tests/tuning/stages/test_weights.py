@@ -309,3 +309,17 @@ def test_a_class_of_one_row_is_no_wrong_label():
     search = BilevelSearchCV(TIGHT, "sample_weight").fit(X, y)
     assert search.sample_weight_[0] > 0.9
     assert search.predict(X[:1]) == [3]
+
+
+@pytest.mark.parametrize("share", [0.0, 0.2])
+def test_a_curved_border_is_not_taken_for_noise(rng, share):
+    X = rng.normal(size=(8000, 3))
+    # The first class also has an island, deep in the side of the second.
+    truth = (X[:, 0] > 0) & (np.hypot(X[:, 0] - 1.8, X[:, 1]) > 0.8)
+    y = (truth ^ (rng.random(len(X)) < share))[:2000]
+    search = BilevelSearchCV(LogisticRegression(), "sample_weight").fit(X[:2000], y)
+    models = search, LogisticRegression().fit(X[:2000], y)
+    ours, plain = (log_loss(truth[2000:], m.predict_proba(X[2000:])) for m in models)
+    assert ours < 1.02 * plain
+    is_island = (X[:2000, 0] > 0) & ~truth[:2000] & ~y
+    assert search.label_issues_[is_island].mean() < 0.3
