@@ -3,6 +3,7 @@
 The names exported here are the public interface; the modules behind them are not.
 """
 
+from skbilevel.additive.features import AdditiveFeatures
 from skbilevel.estimators import PenalizedClassifier, PenalizedRegressor
 from skbilevel.linear.pointwise import Loss, SquaredEpsilonLoss, TweedieLoss
 from skbilevel.optim.agd import AGD
@@ -37,6 +38,7 @@ __all__ = [
     "STABLE",
     "Accelerated",
     "Adam",
+    "AdditiveFeatures",
     "BilevelProblem",
     "BilevelSearchCV",
     "GradientDescent",

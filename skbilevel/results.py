@@ -8,9 +8,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.refit import fit_into
+from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.model.terms import UntraceableTermsError
 from skbilevel.tuning.protocols import CVResults
+from skbilevel.tuning.reporting.terms import term_attributes
 from skbilevel.tuning.stages.run import SearchOutcome
+from skbilevel.tuning.stages.setup import Setup
+from skbilevel.tuning.stages.terms import expand
 
 
 def cv_results(outcome: SearchOutcome) -> CVResults:
@@ -78,11 +84,26 @@ def refit(outcome: SearchOutcome) -> dict[str, object]:
     elif all(fold.train.index is training.rows.index for fold in setup.folds):
         mean = np.mean(outcome.history.best.coefs, axis=0)
         start = setup.folds[0].train.design.expand(mean)
-    fit_into(estimator, training, penalty, start)
+    coef = fit_into(estimator, training, penalty, start)
     return {
         "best_estimator_": preprocessor.with_model(estimator),
+        **_describe_terms(setup, training, penalty, coef),
         "refit_time_": time.perf_counter() - began,
     }
+
+
+def _describe_terms(
+    setup: Setup, training: TrainingSet, penalty: Array, coef: Array
+) -> dict[str, object]:
+    """Return the attributes of an additive model's terms, if it is one."""
+    try:
+        parts = setup.splits.preprocessor.parts
+    except UntraceableTermsError:
+        return {}
+    if setup.groups.is_by_target:
+        return {}
+    model = expand(training, parts, coef[None])
+    return term_attributes(parts, training.rows, model.posterior(penalty[:, 0]))
 
 
 def convergence_warnings(outcome: SearchOutcome) -> list[str]:
@@ -97,6 +118,8 @@ def convergence_warnings(outcome: SearchOutcome) -> list[str]:
         ("lower", -1, f"need no penalty, as when {example}"),
         ("upper", 1, "do not help to predict y"),
     ]
+    if setup.groups.kinds:  # a term that is not needed is meant to end there
+        del sides[1]
     for (side, sign, cause), bound in zip(sides, outcome.bounds or (), strict=False):
         if len(there := np.flatnonzero(sign * (x - bound) >= 0)):
             first = setup.groups.names[there[0]]

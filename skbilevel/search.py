@@ -25,10 +25,13 @@ from skbilevel.optim.settings import Seed
 from skbilevel.progress import CallbackSupportMixin, Hooks, with_callbacks
 from skbilevel.settings import Tune, read_settings
 from skbilevel.tuning.data.dataset import FitArguments, read_validation
+from skbilevel.tuning.data.transformed import model_input
 from skbilevel.tuning.model.pipeline import final_step, steps_of
 from skbilevel.tuning.model.routing import public_router, route_fit
+from skbilevel.tuning.model.terms import makes_terms
 from skbilevel.tuning.parallel import KEEP_WARNING_FILTERS
 from skbilevel.tuning.protocols import CV, ErrorScore, Refit, Scoring, Table
+from skbilevel.tuning.reporting.terms import FittedTerm, by_columns, by_name
 
 # Warnings point at the caller of fit, past scikit-learn's decorator if there is one.
 _CALLER = 3 if hasattr(CallbackSupportMixin, "set_callbacks") else 2
@@ -43,6 +46,19 @@ def _delegates(method: str) -> Callable[[BilevelSearchCV], bool]:
         return hasattr(getattr(search, "best_estimator_", search.estimator), method)
 
     return check
+
+
+def _has_terms(search: BilevelSearchCV) -> bool:
+    if hasattr(search, "cv_results_"):
+        is_additive = hasattr(search, "term_dof_")
+    else:
+        is_additive = bool(search.refit) and makes_terms(search.estimator)
+    if not is_additive:
+        raise AttributeError(
+            "predict_terms needs refit=True, and an estimator whose last step gets "
+            "the columns of an AdditiveFeatures."
+        )
+    return True
 
 
 class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator):  # type: ignore[misc]
@@ -61,6 +77,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         settings are not used.
     tune : str, Penalty, SampleWeight or list, default="penalty"
         ``"penalty"`` (one), ``"feature_penalty"`` (one for each column),
+        ``"term_penalty"`` (some for each term of an `AdditiveFeatures` step),
         ``"sample_weight"`` (one for each row), what a `Penalty` or a `SampleWeight`
         describes, or a list with one of each.
     backend : str or a configured backend, default="aid"
@@ -128,6 +145,13 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         ``by="target"`` its shape is (n_targets, n_features).
     group_penalties_ : dict
         Each group's penalty. One penalty is the group ``"all"``.
+    term_importances_ : dict
+        The standard deviation of each term's contribution over the training rows,
+        largest first. This and the next two need `refit` and an `AdditiveFeatures`.
+    term_dof_ : dict
+        Each term's effective degrees of freedom, summed over the outputs.
+    term_intercept_ : float or ndarray of shape (n_outputs,)
+        The mean margin of the training rows, to which `predict_terms` adds.
     sample_weight_ : ndarray of shape (n_samples,)
         Each training row's final weight. They add up to the given weights, or to the
         number of rows. Only if weights are tuned.
@@ -178,6 +202,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     """
 
     best_estimator_: BaseEstimator
+    _terms_: dict[str, dict[str, Any]]
     # A search that was saved before it had this parameter finds the default here.
     error_score: ErrorScore = np.nan
 
@@ -311,6 +336,35 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     def decision_function(self, X: Table) -> Any:
         """Return the margins of `best_estimator_`."""
         return self._apply("decision_function", X)
+
+    @available_if(_has_terms)  # type: ignore[untyped-decorator]
+    def predict_terms(
+        self, X: Table, return_std: bool = False
+    ) -> dict[str, Array] | tuple[dict[str, Array], dict[str, Array]]:
+        """Return what each term of an additive model contributes to each prediction.
+
+        Parameters
+        ----------
+        X : {data frame, array-like} of shape (n_samples, n_features)
+            Rows like those of `fit`.
+        return_std : bool, default=False
+            Whether to return the contributions' posterior standard deviations too.
+
+        Returns
+        -------
+        contributions : dict from str to ndarray
+            For each term, an array of shape (n_samples,) or (n_samples, n_outputs).
+            With `term_intercept_` they add up to ``decision_function``, or to a
+            regressor's prediction on the scale of its link.
+        deviations : dict from str to ndarray
+            Likewise. Only with `return_std`.
+        """
+        design = by_columns(model_input(self._best(), X))
+        terms = [FittedTerm(**stored) for stored in self._terms_.values()]
+        found = by_name(self._terms_, (term.contributions(design) for term in terms))
+        if not return_std:
+            return found
+        return found, by_name(self._terms_, (term.deviations(design) for term in terms))
 
     @available_if(_delegates("score"))  # type: ignore[untyped-decorator]
     def score(

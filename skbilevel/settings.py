@@ -32,6 +32,7 @@ Tune: TypeAlias = str | Penalty | SampleWeight | Sequence[str | Penalty | Sample
 _NAMED_TUNES: dict[str, Callable[[], Penalty | SampleWeight]] = {
     "penalty": Penalty,
     "feature_penalty": lambda: Penalty("feature"),
+    "term_penalty": lambda: Penalty("term"),
     "sample_weight": SampleWeight,
 }
 

@@ -116,6 +116,10 @@ class Design(ABC):
         """Return the design of some rows."""
         return self.on(self._X[index])
 
+    def columns(self, mask: Array) -> Design:
+        """Return the design of some features."""
+        return make_design(self._X[:, mask], self.intercept, self.offset[mask])
+
     def margins(self, coef: Array) -> Array:
         """Return the margins, of shape (n_models, n_outputs, n_rows)."""
         n_models, n_columns, n_outputs = coef.shape

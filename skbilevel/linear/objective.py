@@ -56,7 +56,7 @@ class Objective:
     def fit(
         self, start: Array, tol: float, max_iter: int, geometry: Geometry | None = None
     ) -> Solution:
-        """Minimise from `start`, with the `geometry` of a like problem if there is one."""
+        """Minimise from `start`, perhaps with the `geometry` of a like problem."""
         return AGD(max_iter=max_iter).solve(self.at(start), geometry or Geometry(), tol)
 
 

@@ -19,10 +19,11 @@ class Penalty(BaseEstimator):  # type: ignore[misc]
     ----------
     by : None, str, array-like of shape (n_features,) or dict, default=None
         None tunes one penalty, ``"feature"`` one for each column, ``"target"`` one
-        for each target of a ``Ridge``, and ``"transformer"`` one for each block of a
-        ``ColumnTransformer`` or ``FeatureUnion``. Otherwise give one group label for
-        each column, or a dict from a group's name to its columns (positions, names,
-        a slice or a mask). Columns that a dict leaves out form the group
+        for each target of a ``Ridge``, ``"term"`` one for each line, curve, category
+        and pair of an `AdditiveFeatures` step, and ``"transformer"`` one for each
+        block of a ``ColumnTransformer`` or ``FeatureUnion``. Otherwise give one group
+        label for each column, or a dict from a group's name to its columns (positions,
+        names, a slice or a mask). Columns that a dict leaves out form the group
         ``"remainder"``. In a pipeline, columns are those that its last step gets.
     shrinkage : "auto" or float, default="auto"
         How firmly several penalties are tied together: the search adds
@@ -30,7 +31,9 @@ class Penalty(BaseEstimator):  # type: ignore[misc]
         negative log-likelihood, where the mean may not fall below the best single
         penalty's. 0 leaves the penalties free, which overfits the folds if there are
         many. ``"auto"`` chooses it by nested cross-validation, and ties the
-        penalties relative to the columns' scales where that is better.
+        penalties relative to the columns' scales where that is better. The penalties
+        of terms are tied to those of the greatest marginal likelihood instead, and
+        ``"auto"`` is 3 for them.
     bounds : "auto" or (float, float), default="auto"
         The least and the greatest penalty, in the units of ``Ridge``'s ``alpha``
         (1 / C). ``"auto"`` scales them with the data.
@@ -66,6 +69,6 @@ def read_penalty(penalty: Penalty) -> PenaltySpec:
     """Check the settings that do not depend on the data."""
     shrinkage, bounds = read_shrinkage(penalty.shrinkage), read_bounds(penalty.bounds)
     if isinstance(penalty.by, str):
-        kinds = dict.fromkeys(("feature", "transformer", "target"), str)
+        kinds = dict.fromkeys(("feature", "term", "transformer", "target"), str)
         choose("Penalty's by", penalty.by, kinds)
     return PenaltySpec(penalty.by, penalty.unpenalized, shrinkage, bounds)

@@ -20,7 +20,7 @@ from skbilevel.tuning.data.dataset import FitArguments, FoldFeatures, Sample, Sp
 from skbilevel.tuning.data.failures import sort_out
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.data.training_set import TrainingSet
-from skbilevel.tuning.data.transformed import PipelineInput, transform
+from skbilevel.tuning.data.transformed import PipelineInput, model_input
 from skbilevel.tuning.data.validation import (
     compare_targets,
     read_classes,
@@ -135,7 +135,7 @@ class InMemoryDataset:
         (training, preprocessor), (_, X, y, weights) = self._fit_all(), self.test
         if X is None:
             with _blaming("X_val"):
-                X = transform(preprocessor, self.test_X(0))
+                X = model_input(preprocessor.estimator, self.test_X(0))
         fold = training.with_test_rows(
             0, X, y, weights, len(self.y) + np.arange(len(y))
         )
@@ -170,7 +170,7 @@ class InMemoryDataset:
         train, test = self._rows(number)
         try:
             training, preprocessor = self.pipeline.fit(train)
-            X = transform(preprocessor, self.test_X(number))
+            X = model_input(preprocessor.estimator, self.test_X(number))
         except (UnsupportedPipelineError, UnsetMetadataPassedError):
             raise  # these are no fault of the rows
         except Exception as error:
@@ -247,7 +247,10 @@ def _pipeline_input(
 ) -> PipelineInput:
     penalty, metadata = arguments.spec.penalty, arguments.metadata
     is_nested = (
-        penalty is not None and penalty.by is not None and penalty.shrinkage is None
+        penalty is not None
+        and penalty.by is not None
+        and penalty.kind != "term"
+        and penalty.shrinkage is None
     )
     return PipelineInput(
         metadata.estimator,

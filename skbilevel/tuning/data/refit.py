@@ -25,8 +25,8 @@ def fit_into(
     *,
     tol: float = 1e-8,
     max_iter: int = 10_000,
-) -> None:
-    """Fit all the rows, under the `penalty` of each of the design's columns."""
+) -> Array:
+    """Fit all the rows under each column's `penalty`, and return the coefficients."""
     data_fit = training.data_fit()
     if merged := merge_columns(data_fit.design, penalty[:, 0]):
         data_fit = replace(data_fit, design=merged)
@@ -45,6 +45,7 @@ def fit_into(
     slopes, intercepts = unpack(training, data_fit.design, solution.point.y[0])
     n_iter = max(solution.n_iter, 1)
     set_fitted_attributes(estimator, slopes, intercepts, training.classes, n_iter)
+    return data_fit.design.expand(solution.point.y[0])
 
 
 def unpack(training: TrainingSet, design: Design, coef: Array) -> tuple[Array, Array]:

@@ -116,7 +116,7 @@ class PipelineInput:
         origins = np.resize(rows, len(y))
         if not self.traces_rows:
             return origins
-        given = transform(preprocessor, self.rows_of_X(rows, rows))
+        given = model_input(preprocessor.estimator, self.rows_of_X(rows, rows))
         kinds = [(np.arange(len(y)), np.arange(len(rows)))]
         if self.classes is not None:
             kinds = [
@@ -130,7 +130,7 @@ class PipelineInput:
         return origins
 
 
-def transform(preprocessor: Preprocessor, X: Table) -> Matrix:
+def model_input(fitted: BaseEstimator, X: Table) -> Matrix:
     """Return the validated features of rows that the steps may overwrite."""
-    features = apply_steps(preprocessor.estimator, X)
+    features = apply_steps(fitted, X)
     return check_array(features, input_name="X", **X_FORMAT)

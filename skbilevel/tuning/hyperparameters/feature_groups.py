@@ -27,6 +27,8 @@ class Groups:
     index: Array
     #: Whether the names are those of the targets, which each have one penalty.
     is_by_target: bool = False
+    #: For groups that are the parts of terms, the kind of each.
+    kinds: Sequence[str] = ()
 
     @property
     def is_uniform(self) -> bool:
@@ -66,9 +68,10 @@ def group_columns(
 ) -> tuple[Groups, list[Groups]]:
     """Group the refit's columns and each fold's, which may differ, under one list."""
     is_one = penalty.by is None and penalty.unpenalized is None
-    is_by_block = penalty.kind == "transformer"
+    kind = penalty.kind or ""
+    is_traced = kind in ("transformer", "term")
     groups = read_groups(
-        replace(penalty, by=refit.blocks()) if is_by_block else penalty,
+        replace(penalty, by=refit.labels(kind)) if is_traced else penalty,
         refit.n_features,
         None if is_one else refit.names,
     )
@@ -80,15 +83,20 @@ def group_columns(
             index = groups.index
         elif is_one:
             index = np.zeros(fold.n_features, np.intp)
-        elif is_by_block and penalty.unpenalized is None:
+        elif is_traced and penalty.unpenalized is None:
             index = np.array(
-                [numbers.setdefault(b, len(numbers)) for b in fold.blocks()]
+                [numbers.setdefault(b, len(numbers)) for b in fold.labels(kind)]
             )
         else:
             index = _match_by_name(penalty, refit, groups, fold, numbers)
         indices.append(index)
-    names = list(numbers)
-    return Groups(names, groups.index), [Groups(names, index) for index in indices]
+    names, kinds = list(numbers), []
+    if kind == "term":
+        parts = {part for each in (refit, *folds) for part in each.parts}
+        kind_of: dict[Hashable, str] = {p.name: p.kind for p in sorted(parts, key=str)}
+        kinds = [kind_of[name] for name in names]
+    whole = Groups(names, groups.index, kinds=kinds)
+    return whole, [replace(whole, index=index) for index in indices]
 
 
 def _match_by_name(
@@ -109,7 +117,7 @@ def _match_by_name(
         )
     fallbacks = ["all" if penalty.by is None else "remainder"] * fold.n_features
     if penalty.kind:
-        fallbacks = distinct(fold.names) if penalty.kind == "feature" else fold.blocks()
+        fallbacks = fold.labels(penalty.kind)
     known = dict(zip(distinct(refit.names), groups.index, strict=True))
     return np.array(
         [

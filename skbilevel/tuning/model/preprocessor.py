@@ -16,6 +16,12 @@ from sklearn.pipeline import FeatureUnion
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.pipeline import is_sampler, steps_of, with_final_step
+from skbilevel.tuning.model.terms import (
+    Part,
+    UntraceableTermsError,
+    mixed_terms_error,
+    trace_terms,
+)
 from skbilevel.tuning.protocols import Table
 
 
@@ -57,6 +63,32 @@ class Preprocessor:
         if self.frame_names is not None:
             return self.frame_names
         return self._names_after(len(self._steps))
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """For each column, the part of an additive model's term that it belongs to."""
+        names = self.input_names
+        if names is None and (width := getattr(self._first, "n_features_in_", 0)):
+            names = np.array([f"x{j}" for j in range(width)], dtype=object)
+        parts = trace_terms(self._steps, names)
+        if parts is None:
+            raise UntraceableTermsError(
+                "Penalties by term need an AdditiveFeatures step inside estimator, as "
+                "in BilevelSearchCV(make_pipeline(AdditiveFeatures(), model), ...)."
+            )
+        if len(parts) != self.n_features:
+            raise mixed_terms_error()
+        return parts
+
+    @property
+    def _first(self) -> BaseEstimator | None:
+        return next(iter(self._steps), None)
+
+    def labels(self, kind: str) -> list[str]:
+        """Return each column's group, by "feature", "term" or "transformer"."""
+        if kind == "term":
+            return [part.name for part in self.parts]
+        return distinct(np.asarray(self.names)) if kind == "feature" else self.blocks()
 
     def blocks(self) -> list[str]:
         """Return, for each column, the name of the transformer that it comes from."""

@@ -20,7 +20,7 @@ from skbilevel.tuning.noise.labels import Labelled, NoiseModel
 # Neighbours are found in this many random directions. In many more a tree is slow, and
 # with many columns a linear model has few bends to miss.
 _N_DIRECTIONS = 8
-# Enough to outvote a third of wrong labels, and still local in a table of some hundreds.
+# Enough to outvote a third of wrong labels, and still local among hundreds of rows.
 _N_NEIGHBOURS = 15
 # They are drawn from at most this many points, and may be this share further away than
 # the nearest. Both keep the search far cheaper than a fit.
@@ -48,7 +48,7 @@ def project(design: Design, weights: Array) -> Array:
 
 
 class Neighbours(NamedTuple):
-    """Two weighted means: of the rows at each point, and of the points near each row."""
+    """Weighted means of the rows at each point, and of the points near each row."""
 
     at_points: sparse.csr_array
     near_rows: sparse.csr_array

@@ -26,6 +26,7 @@ from skbilevel.tuning.stages.outer import OuterOptions, PenaltySolver
 from skbilevel.tuning.stages.penalties import tune_penalties
 from skbilevel.tuning.stages.search_space import find_search_space
 from skbilevel.tuning.stages.setup import Setup
+from skbilevel.tuning.stages.terms import tune_terms
 from skbilevel.tuning.stages.weight_problem import LearnedWeights
 from skbilevel.tuning.stages.weights import row_problem
 from skbilevel.tuning.stages.wrong_values import fit_robustly
@@ -148,9 +149,14 @@ def _penalty_stage(
     objective = CrossValidation.of(
         setup.folds, setup.training.loss, criterion, setup.workers
     )
-    result, shrinkage = tune_penalties(
-        objective, setup.penalties, n_groups, spec.shrinkage, solver, recorder
-    )
+    if spec.kind == "term" and n_groups > 1:
+        result, shrinkage = tune_terms(
+            setup, objective, spec.shrinkage, solver, recorder
+        )
+    else:
+        result, shrinkage = tune_penalties(
+            objective, setup.penalties, n_groups, spec.shrinkage, solver, recorder
+        )
     history = recorder.finish(result, objective.floor)
     return SearchOutcome(setup, result, history, shrinkage, space.bounds)
 

@@ -140,7 +140,11 @@ def _with_votes(folds: OutOfFold, belief: _Belief, neighbours: Neighbours) -> _B
 
 
 def _support(belief: _Belief, codes: Array, weights: Array) -> float:
-    model, posterior, shares = belief.model, belief.posterior(codes), weights / weights.sum()
+    model, posterior, shares = (
+        belief.model,
+        belief.posterior(codes),
+        weights / weights.sum(),
+    )
     rate = float(_doubt(posterior, codes) @ shares)
     shift = np.abs(posterior @ shares - np.bincount(codes, shares, len(posterior)))
     needed = _CERTAIN_GAIN + _GAIN_PER_SHIFT * float(shift.sum()) / 2

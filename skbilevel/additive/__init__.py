@@ -1,0 +1,1 @@
+"""The transformer from a raw table to the columns of an additive model."""

@@ -1,0 +1,99 @@
+"""Checks the settings of `AdditiveFeatures` against the columns of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import TypeAlias
+
+import numpy as np
+
+from skbilevel.additive.terms import ColumnSpec
+from skbilevel.optim.settings import check_count, check_number
+
+#: A column's name, or its position.
+Key: TypeAlias = str | int
+Keys: TypeAlias = Key | Iterable[Key] | None
+
+#: Enough for a curve with three or four humps. The penalty removes what is not needed.
+DEFAULT_N_BASIS = 9
+
+
+def column_specs(
+    names: Sequence[str],
+    n_basis: int | Mapping[Key, int],
+    linear: Keys,
+    categorical: Keys,
+    cyclic: Keys | Mapping[Key, float],
+) -> list[ColumnSpec]:
+    """Return what the settings say of each column."""
+    sizes = dict.fromkeys(range(len(names)), DEFAULT_N_BASIS)
+    if isinstance(n_basis, Mapping):
+        sizes |= {_position("n_basis", k, names): v for k, v in n_basis.items()}
+    else:
+        sizes = dict.fromkeys(sizes, n_basis)
+    for size in sizes.values():
+        check_count("n_basis", size, optional=False)
+    periods = {}
+    if isinstance(cyclic, Mapping):
+        periods = {_position("cyclic", k, names): v for k, v in cyclic.items()}
+    for period in periods.values():
+        check_number("A period in cyclic", period)
+    given = {"linear": linear, "categorical": categorical, "cyclic": cyclic}
+    chosen = [_positions(argument, keys, names) for argument, keys in given.items()]
+    specs = []
+    for position, name in enumerate(names):
+        flags = [position in positions for positions in chosen]
+        if sum(flags) > 1:
+            both = " and ".join(a for a, flag in zip(given, flags, strict=True) if flag)
+            raise ValueError(f"Column {name!r} is in {both}; keep it in only one.")
+        size, period = sizes[position], periods.get(position)
+        specs.append(ColumnSpec(position, name, size, period, *flags))
+    return specs
+
+
+def read_pairs(
+    interactions: Iterable[Sequence[Key]] | None, names: Sequence[str]
+) -> list[tuple[int, int]]:
+    """Return the positions of each pair's columns, with each pair once."""
+    pairs: dict[frozenset[int], tuple[int, int]] = {}
+    given = [] if interactions is None else interactions
+    for pair in given if isinstance(given, Iterable) else [given]:
+        is_pair = np.shape(pair) == (2,)
+        both = (
+            [_position("interactions", key, names) for key in pair] if is_pair else []
+        )
+        if len(set(both)) != 2:
+            raise ValueError(
+                "interactions must be a list of pairs of different columns, such as "
+                f"[('age', 'sex')]; got {interactions!r}."
+            )
+        pairs.setdefault(frozenset(both), (both[0], both[1]))
+    return list(pairs.values())
+
+
+def _positions(argument: str, keys: Keys, names: Sequence[str]) -> set[int]:
+    if keys is None:
+        return set()
+    listed = (
+        [keys]
+        if isinstance(keys, str) or not isinstance(keys, Iterable)
+        else list(keys)
+    )
+    if len(listed) == len(names) and all(
+        isinstance(k, bool | np.bool_) for k in listed
+    ):
+        return set(np.flatnonzero(listed).tolist())
+    return {_position(argument, key, names) for key in listed}
+
+
+def _position(argument: str, key: Key, names: Sequence[str]) -> int:
+    if isinstance(key, str) and key in names:
+        return names.index(key)
+    is_number = isinstance(key, Integral) and not isinstance(key, bool)
+    if is_number and -len(names) <= int(key) < len(names):
+        return int(key) % len(names)
+    raise ValueError(
+        f"{argument} names the column {key!r}, which X does not have; give the name of "
+        f"one of its {len(names)} columns, or a position."
+    )
