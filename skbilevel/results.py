@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.refit import fit_into
 from skbilevel.tuning.data.training_set import TrainingSet
-from skbilevel.tuning.model.terms import UntraceableTermsError
+from skbilevel.tuning.model.terms import UntraceableTermsError, makes_terms
 from skbilevel.tuning.protocols import CVResults
 from skbilevel.tuning.reporting.terms import term_attributes
 from skbilevel.tuning.stages.run import SearchOutcome
@@ -96,11 +96,12 @@ def _describe_terms(
     setup: Setup, training: TrainingSet, penalty: Array, coef: Array
 ) -> dict[str, object]:
     """Return the attributes of an additive model's terms, if it is one."""
-    try:
-        parts = setup.splits.preprocessor.parts
-    except UntraceableTermsError:
+    preprocessor = setup.splits.preprocessor
+    if setup.groups.is_by_target or not makes_terms(preprocessor.estimator):
         return {}
-    if setup.groups.is_by_target:
+    try:
+        parts = preprocessor.parts
+    except UntraceableTermsError:
         return {}
     model = expand(training, parts, coef[None])
     return term_attributes(parts, training.rows, model.posterior(penalty[:, 0]))

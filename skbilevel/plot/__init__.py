@@ -3,6 +3,7 @@
 from skbilevel.plot.convergence import ConvergenceDisplay
 from skbilevel.plot.noise import NoiseMatrixDisplay
 from skbilevel.plot.penalties import PenaltyDisplay
+from skbilevel.plot.terms import TermDisplay
 from skbilevel.plot.weights import SampleWeightDisplay
 
 __all__ = [
@@ -10,4 +11,5 @@ __all__ = [
     "NoiseMatrixDisplay",
     "PenaltyDisplay",
     "SampleWeightDisplay",
+    "TermDisplay",
 ]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.pipeline import steps_of
 
 if TYPE_CHECKING:
@@ -19,16 +20,33 @@ if TYPE_CHECKING:
 _MAX_LABEL = 40
 
 
-def open_axes(ax: Axes | None, n_rows: int | None = None) -> Axes:
-    """Return `ax`, or else new axes that are tall enough for so many named rows."""
+def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
             "skbilevel.plot needs matplotlib; install skbilevel[plot]."
         ) from error
-    size = (6.4, 4.2 if n_rows is None else 1.2 + 0.24 * n_rows)
+    return plt
+
+
+def open_axes(ax: Axes | None, n_rows: int | None = None) -> Axes:
+    """Return `ax`, or else new axes that are tall enough for so many named rows."""
+    plt, size = _pyplot(), (6.4, 4.2 if n_rows is None else 1.2 + 0.24 * n_rows)
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def open_panels(ax: Any, n_panels: int, n_cols: int) -> Array:
+    """Return the axes in `ax`, or else those of a new figure, as a flat array."""
+    if ax is not None:
+        if np.size(ax) != n_panels:
+            raise ValueError(f"ax must hold {n_panels} axes; got {np.size(ax)}.")
+        return np.ravel(ax)
+    n_rows = -(-n_panels // n_cols)
+    figure = _pyplot().figure(figsize=(3 * n_cols, 2.6 * n_rows), layout="constrained")
+    return np.array(
+        [figure.add_subplot(n_rows, n_cols, k + 1) for k in range(n_panels)]
+    )
 
 
 def fitted_search(estimator: BaseEstimator) -> BaseEstimator:
@@ -49,10 +67,10 @@ def label_rows(ax: Axes, labels: Sequence[object]) -> None:
     ax.set_axisbelow(True)
 
 
-def shortened(text: str) -> str:
+def shortened(text: str, length: int = _MAX_LABEL) -> str:
     """Cut the middle out of a long name, whose ends tell it from others."""
-    half = _MAX_LABEL // 2
-    return text if len(text) <= _MAX_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+    half = length // 2
+    return text if len(text) <= length else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def draw_spread(ax: Axes, values: ArrayLike, row: int) -> None:

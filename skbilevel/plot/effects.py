@@ -1,0 +1,159 @@
+"""Evaluates the terms of a fitted additive model along their columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+from sklearn.base import BaseEstimator
+from sklearn.utils import Bunch
+
+from skbilevel.additive.columns import as_table, read_column
+from skbilevel.optim.arrays import Array, Matrix
+from skbilevel.plot.grid import Grid, column_grid, made_up_rows, row_grid, take_rows
+from skbilevel.tuning.model.preprocessor import distinct
+from skbilevel.tuning.model.terms import LEVELS, LINEAR, MISSING
+from skbilevel.tuning.model.transformed import model_input
+from skbilevel.tuning.protocols import Table
+from skbilevel.tuning.reporting.terms import FittedTerm, by_columns
+
+_CURVE_POINTS, _PAIR_POINTS = 200, 40
+# The rug has a tick for each percentile.
+_RUG = np.linspace(0, 1, 101)
+# Residuals are averaged in this many bins, or in fewer if one would have too few rows.
+_N_BINS, _MIN_BIN_ROWS = 12, 25
+# Beyond this many rows, a sample gives the same picture.
+_MAX_ROWS = 20_000
+_HOUR = 3600.0
+# By the length of a cycle in hours, the most first: the unit of its axis, and a label.
+_CYCLE_AXES = (
+    (8000, 365.2425 * 2 * _HOUR, "months from 1 January"),
+    (100, 24 * _HOUR, "days from Monday"),
+    (0, _HOUR, "hour"),
+)
+
+
+class TermEffects:
+    """The effects of a search's terms, over the range of some rows."""
+
+    def __init__(self, search: BaseEstimator, X: Table, y: Table | None) -> None:
+        self._search, self._table, self._y = search, as_table(X), y
+        n_rows, n_columns = self._table.shape
+        if y is not None and len(np.asarray(y)) != n_rows:
+            raise ValueError(f"y must have one entry for each of the {n_rows} rows.")
+        if n_rows > _MAX_ROWS:
+            rows = np.random.default_rng(0).choice(n_rows, _MAX_ROWS, replace=False)
+            self._table = take_rows(self._table, rows)
+            self._y = None if y is None else np.asarray(y)[rows]
+        default = (f"x{j}" for j in range(n_columns))
+        names = distinct(getattr(search, "feature_names_in_", default))
+        self._positions = {name: j for j, name in enumerate(names)}
+        self._terms = {name: FittedTerm(**t) for name, t in search._terms_.items()}
+        self._design = self._transform(self._table)
+
+    def of(self, name: str) -> Bunch:
+        """Return one term's effect, as `TermDisplay` takes it."""
+        term = self._terms[name]
+        positions = [self._position(column) for column in term.columns]
+        if positions and None not in positions:
+            grids, design = self._along_columns(term, positions)  # type: ignore[arg-type]
+        else:
+            grids = [self._own_grid(term)]
+            design = self._design[grids[0].rows]
+        shape, seen = [len(grid.values) for grid in grids], grids[0].seen
+        effect = Bunch(
+            name=name,
+            grid_values=[grid.values for grid in grids],
+            labels=list(term.columns) if len(grids) > 1 else [grids[0].label],
+            effect=term.contributions(design).reshape(*shape, -1),
+            std=term.deviations(design).reshape(*shape, -1),
+            dof=self._search.term_dof_[name],
+        )
+        if len(grids) == 1 and seen is not None:
+            effect.update(self._of_rows(term, seen))
+        return effect
+
+    def _transform(self, rows: Any) -> Matrix:
+        return by_columns(model_input(self._search.best_estimator_, rows))
+
+    def _position(self, name: str) -> int | None:
+        """Find a column of X, whose name a ColumnTransformer may have prefixed."""
+        while name not in self._positions and "__" in name:
+            name = name.partition("__")[2]
+        return self._positions.get(name)
+
+    def _along_columns(
+        self, term: FittedTerm, positions: Sequence[int]
+    ) -> tuple[list[Grid], Matrix]:
+        n_points = _CURVE_POINTS if len(positions) == 1 else _PAIR_POINTS
+        grids = [self._grid(term, j, n_points) for j in positions]
+        indices = np.indices([len(grid.values) for grid in grids])
+        points = zip(grids, indices.reshape(len(grids), -1), strict=True)
+        rows = made_up_rows(self._table, dict(zip(positions, points, strict=True)))
+        return grids, self._transform(rows)
+
+    def _grid(self, term: FittedTerm, position: int, n_points: int) -> Grid:
+        column = read_column(self._table, position)
+        has_levels = column.levels is not None or any(
+            LEVELS in other.kinds and self._position(other.columns[0]) == position
+            for other in self._terms.values()
+            if other.columns
+        )
+        if not term.cycle or has_levels:
+            return column_grid(column, has_levels, n_points)
+        origin, period = term.cycle
+        _, unit, label = next(a for a in _CYCLE_AXES if period > a[0] * _HOUR)
+        return row_grid((column.as_numbers() - origin) % period / unit, n_points, label)
+
+    def _own_grid(self, term: FittedTerm) -> Grid:
+        """Place the rows for a term whose columns an earlier step made."""
+        if LINEAR in term.kinds:
+            line: Any = self._design[:, [term.index[term.kinds.index(LINEAR)]]]
+            places = line.toarray() if sparse.issparse(line) else line
+            return row_grid(places[:, 0], _CURVE_POINTS, "standardised value")
+        ranks = term.contributions(self._design)[:, 0].argsort().argsort()
+        return row_grid(ranks / len(ranks), _CURVE_POINTS, "rows, by their effect")
+
+    def _of_rows(self, term: FittedTerm, seen: Array) -> dict[str, object]:
+        """Return the rug, the effect of a missing value, and the partial residuals."""
+        (known,) = np.nonzero(np.isfinite(seen))
+        order = known[np.argsort(seen[known], kind="stable")]
+        found: dict[str, object] = {
+            "rug": seen[order[(_RUG * (len(order) - 1)).astype(int)]]
+        }
+        if MISSING in term.kinds and np.isnan(seen).any():
+            row = self._design[[np.isnan(seen).argmax()]]
+            found["missing"] = term.contributions(row)[0], term.deviations(row)[0]
+        if self._residuals is not None:
+            # Equal values share a bin.
+            n_bins = min(_N_BINS, max(len(order) // _MIN_BIN_ROWS, 1))
+            ranks = np.searchsorted(seen[order], seen[order])
+            starts = np.unique(ranks * n_bins // len(order), return_index=True)[1]
+            residuals, slopes = self._residuals
+            partial = slopes * term.contributions(self._design)[:, 0] + residuals
+            totals = [np.add.reduceat(v[order], starts) for v in (partial, slopes)]
+            middles = (starts + np.append(starts[1:], len(order))) // 2
+            found["residuals"] = seen[order[middles]], totals[0] / totals[1]
+        return found
+
+    @cached_property
+    def _residuals(self) -> tuple[Array, Array] | None:
+        """Each row's residual, and the slope of its prediction in its margin."""
+        search = self._search
+        if self._y is None or np.ndim(search.term_intercept_):
+            return None
+        y = np.asarray(self._y).ravel()
+        terms = (t.contributions(self._design)[:, 0] for t in self._terms.values())
+        margins = search.term_intercept_ + sum(terms)
+        if hasattr(search, "predict_proba"):
+            means = expit(margins)
+            return (y == search.classes_[1]) - means, means * expit(-margins)
+        if hasattr(search, "classes_"):
+            return None
+        means = np.ravel(search.predict(self._table))
+        is_log = np.ptp(means - margins) > np.ptp(means - np.exp(np.fmin(margins, 700)))
+        return y - means, means if is_log else np.ones(len(y))

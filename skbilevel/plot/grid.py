@@ -1,0 +1,117 @@
+"""The values of a column at which its effect is drawn, and rows that have them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skbilevel.additive.columns import DATES, NO_LEVEL, Column
+from skbilevel.optim.arrays import Array
+
+# More levels than this do not fit below one panel, so the commonest are shown.
+_MAX_LEVELS = 12
+
+
+class Grid(NamedTuple):
+    """Points on one axis of a panel."""
+
+    #: Numbers, dates, or the labels of levels as objects.
+    values: Array
+    #: For each point, a row that has it. Numbers need none: they can be made up.
+    rows: Array | None
+    #: Where each row lies on the axis, unless the points are levels.
+    seen: Array | None
+    label: str = ""
+
+
+def column_grid(column: Column, is_categorical: bool, n_points: int) -> Grid:
+    """Return points over a column's whole range, and more of them where the rows are."""
+    if is_categorical:
+        return _level_grid(column)
+    numbers = column.as_numbers()
+    if column.kind == DATES:
+        grid = row_grid(numbers, n_points)
+        return Grid(_as_dates(grid.values), grid.rows, _as_dates(numbers))
+    if len(np.unique(numbers[np.isfinite(numbers)])) <= 2:
+        return _level_grid(column)
+    return Grid(_spread(numbers, n_points), None, numbers)
+
+
+def row_grid(places: Array, n_points: int, label: str = "") -> Grid:
+    """Return points that are some of the rows' own places."""
+    (finite,) = np.nonzero(np.isfinite(places))
+    distinct, first = np.unique(places[finite], return_index=True)
+    chosen = np.arange(len(distinct))
+    if len(distinct) > n_points:
+        chosen = np.unique(np.searchsorted(distinct, _spread(places, n_points)))
+    return Grid(distinct[chosen], finite[first[chosen]], places, label)
+
+
+def _spread(numbers: Array, n_points: int) -> Array:
+    finite, shares = numbers[np.isfinite(numbers)], np.linspace(0, 1, n_points // 2)
+    even = np.linspace(finite.min(), finite.max(), len(shares))
+    return np.union1d(even, np.quantile(finite, shares))
+
+
+def _as_dates(seconds: Array) -> Array:
+    return np.asarray((1000 * seconds).astype("M8[ms]"))
+
+
+def _level_grid(column: Column) -> Grid:
+    labels, codes = column.as_categories()
+    labels = np.append(labels, "missing")
+    codes = np.where(codes == NO_LEVEL, len(labels) - 1, codes)
+    levels, first, counts = np.unique(codes, return_index=True, return_counts=True)
+    shown = np.sort(np.argsort(-counts, kind="stable")[:_MAX_LEVELS])
+    note = f"the {len(shown)} commonest of {len(levels):,}" * (len(levels) > len(shown))
+    return Grid(labels[levels[shown]], first[shown], None, note)
+
+
+def made_up_rows(table: Any, points: Mapping[int, tuple[Grid, Array]]) -> Any:
+    """Return copies of the first row, in which columns take some points of a grid."""
+    n_rows = len(next(iter(points.values()))[1])
+    rows = take_rows(table, np.zeros(n_rows, int))
+    for position, (grid, chosen) in points.items():
+        values = grid.values[chosen]
+        if grid.rows is not None:
+            values = _column(take_rows(table, grid.rows[chosen]), position)
+        rows = _with_column(rows, position, values)
+    return rows
+
+
+def take_rows(table: Any, rows: Array) -> Any:
+    """Return some rows of a frame, an array or a sparse matrix."""
+    if sparse.issparse(table):
+        return sparse.csr_array(table)[rows].toarray()
+    is_polars = hasattr(table, "with_columns")
+    return table[rows] if is_polars else table.take(rows, **_row_axis(table))
+
+
+def _row_axis(table: Any) -> dict[str, int]:
+    return {"axis": 0} if isinstance(table, np.ndarray) else {}
+
+
+def _column(table: Any, position: int) -> Any:
+    if hasattr(table, "iloc"):
+        return table.iloc[:, position].array
+    return (
+        table.column(position) if hasattr(table, "set_column") else table[:, position]
+    )
+
+
+def _with_column(table: Any, position: int, values: Any) -> Any:
+    if isinstance(table, np.ndarray):
+        table = table.astype(np.float64 if table.dtype.kind in "biuf" else object)
+        table[:, position] = values
+    elif hasattr(table, "iloc"):
+        table = table.copy()
+        table.isetitem(position, values)
+    elif hasattr(table, "with_columns"):
+        table = table.with_columns(**{table.columns[position]: values})
+    else:  # Arrow
+        chunks = [values] if isinstance(values, np.ndarray) else values
+        table = table.set_column(position, table.column_names[position], chunks)
+    return table
