@@ -28,7 +28,7 @@ class Grid(NamedTuple):
 
 
 def column_grid(column: Column, is_categorical: bool, n_points: int) -> Grid:
-    """Return points over a column's whole range, and more of them where the rows are."""
+    """Return points over a column's whole range, and more where the rows are."""
     if is_categorical:
         return _level_grid(column)
     numbers = column.as_numbers()

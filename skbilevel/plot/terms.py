@@ -23,18 +23,20 @@ if TYPE_CHECKING:
 
 # A band covers 95%.
 _BAND = float(ndtri(0.975))
+# No scale is finer than this share of the greatest effect, or noise would look real.
+_LEAST_SCALE = 0.05
 # An axis is logarithmic if 90% of the rows would lie in this share of a linear one.
 _CROWDED = 0.1
 # The labels of levels are turned if they have more characters than this, together.
 _MAX_LEVEL_LINE = 28
-_MAX_LEVEL_LABEL, _MAX_TITLE = 14, 28
+_MAX_LEVEL_LABEL, _MAX_TITLE = 18, 28
 
 
 class TermDisplay:
     """A panel for each term of an additive model, the most important first.
 
     A number gives a curve with a 95% band and a rug, a category gives points with
-    bars, and a pair gives a heat map. The panels share their vertical scale.
+    bars, and a pair gives a heat map. The panels of a row share their scale.
 
     Parameters
     ----------
@@ -150,17 +152,18 @@ class TermDisplay:
         outputs, n_panels = self._outputs(target), len(self.effects)
         n_cols = n_cols or min(n_panels, max(3, math.ceil(math.sqrt(0.8 * n_panels))))
         self.axes_ = open_panels(ax, n_panels, n_cols)
-        limits = _limits(self.effects, list(outputs))
+        least = _LEAST_SCALE * max(np.abs(each.effect).max() for each in self.effects)
         for number, effect in enumerate(self.effects):
-            panel = self.axes_[number]
+            panel, first = self.axes_[number], number - number % n_cols
             title = f"{shortened(effect.name, _MAX_TITLE)} ({effect.dof:.1f} dof)"
             panel.set_title(title, fontsize="medium", parse_math=False)
             if len(effect.grid_values) == 2:
-                _draw_pair(panel, effect, *next(iter(outputs.items())))
+                _draw_pair(panel, effect, *next(iter(outputs.items())), least)
                 continue
             panel.axhline(0, color="0.8", linewidth=0.8, zorder=0)
             draw = _draw_levels if _has_levels(effect.grid_values[0]) else _draw_curve
             draw(panel, effect, outputs, kwargs)
+            limits = _limits(self.effects[first : first + n_cols], [*outputs], least)
             panel.set(ylim=limits, ylabel="" if number % n_cols else "effect")
             panel.set_xlabel(effect.labels[0], fontsize="small")
         labelled = [each for each in self.axes_ if each.get_legend_handles_labels()[0]]
@@ -195,9 +198,11 @@ def _chosen_terms(search: BaseEstimator, terms: Any) -> list[str]:
     return names
 
 
-def _limits(effects: Sequence[Bunch], outputs: list[int]) -> tuple[float, float]:
+def _limits(
+    effects: Sequence[Bunch], outputs: list[int], least: float
+) -> tuple[float, float]:
     """Return a range for all effects, which the few widest bands do not stretch."""
-    ends = [0.0]
+    ends = [-least, least]
     for each in effects:
         if len(each.grid_values) == 1:
             values = each.effect[:, outputs]
@@ -269,10 +274,10 @@ def _draw_levels(
     _space_ticks(ax.xaxis, labels)
 
 
-def _draw_pair(ax: Axes, effect: Bunch, output: int, label: str) -> None:
+def _draw_pair(ax: Axes, effect: Bunch, output: int, label: str, least: float) -> None:
     places = [np.arange(len(v)) if _has_levels(v) else v for v in effect.grid_values]
     values = effect.effect[:, :, output].T
-    most = np.abs(values).max() or 1.0
+    most = max(np.abs(values).max(), least) or 1.0
     mesh = ax.pcolormesh(*places, values, cmap="RdBu_r", vmin=-most, vmax=most)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     for axis, grid, name in zip(
