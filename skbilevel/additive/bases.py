@@ -51,7 +51,7 @@ class Range:
     def unit(self, values: Array, margin: float = 0.0) -> Array:
         """Rescale and clip values. Halving them first rules out an overflow."""
         low, half = self.low / 2, self.high / 2 - self.low / 2
-        shifted = np.clip(values / 2 - low, -margin * half, (1 + margin) * half)
+        shifted = (values / 2 - low).clip(-margin * half, (1 + margin) * half)
         return np.asarray(shifted / half)
 
 

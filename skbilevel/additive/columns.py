@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -73,6 +73,14 @@ def as_table(X: Table) -> Any:
     if isinstance(X, list | tuple):  # or NumPy would make strings of the numbers
         X = np.array(X, dtype=object)
     return check_array(X, dtype=None, accept_sparse="csc", ensure_all_finite=False)
+
+
+def read_columns(table: Any, zones: Mapping[int, str | None]) -> dict[int, Column]:
+    """Read the columns at some positions, each with its time zone."""
+    if not hasattr(table, "iloc"):
+        return {j: read_column(table, j, zone) for j, zone in zones.items()}
+    each = enumerate(series for _, series in table.items())  # far faster than iloc
+    return {j: _from_pandas(series, zones[j]) for j, series in each if j in zones}
 
 
 def read_column(table: Any, position: int, zone: str | None = None) -> Column:

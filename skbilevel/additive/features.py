@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.preprocessing import OrdinalEncoder
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -15,12 +13,12 @@ from skbilevel.additive.assembly import dense_design, sparse_design, stored_per_
 from skbilevel.additive.bases import Basis, Levels
 from skbilevel.additive.columns import (
     MISSING,
-    NO_LEVEL,
     TEXT,
     Column,
     as_table,
-    read_column,
+    read_columns,
 )
+from skbilevel.additive.encoding import LevelEncoder
 from skbilevel.additive.options import (
     DEFAULT_N_BASIS,
     Key,
@@ -46,8 +44,6 @@ from skbilevel.tuning.protocols import Table
 # The design is sparse if it has more zeros in each row than this. With fewer, dense
 # products are faster, and the zeros take little more memory than a few curves.
 _MAX_DENSE_ZEROS = 500
-# Stands for a missing value among the strings that the encoder gets.
-_MISSING_LABEL = "\0missing"
 
 
 class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -175,9 +171,11 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         table = as_table(X)
         validate_data(self, table, reset=False, skip_check_array=True)
         used = sorted({position for term in self._terms for position in term.positions})
-        columns = {position: self._read(table, position) for position in used}
-        inputs = self._encode({j: columns.pop(j) for j in self._encoded})
-        inputs |= {j: column.as_numbers() for j, column in columns.items()}
+        columns = read_columns(table, {j: self._types[j][1] for j in used})
+        for position, column in columns.items():
+            self._check_kind(position, column)
+        inputs = self._encoder.encode(columns)
+        inputs |= {j: c.as_numbers() for j, c in columns.items() if j not in inputs}
         return self._design(inputs, table.shape[0])
 
     def get_feature_names_out(self, input_features: Table | None = None) -> Array:
@@ -231,7 +229,7 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             names, self.n_basis, self.linear, self.categorical, self.cyclic
         )
         pairs = read_pairs(self.interactions, names)
-        columns = [read_column(table, spec.position) for spec in specs]
+        columns = [*read_columns(table, dict.fromkeys(range(len(specs)))).values()]
         by_column, inputs = zip(
             *(
                 self._column_terms(*each, weights)
@@ -245,7 +243,9 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             if by_column[first] and by_column[second]
         ]
         self._types = [(column.kind, column.zone) for column in columns]
-        self._fit_encoder()
+        self._encoder = LevelEncoder.fit(
+            [b for b in self._bases if isinstance(b, Levels)]
+        )
         by_position = dict(enumerate(inputs))
         self.sparse_output_ = self._is_sparse(by_position)
         return by_position, table.shape[0]
@@ -274,44 +274,13 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             return level_terms(spec, column, weights, self.max_categories)
         return number_terms(spec, column, weights), column.as_numbers()
 
-    def _fit_encoder(self) -> None:
-        levels = [b for b in self._bases if isinstance(b, Levels)]
-        self._encoded = [basis.position for basis in levels]
-        self._encoder = None
-        if levels:
-            categories = [
-                np.array([_MISSING_LABEL if v is None else v for v in b.labels], object)
-                for b in levels
-            ]
-            self._encoder = OrdinalEncoder(
-                categories=categories,
-                dtype=np.intp,
-                handle_unknown="use_encoded_value",
-                unknown_value=NO_LEVEL,
-            ).set_output(transform="default")
-            self._encoder.fit(np.array([[each[0] for each in categories]], object))
-
-    def _encode(self, columns: Mapping[int, Column]) -> dict[int, Array]:
-        """Return each row's codes. The encoder need see each level only once."""
-        if self._encoder is None:
-            return {}
-        found = [column.as_categories() for column in columns.values()]
-        height = 1 + max(len(labels) for labels, _ in found)
-        table = np.full((height, len(found)), _MISSING_LABEL, dtype=object)
-        for own, (labels, _) in zip(table.T, found, strict=True):
-            own[: len(labels)] = labels
-        encoded = zip(columns, self._encoder.transform(table).T, found, strict=True)
-        return {position: codes[rows] for position, codes, (_, rows) in encoded}
-
-    def _read(self, table: Any, position: int) -> Column:
-        kind, zone = self._types[position]
-        column = read_column(table, position, zone)
+    def _check_kind(self, position: int, column: Column) -> None:
+        kind = self._types[position][0]
         if column.kind not in {kind, MISSING}:
             raise ValueError(
                 f"Column {self._input_names()[position]!r} holds {column.kind}, but it "
                 f"held {kind} in fit; convert it."
             )
-        return column
 
     @property
     def _bases(self) -> list[Basis]:

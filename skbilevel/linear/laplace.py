@@ -177,8 +177,8 @@ class Posterior:
     @cached_property
     def inverses(self) -> list[Array]:
         """The joint columns' covariances, for a dispersion of 1."""
-        roots = [lapack.dtrtri(factor, lower=1)[0] for factor in self._factors]
-        return [root.T @ root for root in roots]
+        halves = [lapack.dpotri(factor, lower=1)[0] for factor in self._factors]
+        return [half + half.T - np.diag(half.diagonal()) for half in halves]
 
     @cached_property
     def variances(self) -> Array:
