@@ -57,7 +57,8 @@ def test_the_model_and_its_bands_are_those_of_the_closed_form(fitted):
     assert fitted.term_dof_["wave"] == pytest.approx(dof[:10].sum(), rel=1e-4)
     own = ((centred[:, :10] @ inverse[:10, :10]) * centred[:, :10]).sum(axis=1)
     ratios = fitted.predict_terms(X, True)[1]["wave"] / np.sqrt(own + 1 / len(y))
-    assert_allclose(ratios, np.std(y - fitted.predict(X)), rtol=0.02)
+    deviance = np.square(y - fitted.predict(X)).sum() + fitted.penalty_ @ coef**2
+    assert_allclose(ratios, np.sqrt(deviance / len(y)), rtol=1e-4)
 
 
 def test_the_basis_is_fitted_to_each_fold():
@@ -100,7 +101,7 @@ TARGETS = {
     ids=str,
 )
 def test_every_loss_finds_the_curve_and_its_terms_add_up(model, target, rng):
-    X, effects = mixed_table(500)
+    X, effects = mixed_table(1000, seed=1)
     search = additive_search(model).fit(X, TARGETS[target](sum(effects.values()), rng))
     terms = search.predict_terms(X)
     margins = getattr(search, "decision_function", search.predict)(X)
@@ -127,7 +128,11 @@ def test_every_backend_finds_the_same_model(fitted, backend):
         [AdditiveFeatures(dtype=np.float32)],
         [AdditiveFeatures().set_output(transform="pandas"), VarianceThreshold()],
         [FeatureUnion([("all", AdditiveFeatures())])],
-        [ColumnTransformer([("a", AdditiveFeatures(), [0, 1])], remainder=AdditiveFeatures())],
+        [
+            ColumnTransformer(
+                [("a", AdditiveFeatures(), [0, 1])], remainder=AdditiveFeatures()
+            )
+        ],
     ],
 )
 def test_other_steps_leave_the_model_as_it_is(fitted, steps):
@@ -138,7 +143,10 @@ def test_other_steps_leave_the_model_as_it_is(fitted, steps):
 
 
 def test_another_transformer_s_block_is_one_term():
-    blocks = [("a", AdditiveFeatures(), ["wave"]), ("paint", OneHotEncoder(), ["colour"])]
+    blocks = [
+        ("a", AdditiveFeatures(), ["wave"]),
+        ("paint", OneHotEncoder(), ["colour"]),
+    ]
     model = make_pipeline(ColumnTransformer(blocks), MaxAbsScaler(), Ridge())
     search = BilevelSearchCV(model, "term_penalty").fit(*regression())
     assert set(search.group_penalties_) == {"wave (linear)", "wave (curve)", "paint"}
@@ -160,11 +168,23 @@ def test_the_units_of_targets_and_weights_do_not_matter(fitted, unit):
     assert_allclose(search.predict(X) / unit, fitted.predict(X), atol=5e-3)
 
 
+def test_class_weights_do_not_count_as_more_rows():
+    X, y = regression()
+    dofs = [
+        additive_search(LogisticRegression(class_weight={0: 1, 1: weight}))
+        .fit(X, y + np.random.default_rng(5).normal(size=len(y)) > 1.5)
+        .term_dof_["wave"]
+        for weight in (10, 10.01)
+    ]
+    assert dofs[0] == pytest.approx(dofs[1], abs=0.05)
+
+
 def test_a_pair_is_found(rng):
     X = pd.DataFrame(rng.uniform(-1, 1, (400, 2)), columns=["a", "b"])
     y = rng.normal(X["a"] * X["b"], 0.05)
     search = additive_search(features=AdditiveFeatures(interactions=[("a", "b")]))
-    assert np.std(search.fit(X, y).predict_terms(X)["a x b"] - X["a"] * X["b"]) < 0.03
+    centred = (X - X.mean()).prod(axis=1)
+    assert np.std(search.fit(X, y).predict_terms(X)["a x b"] - centred) < 0.03
 
 
 def test_the_season_of_a_date_is_found(rng):
@@ -221,7 +241,9 @@ def through_skops(model):
     return skops.io.loads(stored, trusted=skops.io.get_untrusted_types(data=stored))
 
 
-@pytest.mark.parametrize("store", [lambda m: pickle.loads(pickle.dumps(m)), through_skops])
+@pytest.mark.parametrize(
+    "store", [lambda m: pickle.loads(pickle.dumps(m)), through_skops]
+)
 def test_a_stored_search_keeps_its_terms(fitted, store):
     X, stored = regression()[0], store(fitted)
     assert_array_equal(stored.predict(X), fitted.predict(X))

@@ -63,6 +63,11 @@ class PipelineInput:
         )
         names, first_row = frame_names(X), take(X, np.arange(1))
         fitted, seen = fit_steps(self.estimator, X, take(self.given_y, rows), params)
+        if getattr(seen.X, "shape", ())[1:] == (0,):
+            raise ValueError(
+                "The transformers left 0 feature(s) for the model; give X a column "
+                "that they keep, and that is not constant."
+            )
         features = check_array(seen.X, input_name="X", **X_FORMAT)
         y, weights = self._read(seen, rows)
         if features.shape[0] != len(y):

@@ -63,8 +63,10 @@ def tune_terms(
         else baseline
         for fold, baseline in zip(setup.folds, objective.baseline, strict=True)
     ]
-    shrinkage = DEFAULT_SHRINKAGE if shrinkage is None else shrinkage
-    objective = objective.with_prior(Prior(shrinkage, centre))
+    if shrinkage is None:  # the criterion is a weighted sum, in the weights' unit
+        unit = setup.training.rows.weights.sum() / _counts(setup.training).sum()
+        shrinkage = DEFAULT_SHRINKAGE * float(unit)
+    objective = objective.with_prior(Prior(shrinkage, centre, np.ones(len(centre))))
     return solver.minimize(objective, centre, coefs, observer), shrinkage
 
 
@@ -86,17 +88,23 @@ def expand(training: TrainingSet, parts: Sequence[Part], coef: Array) -> Working
     joint = joint_columns(np.array([numbers[part] for part in parts]), len(rows.target))
     if rows.design.intercept:
         joint = np.append(joint, True)
-    return WorkingModel.of(training.data_fit(), coef, joint, _counts(rows.weights))
+    return WorkingModel.of(training.data_fit(), coef, joint, _counts(training))
 
 
-def _counts(weights: Array) -> Array:
+def _counts(training: TrainingSet) -> Array:
     """Return how many independent observations each row stands for.
 
     Whole multiples of the least weight are frequencies. Any other weights, such as a
-    survey's, say how much a row matters and not how often it was seen.
+    survey's or a class's, say how much a row matters and not how often it was seen.
     """
-    is_used = weights > 0
-    multiples = weights / weights[is_used].min()
+    weights, target = training.rows.weights, training.rows.target
+    is_used, classes = weights > 0, np.zeros(len(weights), dtype=int)
+    if training.model.is_classifier:
+        classes = target.argmax(axis=0) if len(target) > 1 else 1 * (target[0] > 0)
+    multiples = np.zeros(len(weights))
+    for label in np.flatnonzero(np.bincount(classes[is_used])):
+        own = is_used & (classes == label)
+        multiples[own] = weights[own] / weights[own].min()
     is_whole = np.abs(multiples - multiples.round()).max() < _WHOLE
     return multiples if is_whole and multiples.max() <= _MAX_COUNT else is_used * 1.0
 
