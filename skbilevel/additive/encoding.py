@@ -24,7 +24,7 @@ class LevelEncoder:
 
     @classmethod
     def fit(cls, bases: Sequence[Levels]) -> LevelEncoder:
-        """Number the levels of some bases, in their order."""
+        """Give codes to the levels of some bases, in their order."""
         if not bases:
             return cls(None, [], [])
         keys = _keys((basis.position, basis.labels) for basis in bases)

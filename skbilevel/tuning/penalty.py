@@ -32,8 +32,8 @@ class Penalty(BaseEstimator):  # type: ignore[misc]
         penalty's. 0 leaves the penalties free, which overfits the folds if there are
         many. ``"auto"`` chooses it by nested cross-validation, and ties the
         penalties relative to the columns' scales where that is better. The penalties
-        of terms are tied to those of the greatest marginal likelihood instead, and
-        ``"auto"`` is 3 for them.
+        of terms are each held near that of the greatest marginal likelihood instead,
+        and ``"auto"`` is 3 for them, in the unit of any sample weights.
     bounds : "auto" or (float, float), default="auto"
         The least and the greatest penalty, in the units of ``Ridge``'s ``alpha``
         (1 / C). ``"auto"`` scales them with the data.
