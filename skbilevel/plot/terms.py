@@ -254,8 +254,8 @@ def _draw_missing(
     ax.axvspan(ax.get_xlim()[1], end, color="0.94", zorder=0)
     for k in outputs:
         ax.errorbar(place, missing[0][k], _BAND * missing[1][k], fmt="o", color=f"C{k}")
-    where = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "top"}
-    ax.text(place, 0.98, "missing", rotation=90, fontsize="x-small", **where)  # type: ignore[arg-type]
+    label = ax.text(place, 0.98, "missing", rotation=90, fontsize="x-small")
+    label.set(transform=ax.get_xaxis_transform(), ha="center", va="top")
     ax.set_xlim(right=end)
 
 
