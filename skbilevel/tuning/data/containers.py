@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
+
 import numpy as np
 from sklearn.utils import _safe_indexing, indexable
 
@@ -15,6 +17,9 @@ def take(values: Table, rows: Array) -> Table:
     taken: Table = (
         np.asarray(values)[rows] if is_array else _safe_indexing(values, rows)
     )
+    # For all the rows, pandas 3 returns a view, which scikit-learn makes writeable.
+    if hasattr(values, "iloc") and len(rows) == np.shape(values)[0]:
+        taken = deepcopy(taken)
     return taken
 
 

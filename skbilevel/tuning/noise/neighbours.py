@@ -32,6 +32,9 @@ _CONSTANT_COLUMN = 1e-12
 _MAX_VOTE = 12.0
 # and only if votes gain this much log-likelihood, as chance does once in 400 times.
 _MIN_GAIN = 4.0
+# No vote could overturn a linear model far from its border. So each class's logit is
+# also tried within this distance of the greatest, where a clear vote reaches it.
+_MAX_DEFICITS = (np.inf, _MAX_VOTE / 4)
 
 
 def project(design: Design, weights: Array) -> Array:
@@ -79,9 +82,16 @@ class Neighbours(NamedTuple):
         counts = as_counts(weights, logits[0] + np.pi * codes)
         chances = model.transition[:, codes]
 
-        def loss(size: float) -> float:
-            joint = model.true_probabilities(logits + size * votes) * chances
+        calibrated = model.slope * logits + model.bias[:, None]
+        deficits = (calibrated.max(axis=0) - calibrated) / model.slope
+
+        def loss(size: float, lift: Array | float) -> float:
+            joint = model.true_probabilities(logits + lift + size * votes) * chances
             return float(-np.log(joint.sum(axis=0) + np.finfo(float).tiny) @ counts)
 
-        best = optimize.minimize_scalar(loss, bounds=(0, _MAX_VOTE), method="bounded")
-        return np.asarray(votes * best.x * (loss(0) - best.fun > _MIN_GAIN))
+        lifts = [np.maximum(deficits - most / model.slope, 0) for most in _MAX_DEFICITS]
+        options = {"bounds": (0, _MAX_VOTE), "method": "bounded"}
+        fits = [optimize.minimize_scalar(loss, args=(v,), **options) for v in lifts]
+        best, lift = min(zip(fits, lifts, strict=True), key=lambda each: each[0].fun)
+        gain = min(loss(0, 0.0), loss(0, lift)) - best.fun
+        return np.asarray((lift + best.x * votes) * (gain > _MIN_GAIN))
