@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -23,12 +25,16 @@ from skbilevel.tuning.data.validation import (
     read_weights,
     read_xy,
 )
-from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.model.adapter import ModelSpec, read_ratio
 from skbilevel.tuning.parallel import blas_threads
 from skbilevel.tuning.protocols import ClassWeight, Table
 
 
 class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
+    # A model that was saved before it had these parameters finds the defaults here.
+    l1_ratio = 0.0
+    positive = False
+
     alpha: ArrayLike
     loss: str | Loss
     fit_intercept: bool
@@ -92,7 +98,7 @@ def _has_probabilities(classifier: PenalizedClassifier) -> bool:
 
 
 class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[misc]
-    """A linear classifier with an L2 penalty for each feature.
+    """A linear classifier with a penalty for each feature.
 
     It minimises the summed loss plus ``sum(alpha * coef**2) / 2``, so by default a
     scalar `alpha` is ``LogisticRegression(C=1 / alpha)``. The intercept has no penalty.
@@ -104,6 +110,10 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
         your own. Only the first gives probabilities.
     alpha : float or array-like of shape (n_features,), default=1.0
         The penalties.
+    l1_ratio : float, default=0
+        The share of the penalty that is ``sum(alpha * abs(coef))`` instead.
+    positive : bool, default=False
+        Whether to keep the coefficients from being negative.
     fit_intercept : bool, default=True
         Whether to fit an intercept.
     class_weight : dict or "balanced", optional
@@ -144,6 +154,8 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
         loss: str | Loss = "log_loss",
         *,
         alpha: ArrayLike = 1.0,
+        l1_ratio: float = 0.0,
+        positive: bool = False,
         fit_intercept: bool = True,
         class_weight: ClassWeight = None,
         tol: float = 1e-8,
@@ -151,6 +163,8 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
     ) -> None:
         self.loss = loss
         self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.positive = positive
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight
         self.tol = tol
@@ -165,6 +179,9 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
             setting=self.alpha,
             balances_weights=self.loss != "squared_error",  # as in RidgeClassifier
             is_per_feature=True,
+            l1_ratio=read_ratio(self.l1_ratio),
+            positive=self.positive,
+            ratio_settings={},
         )
 
     def decision_function(self, X: Table) -> Array:
@@ -193,7 +210,7 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
 
 
 class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
-    """A linear regressor with an L2 penalty for each feature.
+    """A linear regressor with a penalty for each feature.
 
     It minimises the summed loss plus ``sum(alpha * coef**2) / 2``, so by default a
     scalar `alpha` is ``Ridge(alpha)``. The intercept has no penalty.
@@ -206,6 +223,10 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         its ``alpha`` is this one divided by the total weight.
     alpha : float or array-like of shape (n_features,), default=1.0
         The penalties. Unlike ``Ridge``'s, an array has one for each *feature*.
+    l1_ratio : float, default=0
+        The share of the penalty that is ``sum(alpha * abs(coef))`` instead.
+    positive : bool, default=False
+        Whether to keep the coefficients from being negative.
     fit_intercept : bool, default=True
         Whether to fit an intercept.
     tol : float, default=1e-8
@@ -245,6 +266,8 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         loss: str | Loss = "squared_error",
         *,
         alpha: ArrayLike = 1.0,
+        l1_ratio: float = 0.0,
+        positive: bool = False,
         fit_intercept: bool = True,
         tol: float = 1e-8,
         max_iter: int = 10_000,
@@ -252,6 +275,8 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
     ) -> None:
         self.loss = loss
         self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.positive = positive
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.max_iter = max_iter
@@ -266,6 +291,9 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
             setting=self.alpha,
             is_multi_output=True,
             is_per_feature=True,
+            l1_ratio=read_ratio(self.l1_ratio),
+            positive=self.positive,
+            ratio_settings={},
         )
 
     def predict(self, X: Table) -> Array:
@@ -296,14 +324,13 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
 
 def penalized_like(estimator: BaseEstimator, model: ModelSpec) -> BaseEstimator:
     """Return the counterpart of `estimator` that takes a penalty for each feature."""
+    shared: dict[str, Any] = {
+        "l1_ratio": model.l1_ratio or 0.0,
+        "positive": model.positive,
+        "fit_intercept": model.fit_intercept,
+    }
     if model.is_classifier:
-        return PenalizedClassifier(
-            model.loss,
-            fit_intercept=model.fit_intercept,
-            class_weight=model.class_weight,
-        )
+        return PenalizedClassifier(model.loss, class_weight=model.class_weight, **shared)
     is_deviance = isinstance(getattr(model.convex_loss(), "loss", None), TweedieLoss)
     metric = getattr(estimator, "score_metric", "d2" if is_deviance else "r2")
-    return PenalizedRegressor(
-        model.loss, fit_intercept=model.fit_intercept, score_metric=metric
-    )
+    return PenalizedRegressor(model.loss, score_metric=metric, **shared)

@@ -98,7 +98,7 @@ def _set_up(
     )
     estimator = final_step(arguments.metadata.estimator)[1]
     template = init_fitted_state(estimator, model, splits.training.classes, dataset.y)
-    if spec.penalty is not None and not groups.is_uniform:
+    if spec.penalty is not None and not (groups.is_uniform and model.can_hold_result):
         template = penalized_like(estimator, model)
     setup = Setup(
         spec, search.criterion, dataset, splits, groups, sources, template, workers

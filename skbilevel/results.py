@@ -18,6 +18,9 @@ from skbilevel.tuning.stages.run import SearchOutcome
 from skbilevel.tuning.stages.setup import Setup
 from skbilevel.tuning.stages.terms import expand
 
+# A penalty of this many times the curvature leaves a coefficient no freedom.
+_RIGID = 1e12
+
 
 def cv_results(outcome: SearchOutcome) -> CVResults:
     """Return the table. With several penalties, its ``params`` are all empty."""
@@ -29,7 +32,8 @@ def cv_results(outcome: SearchOutcome) -> CVResults:
         columns = {name: np.array([row[name] for row in params]) for name in params[0]}
     elif models.tunes_penalty and xs:
         names = (f"penalty_{name}" for name in groups.names)
-        columns = dict(zip(names, np.exp(xs).T, strict=True))
+        penalties = np.exp(models.log_penalties(np.array(xs)))
+        columns = dict(zip(names, penalties.T, strict=True))
     listed = {
         f"param_{k}": np.ma.masked_array(v, mask=False) for k, v in columns.items()
     }
@@ -47,7 +51,7 @@ def attributes(outcome: SearchOutcome) -> dict[str, object]:
         "best_params_": table["params"][best],
         "penalty_": models.penalty(x),
         "group_penalties_": dict(
-            zip(setup.groups.names, np.exp(x).tolist(), strict=True)
+            zip(setup.groups.names, np.exp(models.log_penalties(x)).tolist(), strict=True)
         ),
         "shrinkage_": outcome.shrinkage,
         "result_": replace(outcome.result, y=None),
@@ -84,6 +88,8 @@ def refit(outcome: SearchOutcome) -> dict[str, object]:
     elif all(fold.train.index is training.rows.index for fold in setup.folds):
         mean = np.mean(outcome.history.best.coefs, axis=0)
         start = setup.folds[0].train.design.expand(mean)
+    model = replace(training.model, l1_ratio=setup.models.l1_ratio(x))
+    training = replace(training, model=model)
     coef = fit_into(estimator, training, penalty, start)
     return {
         "best_estimator_": preprocessor.with_model(estimator),
@@ -103,13 +109,18 @@ def _describe_terms(
         parts = preprocessor.parts
     except UntraceableTermsError:
         return {}
-    model = expand(training, parts, coef[None])
+    model, ratio = expand(training, parts, coef[None]), training.model.l1_ratio or 0
+    if not training.model.is_smooth:
+        # On the support only the L2 part curves, and off it nothing can move.
+        is_zero = ~coef.any(axis=1, keepdims=True) & (penalty > 0)
+        rigid = _RIGID * (1 + model.diagonal.max())
+        penalty = np.where(is_zero, rigid, (1 - ratio) * penalty)
     return term_attributes(parts, training.rows, model.posterior(penalty[:, 0]))
 
 
 def convergence_warnings(outcome: SearchOutcome) -> list[str]:
     """Say if the search did not converge, or if a best penalty is at a bound."""
-    result, x = outcome.result, outcome.history.best.x
+    result, x = outcome.result, outcome.setup.models.log_penalties(outcome.history.best.x)
     messages = [] if result.success else [f"The search fell short. {result.message}"]
     setup, model = outcome.setup, outcome.setup.training.model
     example = (
@@ -137,7 +148,7 @@ def convergence_warnings(outcome: SearchOutcome) -> list[str]:
 def _describe_penalty(outcome: SearchOutcome, penalty: float) -> str:
     """Give a penalty as ``best_params_`` does, and in the units of ``bounds``."""
     training, own = outcome.setup.training, {"alpha": penalty}
-    if outcome.setup.groups.is_uniform:
+    if outcome.setup.models.is_own_class:
         own = training.model.params(penalty / training.scale.penalty_unit)  # type: ignore[assignment]
     ((name, value),) = own.items()
     in_bounds = "" if value == penalty else f" ({penalty:.3g} in the units of bounds)"

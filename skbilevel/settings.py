@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
@@ -22,6 +23,7 @@ from skbilevel.tuning.model.adapter import ModelSpec, read_model
 from skbilevel.tuning.model.pipeline import final_step
 from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
 from skbilevel.tuning.objective.criteria import read_criterion
+from skbilevel.tuning.objective.support import OnSupport
 from skbilevel.tuning.penalty import Penalty, read_penalty
 from skbilevel.tuning.protocols import ErrorScore, Refit, Scoring
 from skbilevel.tuning.sample_weight import SampleWeight, read_sample_weight
@@ -33,6 +35,7 @@ _NAMED_TUNES: dict[str, Callable[[], Penalty | SampleWeight]] = {
     "penalty": Penalty,
     "feature_penalty": lambda: Penalty("feature"),
     "term_penalty": lambda: Penalty("term"),
+    "elastic_net": Penalty,
     "sample_weight": SampleWeight,
 }
 
@@ -51,6 +54,9 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
     """Check the parameters of a `BilevelSearchCV`."""
     model = read_model(final_step(search.estimator)[1])
     spec, options = read_tune(search.tune), _read_options(search)
+    model = model.with_free_ratio() if spec.tunes_ratio else model
+    if not model.is_smooth:
+        options = replace(options, backend=OnSupport(options.backend))
     _check_refit(search.scoring, search.refit)
     read_criterion(search.criterion, model.convex_loss(), 1, model.is_classifier)
     if not isinstance(search.verbose, bool):
@@ -60,21 +66,27 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
 
 def read_tune(tune: Tune) -> TuneSpec:
     """Return what `tune` asks for."""
+    given = list(tune) if isinstance(tune, list | tuple) else [tune]
+    others = [item for item in given if not (isinstance(item, str) and item == "elastic_net")]
     items = [
         item
         if isinstance(item, Penalty | SampleWeight)
         else choose("tune", item, _NAMED_TUNES)
-        for item in (tune if isinstance(tune, list | tuple) else [tune])
+        for item in others
     ]
     penalties = [item for item in items if isinstance(item, Penalty)]
+    tunes_ratio = len(others) < len(given)
+    if tunes_ratio and not penalties:
+        penalties = [Penalty()]
     weights = [item for item in items if isinstance(item, SampleWeight)]
-    if not items or len(penalties) > 1 or len(weights) > 1:
+    if not given or len(penalties) > 1 or len(weights) > 1:
         raise ValueError(
             f"tune must hold a Penalty, a SampleWeight, or one of each; got {tune!r}."
         )
     return TuneSpec(
         read_penalty(penalties[0]) if penalties else None,
         read_sample_weight(weights[0]) if weights else None,
+        tunes_ratio,
     )
 
 

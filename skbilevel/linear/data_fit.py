@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from skbilevel.linear.preconditioners.cholesky import (
     cholesky_preconditioner,
 )
 from skbilevel.linear.preconditioners.wide import wide_preconditioner
+from skbilevel.linear.proximal.hessians import Hessian, hessian_of_gram, hessian_of_rows
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
 
@@ -56,6 +57,15 @@ class DataFit(ABC):
     def floor(self) -> float:
         """A value below which the data fit is zero for every purpose."""
 
+    @property
+    @abstractmethod
+    def is_quadratic(self) -> bool:
+        """Whether its Hessian is constant."""
+
+    @abstractmethod
+    def columns(self, mask: Array) -> DataFit:
+        """Return the data fit of some columns, which include any intercept."""
+
     @abstractmethod
     def image(self, vector: Array) -> Array:
         """Return the image of a change of the coefficients."""
@@ -69,6 +79,11 @@ class DataFitState(ABC):
     """A data fit at one set of coefficients, evaluated on demand."""
 
     image: Array
+
+    @property
+    @abstractmethod
+    def n_outputs(self) -> int:
+        """The number of margins of a row."""
 
     def prefetch(self) -> None:  # noqa: B027
         """Say that the values or the gradient will be needed."""
@@ -93,6 +108,10 @@ class DataFitState(ABC):
     @abstractmethod
     def hessian(self, n_outputs: int) -> Array:
         """Return shape (n_models, n_columns, n_outputs, n_columns, n_outputs)."""
+
+    @abstractmethod
+    def hessian_on(self, model: int, index: Array) -> Hessian:
+        """Return one model's Hessian in some of its flattened coefficients."""
 
     @abstractmethod
     def preconditioner(
@@ -123,6 +142,15 @@ class RowDataFit(DataFit):
     loss: RowLoss
     target: Array
     weights: Array
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.convex_loss.is_quadratic
+
+    def columns(self, mask: Array) -> RowDataFit:
+        if mask.all():
+            return self
+        return replace(self, design=self.design.columns(mask[: self.design.n_features]))
 
     def image(self, vector: Array) -> Array:
         return self.design.margins(vector)
@@ -190,6 +218,10 @@ class RowState(DataFitState):
         self.data_fit = data_fit
         self.image = margins
 
+    @property
+    def n_outputs(self) -> int:
+        return len(self.data_fit.target)
+
     @cached_property
     def losses(self) -> Array:
         """Each model's unweighted loss on each row."""
@@ -252,6 +284,11 @@ class RowState(DataFitState):
             hessian[:, -1, :, -1] += curvature[:, None, None]
         return hessian
 
+    def hessian_on(self, model: int, index: Array) -> Hessian:
+        own, curvature = self.data_fit, self._curvature[model, None]
+        rows = np.maximum(curvature, _MIN_CURVATURE), own.weights[model]
+        return hessian_of_rows(own.design, own.convex_loss, *rows, index, self.n_outputs)
+
     def preconditioner(
         self, penalty: Array, previous: LinearPreconditioner | None
     ) -> LinearPreconditioner:
@@ -294,6 +331,17 @@ class GramDataFit(DataFit):
     def floor(self) -> float:
         return self._floor
 
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    def columns(self, mask: Array) -> GramDataFit:
+        if mask.all():
+            return self
+        gradient, grams = self.origin_gradient[:, mask], self.grams[:, mask][..., mask]
+        expansion = Expansion(self.origin_values, gradient, grams)
+        return GramDataFit(self.origin[:, mask], expansion, self._floor)
+
     def image(self, vector: Array) -> Array:
         image: Array = self.grams @ vector
         return image
@@ -308,6 +356,10 @@ class _GramState(DataFitState):
     def __init__(self, data_fit: GramDataFit, coef: Array, gradient: Array) -> None:
         self._data_fit, self._coef = data_fit, coef
         self.image = gradient
+
+    @property
+    def n_outputs(self) -> int:
+        return int(self._coef.shape[2])
 
     @cached_property
     def values(self) -> Array:
@@ -331,6 +383,9 @@ class _GramState(DataFitState):
         grams = self._data_fit.grams
         hessian: Array = np.einsum("mij,kl->mikjl", grams, np.eye(n_outputs))
         return hessian
+
+    def hessian_on(self, model: int, index: Array) -> Hessian:
+        return hessian_of_gram(self._data_fit.grams[model], index, self.n_outputs)
 
     def preconditioner(
         self, penalty: Array, previous: LinearPreconditioner | None

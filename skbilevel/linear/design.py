@@ -118,7 +118,16 @@ class Design(ABC):
 
     def columns(self, mask: Array) -> Design:
         """Return the design of some features."""
+        if mask.all():
+            return self
         return make_design(self._X[:, mask], self.intercept, self.offset[mask])
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        """Return a dense copy of some rows and columns, less their offset."""
+        raw, block = self._X[rows], np.ones((self.n_columns, len(rows)))
+        raw = raw.toarray() if sparse.issparse(raw) else raw
+        np.subtract(raw.T, self.offset[:, None], out=block[: self.n_features])
+        return block[columns].T
 
     def margins(self, coef: Array) -> Array:
         """Return the margins, of shape (n_models, n_outputs, n_rows)."""

@@ -51,7 +51,7 @@ class Objective:
 
     def at(self, coef: Array) -> Point:
         """Return the objective at `coef`."""
-        return _LinearPoint(self, coef, self.data_fit.at(coef))
+        return LinearPoint(self, coef, self.data_fit.at(coef))
 
     def fit(
         self, start: Array, tol: float, max_iter: int, geometry: Geometry | None = None
@@ -60,7 +60,9 @@ class Objective:
         return AGD(max_iter=max_iter).solve(self.at(start), geometry or Geometry(), tol)
 
 
-class _LinearPoint(Point):
+class LinearPoint(Point):
+    """An `Objective` at given coefficients."""
+
     def __init__(self, objective: Objective, coef: Array, state: DataFitState) -> None:
         self._objective, self._state = objective, state
         self._regularizer = objective.regularizer
@@ -99,7 +101,7 @@ class _LinearPoint(Point):
         coef += self.y
         image += self._state.image
         state = self._objective.data_fit.at(coef, image)
-        return _LinearPoint(self._objective, coef, state)
+        return type(self)(self._objective, coef, state)
 
     def slope(self, direction: Direction) -> float:
         slope = self._state.slope(direction.vector, direction.images[0])

@@ -72,3 +72,68 @@ class L2Regularizer:
         is_own = self.groups[..., None] == np.arange(self.n_groups)
         matrix: Array = self.gradient(coef)[..., None] * is_own
         return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class ElasticNetRegularizer:
+    """``sum(l1 * abs(coef))`` plus `ridge`, with ``l1 ~ exp(x[groups])``.
+
+    The arrays have shape (n_columns, 1).
+    """
+
+    l1: Array
+    groups: Array
+    ridge: L2Regularizer
+    #: Marks the columns whose coefficients may not be negative.
+    is_positive: Array
+
+    def flattened(self, n_outputs: int) -> tuple[Array, Array, Array]:
+        """Return the L1 and the L2 penalty and the constraint of each coefficient."""
+        l1, l2 = self.l1.repeat(n_outputs), self.ridge.curvature.repeat(n_outputs)
+        return l1, l2, self.is_positive.repeat(n_outputs)
+
+    def near(self, coef: Array, damping: Array, columns: Array) -> FixedSigns:
+        """Return the penalty on some columns, while `coef` keeps its signs."""
+        own = self.ridge
+        ridge = L2Regularizer(own.curvature[columns], own.groups[columns], own.n_groups)
+        slopes = self.l1[columns] * np.sign(coef)
+        return FixedSigns(slopes, self.groups[columns], ridge, damping, coef)
+
+
+@dataclass(frozen=True, eq=False)
+class FixedSigns:
+    """The `Regularizer` that an elastic net is while no coefficient changes sign."""
+
+    slopes: Array
+    groups: Array
+    ridge: L2Regularizer
+    #: A slight pull towards `centre`, which makes the minimum unique.
+    damping: Array
+    centre: Array
+
+    @property
+    def curvature(self) -> Array:
+        return np.asarray(self.ridge.curvature + self.damping)
+
+    def value(self, coef: Array) -> float:
+        pull = dot(self.damping, np.square(coef - self.centre)) / 2
+        return dot(self.slopes, coef) + self.ridge.value(coef) + pull
+
+    def gradient(self, coef: Array) -> Array:
+        pull = self.damping * (coef - self.centre)
+        return np.asarray(self.slopes + self.ridge.gradient(coef) + pull)
+
+    def grad_x(self, coef: Array, state: DataFitState) -> Array:
+        return np.asarray(self._of_l1(coef) + self.ridge.grad_x(coef, state))
+
+    def cross(self, coef: Array, state: DataFitState, vector: Array) -> Array:
+        return np.asarray(self._of_l1(vector) + self.ridge.cross(coef, state, vector))
+
+    def cross_matrix(self, coef: Array, state: DataFitState) -> Array:
+        is_own = self.groups[..., None] == np.arange(self.ridge.n_groups)
+        of_l1 = self.slopes[..., None] * is_own
+        return np.asarray(of_l1 + self.ridge.cross_matrix(coef, state))
+
+    def _of_l1(self, vector: Array) -> Array:
+        products = np.einsum("mck,mck->c", self.slopes, vector)
+        return np.bincount(self.groups.ravel(), products, self.ridge.n_groups)

@@ -117,12 +117,8 @@ class Point(ABC):
     def blocks(self) -> Blocks:
         """Return the second derivatives as matrices."""
         units = np.eye(self.y.size).reshape(-1, *self.y.shape)
-        hessian = np.array(
-            [self.hvp(decrement_scale).ravel() for decrement_scale in units]
-        )
-        cross = np.array(
-            [self.cross(decrement_scale).ravel() for decrement_scale in units]
-        )
+        hessian = np.array([self.hvp(unit).ravel() for unit in units])
+        cross = np.array([self.cross(unit).ravel() for unit in units])
         return Blocks((hessian + hessian.T)[None] / 2, cross[None])
 
     def preconditioner(

@@ -73,6 +73,11 @@ class Problem(ABC):
     is_minimax: bool = False
 
     @property
+    def has_kinks(self) -> bool:
+        """Whether the hypergradient may jump, and so need not vanish at a minimum."""
+        return False
+
+    @property
     @abstractmethod
     def parts(self) -> Sequence[Part]:
         """The parts, whose upper functions add up."""

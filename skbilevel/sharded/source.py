@@ -63,6 +63,11 @@ class ShardedSource:
 
 def _check_arguments(arguments: FitArguments, backend: Backend) -> None:
     """Refuse what cannot be sharded, before any data is read."""
+    if not arguments.model.is_smooth:
+        raise ValueError(
+            "An L1 penalty or positive=True cannot take Dask input, since its solver "
+            "reads a few columns at a time; call compute() on X, or use an L2 penalty."
+        )
     if backend.is_noisy:
         raise ValueError(
             f"backend={type(backend).__name__} draws batches from all the rows, so it "

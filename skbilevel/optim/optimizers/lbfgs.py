@@ -78,6 +78,8 @@ class LBFGS(Optimizer):
             if found is None and pairs:
                 pairs.clear()
                 continue
+            if found is None and run.problem.has_kinks:
+                break
             if found is None:
                 # Rounding or a kink may end the descent a little short of tol.
                 scale = run.problem.scale(here.value)
@@ -142,6 +144,8 @@ def _line_search(run: Run, here: Trial, step: Array) -> tuple[Trial | None, bool
                 break
             step = step / _PROJECTION_SHRINK  # its projection is no descent direction
             continue
+        if run.problem.has_kinks and -slope <= run.tol * run.problem.scale(here.value):
+            break
         trial = run.evaluate(x, here, run.slope_at(here) / _EXPECTED_REDUCTION)
         rise, end_slope = trial.value - here.value, dot(trial.gradient, x - here.x)
         # Where values are within their noise, slopes decide (Hager and Zhang).

@@ -40,7 +40,7 @@ _FLAT = 1e-2
 _KNOT_MARGIN = 1e-3
 
 
-class _Knot(NamedTuple):
+class Knot(NamedTuple):
     """An evaluated point, which is a knot of the cubic Hermite spline."""
 
     x: float
@@ -67,6 +67,7 @@ class ScalarSearch(Optimizer):
     barrier: float = math.inf
 
     compares_values = True
+    gain_factor = _GAIN_FACTOR
 
     def descend(self, run: Run, here: Trial) -> Steps:
         knots, best, ends = [_knot(here)], here, [here, here]
@@ -87,7 +88,7 @@ class ScalarSearch(Optimizer):
             yield here
         return Outcome(best)
 
-    def _propose(self, run: Run, knots: list[_Knot], best: Trial) -> float | None:
+    def _propose(self, run: Run, knots: list[Knot], best: Trial) -> float | None:
         low, high = run.box.low.item(), run.box.high.item()
         tolerance = run.tol * run.problem.scale(best.value)
         sides = [(knots, -1, low, self.span[0]), (knots[::-1], 1, high, self.span[1])]
@@ -100,7 +101,7 @@ class ScalarSearch(Optimizer):
             _cubic_minimum(left, right, tolerance) for left, right in pairwise(knots)
         ]
         value, x = min(minima, default=(math.inf, 0.0))
-        least_gain = tolerance * min(_GAIN_FACTOR * run.tol, 1)
+        least_gain = tolerance * min(self.gain_factor * run.tol, 1)
         if value < best.value - least_gain - run.problem.floor:
             return x
         for inwards, sign, bound, edge in sides:
@@ -113,8 +114,8 @@ class ScalarSearch(Optimizer):
         return None
 
 
-def _knot(trial: Trial) -> _Knot:
-    return _Knot(trial.x.item(), trial.value, trial.gradient.item())
+def _knot(trial: Trial) -> Knot:
+    return Knot(trial.x.item(), trial.value, trial.gradient.item())
 
 
 def _start_for(x: float, trials: list[Trial]) -> Trial:
@@ -131,7 +132,7 @@ def _start_for(x: float, trials: list[Trial]) -> Trial:
     return near._replace(estimates=moved)
 
 
-def _extrapolation(run: Run, inwards: list[_Knot], tolerance: float) -> float:
+def _extrapolation(run: Run, inwards: list[Knot], tolerance: float) -> float:
     """Return how far to walk beyond the outermost knot."""
     end, max_step = inwards[0], run.problem.max_step
     if len(inwards) == 1:
@@ -145,7 +146,7 @@ def _extrapolation(run: Run, inwards: list[_Knot], tolerance: float) -> float:
     return max_step
 
 
-def _cubic_minimum(left: _Knot, right: _Knot, tolerance: float) -> tuple[float, float]:
+def _cubic_minimum(left: Knot, right: Knot, tolerance: float) -> tuple[float, float]:
     """Return the value and place of the cubic's minimum between two knots."""
     width = right.x - left.x
     start, end = left.slope * width, right.slope * width

@@ -3,18 +3,31 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
 from skbilevel.linear.design import Design
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.reduction import merge_columns
-from skbilevel.linear.regularizers import L2Regularizer
+from skbilevel.linear.regularizers import ElasticNetRegularizer, L2Regularizer
+from skbilevel.linear.proximal.solver import solve_elastic_net
+from skbilevel.linear.proximal.duality import duality_gaps
+from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.model.export import set_fitted_attributes
+
+
+class _Fit(NamedTuple):
+    design: Design
+    coef: Array
+    n_iter: int
+    converged: bool
 
 
 def fit_into(
@@ -27,6 +40,28 @@ def fit_into(
     max_iter: int = 10_000,
 ) -> Array:
     """Fit all the rows under each column's `penalty`, and return the coefficients."""
+    fit = _fit_ridge if training.model.is_smooth else _fit_elastic_net
+    design, coef, n_iter, converged = fit(training, penalty, start, tol, max_iter)
+    if not converged:
+        warnings.warn(
+            f"The fit of {type(estimator).__name__} had not converged after "
+            f"{n_iter} steps. Scale the columns of X, or raise the "
+            "penalty or max_iter.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    slopes, intercepts = unpack(training, design, coef)
+    set_fitted_attributes(estimator, slopes, intercepts, training.classes, max(n_iter, 1))
+    if hasattr(estimator, "dual_gap_"):
+        gaps = duality_gaps(training.data_fit(), _elastic_net(training, penalty), coef)
+        gaps /= training.scale.penalty_unit
+        estimator.dual_gap_ = gaps if len(gaps) > 1 else gaps[0]
+    return design.expand(coef)
+
+
+def _fit_ridge(
+    training: TrainingSet, penalty: Array, start: Array | None, tol: float, max_iter: int
+) -> _Fit:
     data_fit = training.data_fit()
     if merged := merge_columns(data_fit.design, penalty[:, 0]):
         data_fit = replace(data_fit, design=merged)
@@ -34,18 +69,27 @@ def fit_into(
         start = None if start is None else merged.contract(start)
     start = data_fit.baseline if start is None else start[None]
     solution = Objective(data_fit, L2Regularizer.of(penalty)).fit(start, tol, max_iter)
-    if not solution.converged:
-        warnings.warn(
-            f"The fit of {type(estimator).__name__} had not converged after "
-            f"{solution.n_iter} steps. Scale the columns of X, or raise the "
-            "penalty or max_iter.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    slopes, intercepts = unpack(training, data_fit.design, solution.point.y[0])
-    n_iter = max(solution.n_iter, 1)
-    set_fitted_attributes(estimator, slopes, intercepts, training.classes, n_iter)
-    return data_fit.design.expand(solution.point.y[0])
+    coef = solution.point.y[0]
+    return _Fit(data_fit.design, coef, solution.n_iter, solution.converged)
+
+
+def _elastic_net(training: TrainingSet, penalty: Array) -> ElasticNetRegularizer:
+    model, columns = training.model, np.arange(len(penalty))[:, None]
+    is_positive = model.positive & (columns < training.rows.design.n_features)
+    penalties = ElasticNetMap(0 * columns, penalty, model.l1_ratio, is_positive)
+    return penalties.elastic_net(np.zeros(1))
+
+
+def _fit_elastic_net(
+    training: TrainingSet, penalty: Array, start: Array | None, tol: float, max_iter: int
+) -> _Fit:
+    data_fit, regularizer = training.data_fit(), _elastic_net(training, penalty)
+    start = data_fit.baseline if start is None else start[None]
+    solution = solve_elastic_net(data_fit, regularizer, start, tol, max_iter, Counter())
+    coef = solution.coef[0]
+    if training.loss.is_redundant and data_fit.design.intercept and not penalty[-1]:
+        coef[-1] -= data_fit.design.unpack(coef)[1].mean()  # as scikit-learn has them
+    return _Fit(data_fit.design, coef, solution.n_iter, solution.converged)
 
 
 def unpack(training: TrainingSet, design: Design, coef: Array) -> tuple[Array, Array]:

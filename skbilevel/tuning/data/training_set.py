@@ -147,8 +147,8 @@ class TrainingSet:
         counts = np.bincount(codes, draws * self.rows.design.counts)
         if self.loss.is_redundant and np.count_nonzero(counts) == 2:
             # Given two classes, scikit-learn fits one margin. Splitting it between
-            # two would halve the penalty.
-            given = given.scaled(0.5)
+            # two would halve an L2 penalty, and leave an L1 penalty as it is.
+            given = given.scaled((1 + (self.model.l1_ratio or 0)) / 2)
         if (class_weight := self.model.class_weight) is None:
             return given
         if (factors := self.class_factors) is not None:

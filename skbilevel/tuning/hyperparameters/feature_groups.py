@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap, PenaltyMap
 from skbilevel.tuning.hyperparameters.spec import GroupsBy, PenaltySpec
 from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.model.preprocessor import Preprocessor, distinct
@@ -48,6 +48,10 @@ class Groups:
             # The estimators that take several penalties leave the intercept free.
             intercept = model.intercept_share if self.is_uniform else 0.0
             index, shares = np.append(index, 0), np.append(shares, intercept)
+        if not model.is_smooth:
+            is_positive = model.positive & (np.arange(len(index)) < len(self.index))
+            columns = index[:, None], shares[:, None]
+            return ElasticNetMap(*columns, model.l1_ratio, is_positive[:, None])
         outputs = np.arange(len(self.names) if self.is_by_target else 1)
         return PenaltyMap(index[:, None] + outputs, shares[:, None] + 0 * outputs)
 

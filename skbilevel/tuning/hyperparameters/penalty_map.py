@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skbilevel.linear.regularizers import L2Regularizer
+from skbilevel.linear.regularizers import ElasticNetRegularizer, L2Regularizer
 from skbilevel.optim.arrays import Array
 
 
@@ -37,7 +37,7 @@ class PenaltyMap:
     def tied(self, centre: Array | float) -> PenaltyMap:
         """Return the map in which one variable adds to each group's `centre`."""
         shares = self.penalty(centre) if isinstance(centre, np.ndarray) else self.shares
-        return PenaltyMap(np.zeros_like(self.index), shares)
+        return replace(self, index=np.zeros_like(self.index), shares=shares)
 
     def group_means(self, values: Array, size: int) -> Array:
         """Average one value per feature over each group, or else take the median."""
@@ -57,3 +57,32 @@ class PenaltyMap:
     def regularizer(self, x: Array) -> L2Regularizer:
         """Return the penalty term at x."""
         return L2Regularizer(self.penalty(x), self.index, len(x))
+
+
+@dataclass(frozen=True, eq=False)
+class ElasticNetMap(PenaltyMap):
+    """Splits each coefficient's penalty into an L1 and an L2 part.
+
+    With no `l1_ratio`, the last entry of x is that ratio.
+    """
+
+    l1_ratio: float | None
+    #: Marks the columns whose coefficients may not be negative.
+    is_positive: Array
+    #: The factors of the two parts. Their units differ, so a search balances them.
+    units: tuple[float, float] = (1.0, 1.0)
+
+    def elastic_net(self, x: Array) -> ElasticNetRegularizer:
+        """Return the penalty term. Its variables are the log L1, then L2, strengths."""
+        size, penalty = len(x) - (self.l1_ratio is None), self.penalty(x)
+        ratio = x[-1] if self.l1_ratio is None else self.l1_ratio
+        l1, l2 = ratio * self.units[0] * penalty, (1 - ratio) * self.units[1] * penalty
+        ridge = L2Regularizer(l2, self.index + size, 2 * size)
+        return ElasticNetRegularizer(l1, self.index, ridge, self.is_positive)
+
+    def pull_back(self, x: Array, gradient: Array) -> Array:
+        """Turn a gradient in the variables of `elastic_net` into one in x."""
+        of_l1, of_l2 = gradient.reshape(2, -1)
+        if self.l1_ratio is not None:
+            return np.asarray(of_l1 + of_l2)
+        return np.append(of_l1 + of_l2, of_l1.sum() / x[-1] - of_l2.sum() / (1 - x[-1]))

@@ -47,6 +47,7 @@ class TuneSpec:
 
     penalty: PenaltySpec | None
     weight: WeightSpec | None
+    tunes_ratio: bool = False
 
     @property
     def includes_trusted(self) -> bool:
@@ -56,6 +57,12 @@ class TuneSpec:
     def check(self, model: ModelSpec, has_validation: bool, has_sources: bool) -> None:
         """Refuse what does not suit the model or the arguments of ``fit``."""
         by = None if self.weight is None else self.weight.by
+        if by is not None and not model.is_smooth:
+            raise ValueError(
+                "Sample weights can be tuned only under a plain L2 penalty, since the "
+                "model of their noise needs smooth fits. Tune them with such a model, "
+                "and pass its sample_weight_ to this search's fit."
+            )
         if (by == "source") != has_sources:
             raise ValueError(
                 "SampleWeight(by='source') and fit(..., sources=...) go together; "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.linear_model import (
+    ElasticNet,
     GammaRegressor,
+    Lasso,
     LogisticRegression,
     PoissonRegressor,
     Ridge,
@@ -33,6 +35,8 @@ from skbilevel.tuning.model.scale import AveragedLossScale, LossScale
 from skbilevel.tuning.protocols import ClassWeight
 
 T = TypeVar("T")
+
+_L1_SOLVERS = ("auto", "saga", "newton-cd", "newton-cd-gram")
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,30 @@ class ModelSpec:
     is_per_feature: bool = False
     #: The setting that limits it to two classes, if one does.
     binary_only: str = ""
+    #: The share of the penalty that is L1, or None if the search is to find it.
+    l1_ratio: float | None = 0.0
+    positive: bool = False
+    #: What it must be set to if it is to take any l1_ratio; None if it never can.
+    ratio_settings: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
+        check_flag("positive", self.positive)
+        check_number("l1_ratio", self.l1_ratio, zero=True, at_most=1)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has neither an L1 penalty nor a constraint."""
+        return self.l1_ratio == 0 and not self.positive
+
+    @property
+    def can_hold_result(self) -> bool:
+        """Whether its parameters can express one tuned penalty."""
+        return self.l1_ratio is not None or self.ratio_settings is not None
+
+    def with_free_ratio(self) -> ModelSpec:
+        """Return the model whose l1_ratio is tuned, which liblinear could not fit."""
+        return replace(self, l1_ratio=None, intercept_share=0.0, binary_only="")
 
     @property
     def is_balanced(self) -> bool:
@@ -129,32 +154,46 @@ def _liblinear(
     loss: str | Loss,
     binary_only: str = "",
     parameter: str = "C",
+    l1_ratio: float = 0.0,
 ) -> ModelSpec:
     """Describe a model of liblinear's, which penalises the intercept."""
     scaling = _setting(estimator, "intercept_scaling", 1.0)
     check_number("intercept_scaling", scaling, optional=False)
-    share = scaling**-2.0 if estimator.fit_intercept else 0.0
-    model = _model(estimator, loss, parameter)
+    share = scaling ** (l1_ratio - 2.0) if estimator.fit_intercept else 0.0
+    model = replace(_model(estimator, loss, parameter), l1_ratio=l1_ratio)
     return replace(model, intercept_share=share, binary_only=binary_only)
 
 
-def _refuse_l1(alternative: str) -> ValueError:
-    return _refuse(
-        "an L1 or elastic-net penalty, which is not smooth",
-        f"use a pure L2 penalty (l1_ratio=0), or {alternative}",
-    )
-
-
 def _read_ridge(estimator: BaseEstimator) -> ModelSpec:
-    if estimator.positive:
-        raise _refuse(
-            "positive=True, whose solution is not smooth in the penalty",
-            "set positive=False, or use GridSearchCV",
-        )
     model = _model(estimator, "squared_error", "alpha")
     return replace(
-        model, is_multi_output=not model.is_classifier, balances_weights=False
+        model,
+        is_multi_output=not model.is_classifier,
+        balances_weights=False,
+        positive=estimator.positive,
     )
+
+
+def _read_elastic_net(estimator: BaseEstimator) -> ModelSpec:
+    return replace(
+        _model(estimator, "squared_error", "alpha"),
+        scale=AveragedLossScale,
+        is_multi_output=True,
+        l1_ratio=read_ratio(estimator.l1_ratio),
+        positive=estimator.positive,
+        ratio_settings=None if isinstance(estimator, Lasso) else {},
+    )
+
+
+def read_ratio(l1_ratio: float) -> float:
+    """Return a valid l1_ratio."""
+    check_number("l1_ratio", l1_ratio, zero=True, at_most=1, optional=False)
+    return float(l1_ratio)
+
+
+def _solver_for_l1(estimator: BaseEstimator, solver: str) -> dict[str, str]:
+    """Return the setting of a solver that takes any l1_ratio, if it has another."""
+    return {} if estimator.solver in _L1_SOLVERS else {"solver": solver}
 
 
 def _logistic_parameter(estimator: BaseEstimator) -> str:
@@ -173,8 +212,8 @@ def _read_logistic(estimator: BaseEstimator) -> ModelSpec:
     penalty = getattr(estimator, "penalty", "deprecated")
     if penalty is None:
         raise _refuse("penalty=None", "remove that, and set a large C if need be")
-    if penalty == "l1" or (penalty != "l2" and estimator.l1_ratio):
-        raise _refuse_l1("LogisticRegressionCV")
+    given = estimator.l1_ratio if penalty == "elasticnet" else estimator.l1_ratio or 0
+    ratio = read_ratio({"l1": 1, "l2": 0}.get(penalty, given))
     multi_class = _setting(estimator, "multi_class", "auto")
     if multi_class != "auto":
         raise _refuse(
@@ -183,14 +222,16 @@ def _read_logistic(estimator: BaseEstimator) -> ModelSpec:
             "one model per class",
         )
     parameter = _logistic_parameter(estimator)
+    model = replace(_model(estimator, "log_loss", parameter), l1_ratio=ratio)
     if estimator.solver == "liblinear":
-        return _liblinear(estimator, "log_loss", "solver='liblinear'", parameter)
-    return _model(estimator, "log_loss", parameter)
+        model = _liblinear(estimator, "log_loss", "solver='liblinear'", parameter, ratio)
+    settings = _solver_for_l1(estimator, "saga")
+    if penalty in ("l1", "l2"):
+        settings["penalty"] = "elasticnet"
+    return replace(model, ratio_settings=settings)
 
 
 def _read_svc(estimator: BaseEstimator) -> ModelSpec:
-    if estimator.penalty != "l2":
-        raise _refuse("an L1 penalty, which is not smooth", "use penalty='l2'")
     if estimator.loss != "squared_hinge" or estimator.multi_class != "ovr":
         raise _refuse(
             "the plain hinge loss, which is not smooth",
@@ -198,7 +239,8 @@ def _read_svc(estimator: BaseEstimator) -> ModelSpec:
         )
     # With several classes, liblinear weighs a class in its own model alone.
     binary_only = "" if estimator.class_weight is None else "LinearSVC's class_weight"
-    return _liblinear(estimator, "squared_hinge", binary_only)
+    ratio = float(estimator.penalty == "l1")
+    return _liblinear(estimator, "squared_hinge", binary_only, l1_ratio=ratio)
 
 
 def _read_svr(estimator: BaseEstimator) -> ModelSpec:
@@ -211,9 +253,11 @@ def _read_svr(estimator: BaseEstimator) -> ModelSpec:
 
 
 def _glm(estimator: BaseEstimator, loss: str | Loss) -> ModelSpec:
-    if _setting(estimator, "l1_ratio", 0):  # from scikit-learn 1.10
-        raise _refuse_l1("GridSearchCV")
-    return replace(_model(estimator, loss, "alpha"), scale=AveragedLossScale)
+    model = replace(_model(estimator, loss, "alpha"), scale=AveragedLossScale)
+    if not hasattr(estimator, "l1_ratio"):  # before scikit-learn 1.10
+        return model
+    ratio, settings = read_ratio(estimator.l1_ratio), _solver_for_l1(estimator, "auto")
+    return replace(model, l1_ratio=ratio, ratio_settings=settings)
 
 
 def _read_tweedie(estimator: BaseEstimator) -> ModelSpec:
@@ -231,6 +275,8 @@ def _read_tweedie(estimator: BaseEstimator) -> ModelSpec:
 _READERS: dict[type, Callable[[BaseEstimator], ModelSpec]] = {
     Ridge: _read_ridge,
     RidgeClassifier: _read_ridge,
+    Lasso: _read_elastic_net,
+    ElasticNet: _read_elastic_net,
     LogisticRegression: _read_logistic,
     PoissonRegressor: lambda estimator: _glm(estimator, "poisson"),
     GammaRegressor: lambda estimator: _glm(estimator, "gamma"),
@@ -280,7 +326,7 @@ def read_model(estimator: BaseEstimator) -> ModelSpec:
         )
     supported = ", ".join(kind.__name__ for kind in _READERS)
     raise ValueError(
-        f"estimator must be a smooth L2-penalised linear model ({supported}), or a "
-        f"Pipeline that ends in one, but is {estimator!r}; use GridSearchCV for L1, "
-        "elastic net, trees and other models."
+        f"estimator must be a penalised linear model ({supported}), or a Pipeline "
+        f"that ends in one, but is {estimator!r}; use GridSearchCV for trees and other "
+        "models."
     )

@@ -82,6 +82,8 @@ def _quick_settings(estimator: BaseEstimator) -> dict[str, object]:
         quick["verbose"] = 0
     if given.get("random_state", 0) is None:  # or NumPy's global state would move
         quick["random_state"] = 0
+    if np.ndim(given.get("precompute")):  # a Gram matrix of the user's rows
+        quick["precompute"] = False
     if isinstance(given.get("class_weight"), Mapping):
         quick["class_weight"] = None
     return quick
@@ -108,9 +110,13 @@ def set_fitted_attributes(
     estimator.intercept_ = (
         intercepts if np.ndim(estimator.intercept_) else intercepts[0]
     )
-    if np.ndim(estimator.n_iter_):
+    if isinstance(estimator.n_iter_, list):
+        estimator.n_iter_ = [n_iter] * len(slopes)
+    elif np.ndim(estimator.n_iter_):
         estimator.n_iter_ = np.full_like(estimator.n_iter_, n_iter)
     elif estimator.n_iter_ is not None:
         estimator.n_iter_ = n_iter
+    if hasattr(estimator, "dual_gap_"):  # only a refit measures it
+        estimator.dual_gap_ = estimator.dual_gap_ * np.nan
     if hasattr(estimator, "solver"):
         estimator.solver_ = "agd"

@@ -9,12 +9,13 @@ import numpy as np
 
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective, ZeroDerivatives
+from skbilevel.linear.proximal.solver import solve_elastic_net
 from skbilevel.optim.agd import Geometry
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Part
 from skbilevel.tuning.data.folds import Fold
-from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap, PenaltyMap
 from skbilevel.tuning.hyperparameters.weight_map import (
     Reweighted,
     RowWeights,
@@ -128,5 +129,9 @@ class FoldBatch(Part):
         self, x: Array, start: Array, tol: float, geometry: Geometry | None = None
     ) -> tuple[Array, Geometry]:
         """Return the folds' coefficients at x, and the geometry of the solve."""
+        if isinstance(self.penalties, ElasticNetMap):
+            problem = self.train.data_fit, self.penalties.elastic_net(x)
+            found = solve_elastic_net(*problem, start, tol, _FIT_MAX_ITER, Counter())
+            return found.coef, Geometry()
         solution = self._lower(x).fit(start, tol, _FIT_MAX_ITER, geometry)
         return solution.point.y, solution.geometry

@@ -10,6 +10,7 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.problem import Accuracy, Part, Problem
+from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 from skbilevel.tuning.objective.base import Coefs, Evaluation, Observer, Precision
 from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.objective.fold_batch import FoldBatch
@@ -55,6 +56,10 @@ class FoldProblem(Problem):
     def parts(self) -> Sequence[Part]:
         return self.batches
 
+    @property
+    def has_kinks(self) -> bool:
+        return isinstance(self.batches[0].penalties, ElasticNetMap)
+
     def split(self, y: Coefs) -> list[Array]:
         coefs = iter(y)
         return [np.stack([next(coefs) for _ in b.baseline]) for b in self.batches]
@@ -83,7 +88,8 @@ class FoldProblem(Problem):
 
     def has_stalled(self, value: float, gain: float, tol: float) -> bool:
         # Thousands of tied variables can move on with no effect on the predictions.
-        return self.prior.shrinkage > 0 and gain <= tol * self.scale(value)
+        may_stall = self.prior.shrinkage > 0 or self.has_kinks
+        return may_stall and gain <= tol * self.scale(value)
 
     @property
     def floor(self) -> float:

@@ -78,7 +78,7 @@ class Recorder:
     def __init__(
         self,
         scoring: StageScoring,
-        describe: Callable[[Array], dict[str, float]],
+        describe: Callable[[Evaluation], dict[str, float]],
         listener: Callable[[Evaluation], None],
     ) -> None:
         self._scoring, self._describe, self._listener = scoring, describe, listener
@@ -101,7 +101,7 @@ class Recorder:
         scores = score(point) if score else [{"score": -c} for c in point.criteria]
         self._scores.append(scores)
         self._metrics |= dict.fromkeys(name for each in scores for name in each)
-        row = self._describe(point.x) | {
+        row = self._describe(point) | {
             "mean_test_criterion": float(point.criteria.mean()),
             "std_test_criterion": float(point.criteria.std()),
             "objective": point.value,

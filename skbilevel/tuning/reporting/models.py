@@ -20,7 +20,10 @@ from skbilevel.tuning.model.pipeline import final_step
 
 @dataclass(frozen=True, eq=False)
 class CandidateModels:
-    """Turns the groups' log penalties into parameters and estimators."""
+    """Turns a point into parameters and estimators.
+
+    A point x holds the groups' log penalties, and then any tuned l1_ratio.
+    """
 
     splits: Splits
     groups: Groups
@@ -28,30 +31,44 @@ class CandidateModels:
     #: The linear estimator that can hold the result, ready to be given coefficients.
     template: BaseEstimator
 
-    def penalty(self, log_penalties: Array) -> Array:
+    @property
+    def is_own_class(self) -> bool:
+        """Whether the user's estimator can hold the result."""
+        return self.groups.is_uniform and self.splits.training.model.can_hold_result
+
+    def log_penalties(self, x: Array) -> Array:
+        """Return the groups' log penalties, from the last axis."""
+        return x[..., : len(self.groups.names)]
+
+    def l1_ratio(self, x: Array) -> float:
+        """Return the share of the penalty that is L1."""
+        own = self.splits.training.model.l1_ratio
+        return float(x[-1]) if own is None else own
+
+    def penalty(self, x: Array) -> Array:
         """Return each column's penalty, or each target's and column's."""
-        groups, penalties = self.groups, np.exp(log_penalties)
+        groups, penalties = self.groups, np.exp(x)
         if groups.is_by_target:
             return np.repeat(penalties[:, None], len(groups.index), axis=1)
         return np.where(groups.index == UNPENALIZED, 0.0, penalties[groups.index])
 
-    def params(self, log_penalties: Array) -> dict[str, Array | float]:
+    def params(self, x: Array) -> dict[str, object]:
         """Return the parameters of the user's estimator, which may be a pipeline."""
         prefix = final_step(self.splits.preprocessor.estimator)[0]
-        own = self._model_params(log_penalties)
+        own = self._model_params(x)
         return {prefix + name: value for name, value in own.items()}
 
-    def model(self, log_penalties: Array) -> BaseEstimator:
+    def model(self, x: Array) -> BaseEstimator:
         """Return the linear estimator, ready to be given its coefficients."""
         model = copy(self.template)
-        vars(model).update(self._model_params(log_penalties))
+        vars(model).update(self._model_params(x))
         return model
 
     def fold_model(
-        self, fold: Fold, coef: Array, log_penalties: Array
+        self, fold: Fold, coef: Array, x: Array
     ) -> BaseEstimator:
         """Return a fold's fitted linear estimator, which knows only its own classes."""
-        model, training = self.model(log_penalties), self.splits.training
+        model, training = self.model(x), self.splits.training
         slopes, intercepts = unpack(training, fold.train.design, coef)
         classes = training.classes
         if classes is not None and len(seen := fold.train_classes) < len(classes):
@@ -64,20 +81,26 @@ class CandidateModels:
         return model
 
     def fold_estimator(
-        self, fold: Fold, coef: Array, log_penalties: Array
+        self, fold: Fold, coef: Array, x: Array
     ) -> BaseEstimator:
         """Return a fold's fitted estimator, with that fold's transformers."""
         preprocessor = self.splits.features[fold.number].preprocessor
-        return preprocessor.with_model(self.fold_model(fold, coef, log_penalties))
+        return preprocessor.with_model(self.fold_model(fold, coef, x))
 
-    def _model_params(self, log_penalties: Array) -> dict[str, Array | float]:
+    def _model_params(self, x: Array) -> dict[str, object]:
         if not self.tunes_penalty:
             return {}
-        if not self.groups.is_uniform:
-            return {"alpha": self.penalty(log_penalties)}
-        training = self.splits.training
-        own = np.exp(log_penalties) / training.scale.penalty_unit
-        return training.model.params(own if len(own) > 1 else float(own[0]))
+        training, penalties = self.splits.training, np.exp(self.log_penalties(x))
+        params: dict[str, object] = {}
+        if self.is_own_class:
+            own = penalties / training.scale.penalty_unit
+            params |= training.model.params(own if len(own) > 1 else float(own[0]))
+        else:
+            params["alpha"] = float(penalties[0]) if self.groups.is_one else self.penalty(x)
+        if training.model.l1_ratio is None:
+            params["l1_ratio"] = self.l1_ratio(x)
+            params |= self.is_own_class and training.model.ratio_settings or {}
+        return params
 
 
 def _for_classes(by_class: Array, seen: Array, loss: ConvexLoss) -> Array:

@@ -66,11 +66,11 @@ def minimize_objective(
     objective: UpperObjective,
     x: Array,
     coefs: Coefs,
-    bounds: tuple[float, float],
+    bounds: tuple[float, float] | Box,
     options: OuterOptions,
     observer: Observer | None = None,
 ) -> Result:
-    """Minimise from x and its models, with the same bounds on every entry."""
+    """Minimise from x and its models, with bounds for every entry or for each."""
     return minimize(
         objective.problem(options.precision, observer),
         x,
@@ -78,7 +78,7 @@ def minimize_objective(
         backend=options.backend,
         optimizer=options.optimizer or "auto",
         escape=options.escape,
-        bounds=Box(*np.array(bounds)[:, None]),
+        bounds=Box(*np.reshape(bounds, (2, -1))),
         max_iter=options.max_iter,
         tol=options.tol,
         callback=options.callback,

@@ -20,6 +20,7 @@ from skbilevel.tuning.objective.cross_validation import CrossValidation
 from skbilevel.tuning.protocols import Refit, Scoring
 from skbilevel.tuning.reporting.history import History, Recorder, StageScoring
 from skbilevel.tuning.reporting.scoring import FoldScorer
+from skbilevel.tuning.stages.elastic_net import tune_elastic_net
 from skbilevel.tuning.stages.group_weights import group_problem
 from skbilevel.tuning.stages.out_of_fold import OutOfFold
 from skbilevel.tuning.stages.outer import OuterOptions, PenaltySolver
@@ -51,7 +52,7 @@ class Reporting:
     listener: Callable[[Callable[[], BaseEstimator]], None] | None = None
 
     def recorder(
-        self, setup: Setup, describe: Callable[[Array], dict[str, float]]
+        self, setup: Setup, describe: Callable[[Evaluation], dict[str, float]]
     ) -> Recorder:
         """Return the observer of one stage."""
         models, folds, listener = setup.models, setup.folds, self.listener
@@ -140,12 +141,19 @@ def _penalty_stage(
     criterion = criterion_of(setup.training, setup.criterion).with_scale(
         lambda: fit_robustly(OutOfFold.of(setup, np.full(n_groups, space.start))).scale
     )
+    if not setup.training.model.is_smooth:
+        recorder = reporting.recorder(setup, partial(_describe_sparse, setup))
+        found = tune_elastic_net(
+            setup, spec, criterion, solver, recorder, callable(reporting.refit)
+        )
+        history = recorder.finish(found.result, found.floor)
+        return SearchOutcome(setup, found.result, history, found.shrinkage, found.bounds)
     setup = setup.with_folds(
         reduce_columns(
             setup.folds, space.log_variances if setup.groups.is_one else None
         )
     )
-    recorder = reporting.recorder(setup, _describe_penalties)
+    recorder = reporting.recorder(setup, lambda point: _describe_penalties(point.x))
     objective = CrossValidation.of(
         setup.folds, setup.training.loss, criterion, setup.workers
     )
@@ -166,6 +174,13 @@ def _describe_penalties(x: Array) -> dict[str, float]:
         return {}
     low, middle, high = np.exp([x.min(), np.median(x), x.max()]).tolist()
     return {"min_penalty": low, "median_penalty": middle, "max_penalty": high}
+
+
+def _describe_sparse(setup: Setup, point: Evaluation) -> dict[str, float]:
+    pairs = zip(setup.folds, point.coefs, strict=True)
+    counts = [np.count_nonzero(c[: fold.train.design.n_features]) for fold, c in pairs]
+    penalties = _describe_penalties(setup.models.log_penalties(point.x))
+    return penalties | {"mean_n_nonzero_coefs": float(np.mean(counts))}
 
 
 def _pilot_penalties(setup: Setup, spec: PenaltySpec, options: OuterOptions) -> Array:
@@ -192,7 +207,7 @@ def _weight_stage(
     objective = problem.objective
     numbers = {fold.number for fold in objective.folds}
     scored = setup.with_folds([f for f in setup.folds if f.number in numbers])
-    recorder = reporting.recorder(scored, problem.describe)
+    recorder = reporting.recorder(scored, lambda point: problem.describe(point.x))
     result = problem.solve(recorder)
     history = recorder.finish(result, objective.floor)
     weights = problem.learned(history.best.x)

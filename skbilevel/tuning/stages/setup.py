@@ -90,11 +90,11 @@ def assign_groups(splits: Splits, penalty: PenaltySpec | None) -> tuple[Splits, 
         groups, by_fold = group_columns(penalty, refit, folds)
     elif (
         model.is_per_feature
-        or not model.is_multi_output
+        or not (model.is_multi_output and model.is_smooth)
         or penalty.unpenalized is not None
     ):
         raise ValueError(
-            "A penalty for each target needs a Ridge, and no unpenalized columns; "
+            "A penalty for each target needs a plain Ridge, and no unpenalized columns; "
             "otherwise wrap the search in MultiOutputRegressor."
         )
     else:

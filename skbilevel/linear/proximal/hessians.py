@@ -1,0 +1,322 @@
+"""One model's Hessian in some of its coefficients, in the form that is cheapest.
+
+Coefficients are numbered as in the flattened array of shape (n_columns, n_outputs).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skbilevel.linear.design import MAX_SIDE, Design
+from skbilevel.linear.losses import ConvexLoss
+from skbilevel.optim.arrays import Array
+
+#: Multiplies a vector by the inverse of a matrix.
+Inverse: TypeAlias = Callable[[Array], Array]
+
+# This share of the diagonal is added before a factorisation, since columns may be
+# collinear. It is a little above the rounding of a Gram matrix.
+_JITTER = 1e-12
+# A pivot below this share of its diagonal entry shows that columns are collinear.
+_SINGULAR = 1e-10
+# The same two for conjugate gradients and for the kernel form, which round more.
+_DAMPING = 1e-7
+# An inexact Newton step leaves this share of the gradient, or ends after these steps.
+_CG_TOL = 0.02
+_MAX_CG_STEPS = 200
+# A Newton step by conjugate gradients costs about this many multiplications of a dense
+# factorisation for each stored value, since its products wait for memory.
+_CG_COST = 1000
+# Up to this side, a factorisation costs less than the calls of conjugate gradients.
+_CHEAP_SIDE = 300
+# With this many coefficients for each row, the rows' kernel is clearly the smaller.
+_KERNEL_RATIO = 1.3
+# The rows of a softmax's Hessian are summed in blocks of about this many values.
+_BLOCK = 2**18
+_TINY = 1e-100
+
+
+class Hessian(ABC):
+    """The Hessian of the data fit. Its methods add an L2 penalty, `ridge`."""
+
+    diagonal: Array
+    #: Whether `inverse` is exact.
+    is_direct = True
+
+    @abstractmethod
+    def times(self, vectors: Array) -> Array:
+        """Multiply each vector, given along the last axis."""
+
+    @abstractmethod
+    def inverse(self, free: Array, ridge: Array) -> Inverse:
+        """Invert the block of some positions, with damping where it is singular."""
+
+    def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, Array | float]:
+        """Return an inverse of a block for other solvers, and the damping they need."""
+        return self.inverse(free, ridge), 0.0
+
+
+class MatrixHessian(Hessian):
+    """A Hessian that is stored."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix, self.diagonal = matrix, matrix.diagonal() + _TINY
+        self._last: tuple[bytes, Array] = (b"none", matrix)
+
+    def times(self, vectors: Array) -> Array:
+        return np.asarray(vectors @ self._matrix)
+
+    def _block(self, free: Array, ridge: Array) -> Array:
+        block = self._matrix.take(free, 0).take(free, 1)
+        block.flat[:: len(free) + 1] = (self.diagonal + ridge)[free]
+        return block
+
+    def _factor(self, free: Array, ridge: Array) -> Array:
+        """Return a Cholesky factor. The penalty is the same in all calls."""
+        if self._last[0] != (key := free.tobytes()):
+            self._last = key, _cholesky(partial(self._block, free, ridge))
+        return self._last[1]
+
+    def inverse(self, free: Array, ridge: Array) -> Inverse:
+        return partial(_solve, self._factor(free, ridge))
+
+    def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, float]:
+        factor, diagonal = self._factor(free, ridge), (self.diagonal + ridge)[free]
+        if (np.square(factor.diagonal()) > _SINGULAR * diagonal).all():
+            return partial(_solve, factor), 0.0
+        # Of the many solutions, the pseudo-inverse follows the one of least norm.
+        scales = diagonal**-0.5
+        values, axes = np.linalg.eigh(self._block(free, ridge) * np.outer(scales, scales))
+        is_kept = values > _JITTER * values[-1]
+        root = scales[:, None] * axes[:, is_kept] / np.sqrt(values[is_kept])
+        return lambda vector: root @ (vector @ root), 0.0
+
+
+def _cholesky(make: Callable[[], Array]) -> Array:
+    """Factorise a matrix, with more on its diagonal if rounding has spoilt it."""
+    for share in (_JITTER, _DAMPING, 1.0):
+        matrix = make()
+        matrix.flat[:: len(matrix) + 1] *= 1 + share
+        factor, failure = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+        if not failure:
+            return np.asarray(factor)
+    raise ValueError("The curvature of the loss is not finite; rescale X and y.")
+
+
+def _solve(factor: Array, vector: Array) -> Array:
+    return np.asarray(lapack.dpotrs(factor, vector, lower=1)[0])
+
+
+class KernelHessian(Hessian):
+    """``root.T @ root`` for a wide `root`, inverted by Woodbury's identity."""
+
+    def __init__(self, root: Array) -> None:
+        # One row for each coefficient, since it is those that are selected.
+        self._columns = np.ascontiguousarray(root.T)
+        self.diagonal = np.einsum("ij,ij->j", root, root) + _TINY
+
+    def times(self, vectors: Array) -> Array:
+        return np.asarray(vectors @ self._columns @ self._columns.T)
+
+    def _smaller(self, free: Array, ridge: Array) -> MatrixHessian | None:
+        """Return the stored block, if the kernel would not serve better."""
+        n_rows = self._columns.shape[1]
+        n_damped = np.count_nonzero((ridge > _DAMPING * self.diagonal)[free])
+        if n_damped > n_rows > len(free) - n_damped:
+            return None
+        columns = self._columns[free]
+        return MatrixHessian(columns @ columns.T)
+
+    def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, float]:
+        if (block := self._smaller(free, ridge)) is None:
+            return self.inverse(free, ridge), 0.0
+        return block.preconditioner(np.arange(len(free)), ridge[free])
+
+    def inverse(self, free: Array, ridge: Array) -> Inverse:
+        if (block := self._smaller(free, ridge)) is not None:
+            return block.inverse(np.arange(len(free)), ridge[free])
+        is_damped = (ridge > _DAMPING * self.diagonal)[free]
+        scales, others = ridge[free[is_damped]] ** -0.5, self._columns[free[~is_damped]]
+        scaled = self._columns[free[is_damped]] * scales[:, None]
+        kernel = _cholesky(lambda: scaled.T @ scaled + np.eye(scaled.shape[1]))
+        # The others, such as the intercept, are solved through their Schur complement.
+        solved = _solve(kernel, others.T) if len(others) else others.T
+        rest = np.diag(ridge[free[~is_damped]] + _TINY)
+        schur = np.linalg.pinv(others @ solved + rest, _JITTER, hermitian=True)
+
+        def inverse(vector: Array) -> Array:
+            result, own = np.empty(len(free)), scales * vector[is_damped]
+            image = _solve(kernel, own @ scaled)
+            result[~is_damped] = undamped = schur @ (vector[~is_damped] - others @ image)
+            result[is_damped] = scales * (own - scaled @ (image + solved @ undamped))
+            return result
+
+        return inverse
+
+
+class OperatorHessian(Hessian):
+    """A Hessian that is known by its products with the rows."""
+
+    is_direct = False
+
+    def __init__(
+        self,
+        design: Design,
+        loss: ConvexLoss,
+        curvature: Array,
+        weights: Array,
+        index: Array,
+        n_outputs: int,
+    ) -> None:
+        self._design, self._loss, self._index = design, loss, index
+        self._curvature, self._weights = curvature, weights
+        self._shape = design.n_columns, n_outputs
+        by_row = loss.diagonal(curvature)[0] * weights
+        diagonal = np.empty(self._shape)
+        diagonal[-1] = by_row.sum(axis=1)
+        diagonal[: design.n_features] = design.moment(by_row, 2).T
+        self.diagonal = diagonal.ravel()[index] + _TINY
+
+    def times(self, vectors: Array) -> Array:
+        coef = np.zeros((vectors.size // len(self._index), *self._shape))
+        coef.reshape(len(coef), -1)[:, self._index] = vectors
+        change = self._loss.apply_curvature(self._curvature, self._design.margins(coef))
+        product = self._design.pull_back(change * self._weights).reshape(len(coef), -1)
+        return product[:, self._index].reshape(vectors.shape)
+
+    def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, Array]:
+        diagonal = (self.diagonal + ridge)[free]
+        return lambda vector: vector / diagonal, _DAMPING * diagonal
+
+    def inverse(self, free: Array, ridge: Array) -> Inverse:
+        return partial(self._conjugate_gradients, free, ridge)
+
+    def _conjugate_gradients(self, free: Array, ridge: Array, target: Array) -> Array:
+        scales, ridge = np.zeros(len(ridge)), ridge + _DAMPING * self.diagonal
+        scales[free] = 1 / (self.diagonal + ridge)[free]
+        solution, residual = np.zeros((2, len(ridge)))
+        residual[free] = target
+        direction = scales * residual
+        size = first = direction @ residual
+        for _ in range(_MAX_CG_STEPS):
+            if size <= _CG_TOL**2 * first:
+                break
+            product = self.times(direction) + ridge * direction
+            length = size / (direction @ product)
+            solution += length * direction
+            residual -= length * product
+            before, size = size, (scaled := scales * residual) @ residual
+            direction = scaled + size / before * direction
+        return np.asarray(solution[free])
+
+
+def hessian_of_gram(gram: Array, index: Array, n_outputs: int) -> Hessian:
+    """Return the Hessian of a quadratic loss, whose outputs share a Gram matrix."""
+    if n_outputs == 1:
+        return MatrixHessian(gram.take(index, 0).take(index, 1))
+    return _SeparateOutputs(gram, index, n_outputs)
+
+
+class _SeparateOutputs(Hessian):
+    """A block for each output."""
+
+    def __init__(self, gram: Array, index: Array, n_outputs: int) -> None:
+        self._gram, self._shape = gram, (n_outputs, len(gram))
+        self._columns, self._outputs = np.divmod(index, n_outputs)
+        self.diagonal = gram.diagonal()[self._columns] + _TINY
+
+    def times(self, vectors: Array) -> Array:
+        coef = np.zeros((*vectors.shape[:-1], *self._shape))
+        coef[..., self._outputs, self._columns] = vectors
+        return np.asarray((coef @ self._gram)[..., self._outputs, self._columns])
+
+    def inverse(self, free: Array, ridge: Array) -> Inverse:
+        return self._by_output(free, ridge, MatrixHessian.inverse)
+
+    def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, float]:
+        return self._by_output(free, ridge, lambda h, *a: h.preconditioner(*a)[0]), 0.0
+
+    def _by_output(
+        self, free: Array, ridge: Array, invert: Callable[..., Inverse]
+    ) -> Inverse:
+        blocks, outputs = [], self._outputs[free]
+        for output in np.unique(outputs):
+            (own,) = np.nonzero(outputs == output)
+            block = hessian_of_gram(self._gram, self._columns[free[own]], 1)
+            blocks.append((own, invert(block, np.arange(len(own)), ridge[free[own]])))
+
+        def inverse(vector: Array) -> Array:
+            result = np.empty(len(free))
+            for own, solve in blocks:
+                result[own] = solve(vector[own])
+            return result
+
+        return inverse
+
+
+def hessian_of_rows(
+    design: Design,
+    loss: ConvexLoss,
+    curvature: Array,
+    weights: Array,
+    index: Array,
+    n_outputs: int,
+) -> Hessian:
+    """Return the Hessian of a weighted loss, given its `curvature` at each row."""
+    columns, outputs = np.divmod(index, n_outputs)
+    is_used = np.zeros(design.n_columns, dtype=bool)
+    is_used[columns] = is_used[design.n_features :] = is_used[0] = True
+    design = design.columns(is_used[: design.n_features])
+    columns = (np.cumsum(is_used) - 1)[columns]
+    rows, side = np.flatnonzero(weights), len(index)
+    is_wide = n_outputs == 1 and side > _KERNEL_RATIO * len(rows)
+    short = len(rows) if is_wide else side
+    is_dense = design.size == design.n_rows * design.n_features
+    cost = short**2 * (side / 3 + (n_outputs > 1 or is_dense) * max(len(rows), side))
+    is_costly = short > _CHEAP_SIDE and cost > _CG_COST * design.size * n_outputs
+    if short > MAX_SIDE or is_costly or (is_wide and side > MAX_SIDE and not is_dense):
+        own = columns * n_outputs + outputs
+        return OperatorHessian(design, loss, curvature, weights, own, n_outputs)
+    by_row = curvature[0][:, rows] * weights[rows]
+    if is_wide:
+        return KernelHessian(design.block(rows, columns) * np.sqrt(by_row.T))
+    if len(by_row) == 1:
+        return hessian_of_gram(
+            design.gram(rows, by_row[0]), columns * n_outputs + outputs, n_outputs
+        )
+    return MatrixHessian(
+        _coupled(design, rows, columns, outputs, by_row, weights[rows], loss)
+    )
+
+
+def _coupled(
+    design: Design,
+    rows: Array,
+    columns: Array,
+    outputs: Array,
+    by_row: Array,
+    weights: Array,
+    loss: ConvexLoss,
+) -> Array:
+    """Return the Hessian of outputs that each have their own curvature."""
+    matrix, height = np.zeros((len(columns),) * 2), _BLOCK // len(columns) + 1
+    members = [np.flatnonzero(outputs == output) for output in range(len(by_row))]
+    blocks = [np.zeros((len(own), len(own))) for own in members]
+    for top in range(0, len(rows), height):
+        part = slice(top, top + height)
+        values = design.block(rows[part], columns).T
+        weighted = values * by_row[outputs, part]
+        for own, block in zip(members, blocks, strict=True):
+            block += weighted[own] @ values[own].T
+        if loss.is_redundant:  # a softmax has diag(p) - p p'
+            weighted /= np.sqrt(weights[part])
+            matrix -= weighted @ weighted.T
+    for own, block in zip(members, blocks, strict=True):
+        matrix[np.ix_(own, own)] += block
+    return matrix

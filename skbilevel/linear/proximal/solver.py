@@ -1,0 +1,189 @@
+"""Minimises a data fit plus an elastic-net penalty, for a stack of models.
+
+Each iteration checks the optimality conditions of all the coefficients, expands the
+data fit on a working set, minimises that expansion, and searches along the step.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skbilevel.linear.data_fit import DataFit, DataFitState
+from skbilevel.linear.proximal.hessians import Hessian
+from skbilevel.linear.proximal.quadratic import Iterate, Penalties, Quadratic
+from skbilevel.linear.regularizers import ElasticNetRegularizer
+from skbilevel.optim.arrays import EPS, Array
+from skbilevel.optim.cancel import stop_if_cancelled
+
+# A working set may add this many coefficients to the support, or else double it.
+_MIN_GROWTH = 48
+# A zero whose gradient has this share of its penalty is likely to enter soon.
+_NEARLY_VIOLATED = 0.7
+# A Hessian serves again if the last step was this share of the objective or less,
+_SMALL_STEP = 3e-3
+# for as long as each step with it gains this many times less than the one before.
+_FAST_CONVERGENCE = 30
+# An expansion is minimised to this share of the error that the solve may leave.
+_INNER_SHARE = 0.01
+# A step must achieve this share of the decrease that it promised.
+_ARMIJO = 0.01
+_MAX_HALVINGS = 60
+# Differences of objectives are rounding below this share, since those are long sums.
+_VALUE_ROUNDING = 1000 * EPS
+
+
+class WorkingSet(NamedTuple):
+    """Some of one model's flattened coefficients, and the Hessian in them."""
+
+    index: Array
+    hessian: Hessian
+
+
+class SparseSolution(NamedTuple):
+    """The end of a solve. Each working set holds its model's support."""
+
+    coef: Array
+    working_sets: list[WorkingSet]
+    n_iter: int
+    converged: bool
+
+
+@dataclass
+class _Progress:
+    """What one model's last iteration did."""
+
+    working_set: WorkingSet | None = None
+    gain: float = np.inf
+    is_hessian_good: bool = False
+    #: Whether it reached the minimum on its working set, but for rounding.
+    is_exact: bool = False
+    is_done: bool = False
+
+
+def solve_elastic_net(
+    data_fit: DataFit,
+    regularizer: ElasticNetRegularizer,
+    start: Array,
+    tol: float,
+    max_iter: int,
+    calls: Counter[str],
+) -> SparseSolution:
+    """Minimise until no model can lose more than ``tol**2`` of its objective."""
+    penalties = Penalties(*regularizer.flattened(start.shape[2]))
+    coef = start.reshape(len(start), -1)
+    coef = np.where(penalties.is_positive, np.maximum(coef, 0), coef)
+    state, models = data_fit.at(coef.reshape(start.shape)), [_Progress() for _ in start]
+    values, floor = _values(state, coef, penalties), data_fit.floor / len(start)
+    n_iter, is_moving = 0, True
+    while n_iter < max_iter and is_moving and not all(m.is_done for m in models):
+        stop_if_cancelled()
+        n_iter += 1
+        calls["lower_gradient"] += 1
+        gradient = state.gradient().reshape(coef.shape) + penalties.l2 * coef
+        targets, gains = coef.copy(), np.zeros(len(coef))
+        for k, model in enumerate(models):
+            if not model.is_done:
+                here, scale = Iterate(coef[k], gradient[k]), values[k] + floor
+                expansion = _Expansion(data_fit, state, k, penalties, here, calls)
+                gains[k] = expansion.minimize(model, targets[k], scale, tol)
+        if gains.any():
+            line = _Line(data_fit, state, penalties, coef, targets)
+            coef, state, values, is_moving = line.search(values, gains, floor)
+    sets = [model.working_set for model in models if model.working_set is not None]
+    is_done = all(model.is_done for model in models)
+    return SparseSolution(coef.reshape(start.shape), sets, n_iter, is_done)
+
+
+def _values(state: DataFitState, coef: Array, penalties: Penalties) -> Array:
+    of_penalty = np.abs(coef) @ penalties.l1 + np.square(coef) @ penalties.l2 / 2
+    return np.asarray(state.values + of_penalty)
+
+
+class _Expansion(NamedTuple):
+    """One model's objective, to second order in its data fit."""
+
+    data_fit: DataFit
+    state: DataFitState
+    number: int
+    penalties: Penalties
+    here: Iterate
+    calls: Counter[str]
+
+    def minimize(self, model: _Progress, target: Array, scale: float, tol: float) -> float:
+        """Write the minimum on a working set into `target`, and return its gain."""
+        (coef, gradient), penalties = self.here, self.penalties
+        is_free = (coef != 0) | ~penalties.has_kink
+        is_needed = is_free | penalties.is_violated(gradient)
+        n_needed, known = np.count_nonzero(is_needed), model.working_set
+        is_whole = known is not None and is_needed[known.index].sum() == n_needed
+        if is_whole and model.is_exact:
+            model.is_done = True
+            return 0.0
+        is_reused = is_whole and model.is_hessian_good
+        if known is None or not is_reused:
+            index = _choose_working_set(is_free, penalties, gradient)
+            self.calls["hessian"] += 1
+            known = WorkingSet(index, self.state.hessian_on(self.number, index))
+            is_whole = is_needed[index].sum() == n_needed
+        index, enough = known.index, max(tol, EPS) ** 2 * scale
+        target[index], gain, is_minimum = Quadratic(
+            known.hessian, penalties.take(index)
+        ).minimize(Iterate(coef[index], gradient[index]), _INNER_SHARE * enough)
+        is_quadratic, is_fast = self.data_fit.is_quadratic, _FAST_CONVERGENCE * gain < model.gain
+        is_stalled = _VALUE_ROUNDING * scale > gain > model.gain / 2
+        model.is_done = is_whole and is_minimum and (gain <= enough or is_stalled)
+        model.is_exact = is_quadratic and is_minimum and known.hessian.is_direct and tol > 1e-6
+        model.is_hessian_good = is_quadratic or (
+            gain < _SMALL_STEP * scale and (is_fast or not is_reused)
+        )
+        model.working_set, model.gain = known, gain
+        return max(gain, EPS * enough)
+
+
+def _choose_working_set(is_free: Array, penalties: Penalties, gradient: Array) -> Array:
+    """Return the support, and the zeros that are pulled hardest for their penalty."""
+    pull = penalties.pull(gradient)
+    (zeros,) = np.nonzero(~is_free & (pull > _NEARLY_VIOLATED * penalties.l1))
+    is_chosen, pull, l1 = is_free.copy(), pull[zeros], penalties.l1[zeros]
+    n_free, n_violated = np.count_nonzero(is_free), np.count_nonzero(pull > l1)
+    count = max(min(2 * n_violated, n_free), _MIN_GROWTH)
+    if count < len(zeros):
+        shares = l1 / pull if l1.any() else -pull
+        zeros = zeros[np.argpartition(shares, count)[:count]]
+    is_chosen[zeros] = True
+    is_chosen[0] |= not is_chosen.any()  # a Hessian has at least one entry
+    return np.flatnonzero(is_chosen)
+
+
+class _Line(NamedTuple):
+    """The segments from the models' coefficients to their targets."""
+
+    data_fit: DataFit
+    state: DataFitState
+    penalties: Penalties
+    coef: Array
+    targets: Array
+
+    def search(
+        self, values: Array, gains: Array, floor: float
+    ) -> tuple[Array, DataFitState, Array, bool]:
+        """Halve each model's step until it is lower; tell if all of them got there."""
+        shape = len(values), -1, self.state.n_outputs
+        step, lengths = self.targets - self.coef, np.ones((len(values), 1))
+        image = self.data_fit.image(step.reshape(shape))
+        allowed = values * (1 + _VALUE_ROUNDING) + floor
+        for _ in range(_MAX_HALVINGS):
+            coef = self.coef + lengths * step
+            state = self.data_fit.at(
+                coef.reshape(shape), self.state.image + lengths[..., None] * image
+            )
+            found = _values(state, coef, self.penalties)
+            is_lower = found <= allowed - _ARMIJO * lengths[:, 0] * gains
+            if self.data_fit.is_quadratic or is_lower.all():
+                return coef, state, found, True
+            lengths[~is_lower] /= 2
+        return self.coef, self.state, values, False
