@@ -123,11 +123,12 @@ class Design(ABC):
         return make_design(self._X[:, mask], self.intercept, self.offset[mask])
 
     def block(self, rows: Array, columns: Array) -> Array:
-        """Return a dense copy of some rows and columns, less their offset."""
-        raw, block = self._X[rows], np.ones((self.n_columns, len(rows)))
-        raw = raw.toarray() if sparse.issparse(raw) else raw
-        np.subtract(raw.T, self.offset[:, None], out=block[: self.n_features])
-        return block[columns].T
+        """Return a dense copy of some columns, less their offset, each as a row."""
+        raw = self._X[rows].toarray().T if sparse.issparse(self._X) else self._X.T[:, rows]
+        features = np.minimum(columns, self.n_features - 1)
+        block = raw[features] - self.offset[features, None]
+        block[columns > features] = 1.0
+        return np.asarray(block)
 
     def margins(self, coef: Array) -> Array:
         """Return the margins, of shape (n_models, n_outputs, n_rows)."""

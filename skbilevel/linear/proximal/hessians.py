@@ -90,12 +90,27 @@ class MatrixHessian(Hessian):
         factor, diagonal = self._factor(free, ridge), (self.diagonal + ridge)[free]
         if (np.square(factor.diagonal()) > _SINGULAR * diagonal).all():
             return partial(_solve, factor), 0.0
-        # Of the many solutions, the pseudo-inverse follows the one of least norm.
-        scales = diagonal**-0.5
-        values, axes = np.linalg.eigh(self._block(free, ridge) * np.outer(scales, scales))
-        is_kept = values > _JITTER * values[-1]
-        root = scales[:, None] * axes[:, is_kept] / np.sqrt(values[is_kept])
-        return lambda vector: root @ (vector @ root), 0.0
+        return _pseudo_inverse(self._block(free, ridge)), 0.0
+
+
+def _pseudo_inverse(matrix: Array) -> Inverse:
+    """Invert a singular matrix. Of many solutions, this follows that of least norm."""
+    scales = matrix.diagonal() ** -0.5
+    matrix = matrix * scales * scales[:, None]
+    factor, pivots, rank, _ = lapack.dpstrf(matrix.T, _JITTER, lower=1, overwrite_a=1)
+    basic, others = np.split(pivots - 1, [rank])
+    square, null = np.asfortranarray(factor[:rank, :rank]), np.zeros((len(matrix), len(others)))
+    if len(others):
+        null[basic] = -lapack.dtrtrs(square, factor[rank:, :rank].T, lower=1, trans=1)[0]
+        null[others] = np.eye(len(others))
+        null = np.linalg.qr(null)[0]
+
+    def inverse(vector: Array) -> Array:
+        vector, result = scales * vector, np.zeros(len(scales))
+        result[basic] = _solve(square, (vector - null @ (vector @ null))[basic])
+        return np.asarray(scales * (result - null @ (result @ null)))
+
+    return inverse
 
 
 def _cholesky(make: Callable[[], Array]) -> Array:
@@ -114,12 +129,26 @@ def _solve(factor: Array, vector: Array) -> Array:
 
 
 class KernelHessian(Hessian):
-    """``root.T @ root`` for a wide `root`, inverted by Woodbury's identity."""
+    """``columns @ columns.T`` for many short columns, inverted by Woodbury's identity."""
 
-    def __init__(self, root: Array) -> None:
-        # One row for each coefficient, since it is those that are selected.
-        self._columns = np.ascontiguousarray(root.T)
-        self.diagonal = np.einsum("ij,ij->j", root, root) + _TINY
+    def __init__(self, columns: Array) -> None:
+        self._columns = columns
+        self.diagonal = np.einsum("ij,ij->i", columns, columns) + _TINY
+        # The last kernel, and the weight that each coefficient has in it.
+        self._kernel, self._weights = np.eye(columns.shape[1]), np.zeros(len(columns))
+        self._factor = self._kernel
+
+    def _kernel_factor(self, weights: Array) -> Array:
+        """Update the kernel by the few columns that have come or gone."""
+        change, self._weights = weights - self._weights, weights
+        for sign in (1, -1):
+            if len(own := np.flatnonzero(sign * change > 0)):
+                scaled = self._columns[own]
+                scaled *= np.sqrt(sign * change[own])[:, None]
+                self._kernel = self._kernel + sign * (scaled.T @ scaled)
+        if change.any():
+            self._factor = _cholesky(self._kernel.copy)
+        return self._factor
 
     def times(self, vectors: Array) -> Array:
         return np.asarray(vectors @ self._columns @ self._columns.T)
@@ -142,20 +171,22 @@ class KernelHessian(Hessian):
         if (block := self._smaller(free, ridge)) is not None:
             return block.inverse(np.arange(len(free)), ridge[free])
         is_damped = (ridge > _DAMPING * self.diagonal)[free]
-        scales, others = ridge[free[is_damped]] ** -0.5, self._columns[free[~is_damped]]
-        scaled = self._columns[free[is_damped]] * scales[:, None]
-        kernel = _cholesky(lambda: scaled.T @ scaled + np.eye(scaled.shape[1]))
+        weights, others = np.zeros(len(ridge)), self._columns[free[~is_damped]]
+        weights[free[is_damped]] = 1 / ridge[free[is_damped]]
+        kernel = self._kernel_factor(weights)
         # The others, such as the intercept, are solved through their Schur complement.
         solved = _solve(kernel, others.T) if len(others) else others.T
         rest = np.diag(ridge[free[~is_damped]] + _TINY)
         schur = np.linalg.pinv(others @ solved + rest, _JITTER, hermitian=True)
 
         def inverse(vector: Array) -> Array:
-            result, own = np.empty(len(free)), scales * vector[is_damped]
-            image = _solve(kernel, own @ scaled)
-            result[~is_damped] = undamped = schur @ (vector[~is_damped] - others @ image)
-            result[is_damped] = scales * (own - scaled @ (image + solved @ undamped))
-            return result
+            own = np.zeros(len(ridge))
+            own[free] = vector
+            image = _solve(kernel, (weights * own) @ self._columns)
+            undamped = schur @ (vector[~is_damped] - others @ image)
+            result = (weights * (own - self._columns @ (image + solved @ undamped)))[free]
+            result[~is_damped] = undamped
+            return np.asarray(result)
 
         return inverse
 
@@ -272,9 +303,9 @@ def hessian_of_rows(
     columns, outputs = np.divmod(index, n_outputs)
     is_used = np.zeros(design.n_columns, dtype=bool)
     is_used[columns] = is_used[design.n_features :] = is_used[0] = True
+    rows, side = np.flatnonzero(weights), len(index)
     design = design.columns(is_used[: design.n_features])
     columns = (np.cumsum(is_used) - 1)[columns]
-    rows, side = np.flatnonzero(weights), len(index)
     is_wide = n_outputs == 1 and side > _KERNEL_RATIO * len(rows)
     short = len(rows) if is_wide else side
     is_dense = design.size == design.n_rows * design.n_features
@@ -285,7 +316,7 @@ def hessian_of_rows(
         return OperatorHessian(design, loss, curvature, weights, own, n_outputs)
     by_row = curvature[0][:, rows] * weights[rows]
     if is_wide:
-        return KernelHessian(design.block(rows, columns) * np.sqrt(by_row.T))
+        return KernelHessian(design.block(rows, columns) * np.sqrt(by_row))
     if len(by_row) == 1:
         return hessian_of_gram(
             design.gram(rows, by_row[0]), columns * n_outputs + outputs, n_outputs
@@ -310,7 +341,7 @@ def _coupled(
     blocks = [np.zeros((len(own), len(own))) for own in members]
     for top in range(0, len(rows), height):
         part = slice(top, top + height)
-        values = design.block(rows[part], columns).T
+        values = design.block(rows[part], columns)
         weighted = values * by_row[outputs, part]
         for own, block in zip(members, blocks, strict=True):
             block += weighted[own] @ values[own].T

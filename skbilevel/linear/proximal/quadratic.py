@@ -29,34 +29,30 @@ _ROUNDING = 1e-10
 
 
 class Penalties(NamedTuple):
-    """Each coefficient's strengths, and whether it may not be negative."""
+    """Each coefficient's strengths, and the gradients under which it rests at zero."""
 
     l1: Array
     l2: Array
-    is_positive: Array
+    #: The gradient may be from -l1 up to this: l1, or infinity under a constraint.
+    limit: Array
+    has_kink: Array
+
+    @classmethod
+    def of(cls, l1: Array, l2: Array, is_positive: Array) -> Penalties:
+        """Return the penalties, given which coefficients may not be negative."""
+        return cls(l1, l2, np.where(is_positive, np.inf, l1), (l1 > 0) | is_positive)
 
     def take(self, index: Array) -> Penalties:
         """Return those of some coefficients."""
-        return Penalties(self.l1[index], self.l2[index], self.is_positive[index])
+        return self if len(index) == len(self.l1) else Penalties(*(v[index] for v in self))
 
-    @property
-    def has_kink(self) -> Array:
-        """Mark the coefficients that can rest at zero."""
-        return np.asarray((self.l1 > 0) | self.is_positive)
-
-    def pull(self, gradient: Array) -> Array:
-        """Return how hard a gradient pulls on each zero, in a direction it may take."""
-        return np.where(self.is_positive, -gradient, np.abs(gradient))
+    def excess(self, gradient: Array) -> Array:
+        """Return by how much each gradient is beyond those that leave a zero at rest."""
+        return np.asarray(np.maximum(-gradient - self.l1, gradient - self.limit))
 
     def is_violated(self, gradient: Array) -> Array:
         """Mark the coefficients for which zero would not be optimal."""
-        return np.asarray(self.pull(gradient) > (1 + _ROUNDING) * self.l1)
-
-    def prox(self, values: Array, steps: Array) -> Array:
-        """Return the proximal point of the L1 penalty: the soft threshold."""
-        limits = steps * self.l1
-        lower = np.where(self.is_positive, -np.inf, -limits)
-        return np.asarray(values - np.minimum(np.maximum(values, lower), limits))
+        return np.asarray(self.excess(gradient) > _ROUNDING * self.l1)
 
 
 class Iterate(NamedTuple):
@@ -72,8 +68,11 @@ class Quadratic(NamedTuple):
     hessian: Hessian
     penalties: Penalties
 
-    def minimize(self, start: Iterate, least_gain: float) -> tuple[Array, float, bool]:
-        """Return the coefficients, the decrease, and whether they are the minimum."""
+    def minimize(self, start: Iterate, least_gain: float, share: float) -> tuple[Array, float, bool]:
+        """Return the coefficients, the decrease, and whether they are the minimum.
+
+        A round that gains less than `least_gain`, or than `share` of all, is the last.
+        """
         here, total, is_direct = start, 0.0, self.hessian.is_direct
         n_steps = min(len(start.coef) // _SIDE_PER_STEP, _BURST_RANGE[1])
         for number in range(_MAX_ROUNDS if is_direct else _MAX_INEXACT_ROUNDS):
@@ -87,7 +86,7 @@ class Quadratic(NamedTuple):
                 signs = np.sign(here.coef - is_entering * here.gradient)
             here = self._newton_steps(here, signs)
             before, total = total, self._decrease(start, here)
-            if number and total - before <= least_gain:
+            if number and total - before <= max(least_gain, share * total):
                 return here.coef, total, True
         return here.coef, total, not is_direct
 
@@ -102,9 +101,12 @@ class Quadratic(NamedTuple):
         """Run FISTA, scaled by the diagonal, with backtracking and restarts."""
         diagonal = self.hessian.diagonal + self.penalties.l2
         ahead, age, lipschitz = here, 0, _BACKTRACK
+        low, high = -self.penalties.limit, self.penalties.l1
         for _ in range(n_steps):
-            steps = 1 / (lipschitz * diagonal)
-            coef = self.penalties.prox(ahead.coef - steps * ahead.gradient, steps)
+            curvatures = lipschitz * diagonal
+            pull = curvatures * ahead.coef - ahead.gradient
+            # The soft threshold, which is the proximal map of the L1 penalty.
+            coef = (pull - np.minimum(np.maximum(pull, low), high)) / curvatures
             move = coef - ahead.coef
             change, scaled = self._times(move), diagonal * move
             if (curvature := move @ change) > lipschitz * (size := move @ scaled):

@@ -73,9 +73,9 @@ def solve_elastic_net(
     calls: Counter[str],
 ) -> SparseSolution:
     """Minimise until no model can lose more than ``tol**2`` of its objective."""
-    penalties = Penalties(*regularizer.flattened(start.shape[2]))
+    penalties = Penalties.of(*regularizer.flattened(start.shape[2]))
     coef = start.reshape(len(start), -1)
-    coef = np.where(penalties.is_positive, np.maximum(coef, 0), coef)
+    coef = np.where(np.isinf(penalties.limit), np.maximum(coef, 0), coef)
     state, models = data_fit.at(coef.reshape(start.shape)), [_Progress() for _ in start]
     values, floor = _values(state, coef, penalties), data_fit.floor / len(start)
     n_iter, is_moving = 0, True
@@ -132,7 +132,7 @@ class _Expansion(NamedTuple):
         index, enough = known.index, max(tol, EPS) ** 2 * scale
         target[index], gain, is_minimum = Quadratic(
             known.hessian, penalties.take(index)
-        ).minimize(Iterate(coef[index], gradient[index]), _INNER_SHARE * enough)
+        ).minimize(Iterate(coef[index], gradient[index]), _INNER_SHARE * enough, 0 if self.data_fit.is_quadratic else _INNER_SHARE)
         is_quadratic, is_fast = self.data_fit.is_quadratic, _FAST_CONVERGENCE * gain < model.gain
         is_stalled = _VALUE_ROUNDING * scale > gain > model.gain / 2
         model.is_done = is_whole and is_minimum and (gain <= enough or is_stalled)
@@ -146,7 +146,9 @@ class _Expansion(NamedTuple):
 
 def _choose_working_set(is_free: Array, penalties: Penalties, gradient: Array) -> Array:
     """Return the support, and the zeros that are pulled hardest for their penalty."""
-    pull = penalties.pull(gradient)
+    if len(is_free) <= _MIN_GROWTH:
+        return np.arange(len(is_free))
+    pull = penalties.excess(gradient) + penalties.l1
     (zeros,) = np.nonzero(~is_free & (pull > _NEARLY_VIOLATED * penalties.l1))
     is_chosen, pull, l1 = is_free.copy(), pull[zeros], penalties.l1[zeros]
     n_free, n_violated = np.count_nonzero(is_free), np.count_nonzero(pull > l1)

@@ -61,7 +61,7 @@ def restrict_to_support(
 ) -> tuple[SupportObjective, Array]:
     """Return the smooth objective, and a mask of the columns that it has."""
     n_models, n_columns, n_outputs = solution.coef.shape
-    penalties = Penalties(*regularizer.flattened(n_outputs))
+    penalties = Penalties.of(*regularizer.flattened(n_outputs))
     is_free = (solution.coef.reshape(n_models, -1) != 0) | ~penalties.has_kink
     columns = is_free.reshape(solution.coef.shape).any(axis=(0, 2))
     # A design has at least one feature, and its last column may be the intercept.

@@ -17,11 +17,15 @@ from skbilevel.optim.run import Run, Trial
 _RESOLUTION = 0.6
 # Another minimum is worth looking for if it may be lower by this many times tol.
 _DIP_GAIN = 10
-# A ratio that goes from 0 to 1 changes about as much as this change of a log penalty.
-_RATIO_LENGTH = 3.0
-_FIRST_RADIUS = 1.2
+# A ratio that goes from 0 to 1 changes about as much as a change of 3 in a log penalty.
+_UNITS = np.array([1.0, 1 / 3])
+# The trust region's first radius reaches either edge, and a failed step divides it.
+_FIRST_RADIUS = 1.5
+_SHRINK = 3
 # A step that gains this share of what was predicted lets the trust region grow.
 _GOOD_STEP = 0.5
+# A descent is given up if this many times the next step's gain would not make it best.
+_OPTIMISM = 3
 # Powell's damping: one update lowers the curvature to no less than this share.
 _LEAST_CURVATURE = 0.2
 
@@ -30,11 +34,20 @@ _LEAST_CURVATURE = 0.2
 class KinkedSearch(ScalarSearch):
     """A `ScalarSearch` that also looks between knots, for dips that a cubic misses."""
 
+    #: With fewer non-zeros than this, a weaker penalty may still find something new.
+    min_support: float = 0
+
     gain_factor = math.inf
 
-    def _propose(self, run: Run, knots: list[Knot], best: Trial) -> float | None:
-        if (x := super()._propose(run, knots, best)) is not None:
+    def _propose(
+        self, run: Run, knots: list[Knot], best: Trial, lowest: Trial
+    ) -> float | None:
+        if (x := super()._propose(run, knots, best, lowest)) is not None:
             return x
+        support = max(np.count_nonzero(part.y) / len(part.y) for part in lowest.estimates)
+        is_low = lowest.value - best.value < self.barrier * abs(best.value)
+        if support < self.min_support and is_low and knots[0].x > run.box.low.item():
+            return knots[0].x - run.problem.max_step
         dips = [_deepest_dip(left, right) for left, right in pairwise(knots)]
         value, x = min(dips, default=(math.inf, 0.0))
         least_gain = _DIP_GAIN * run.tol * run.problem.scale(best.value)
@@ -51,28 +64,50 @@ def _deepest_dip(left: Knot, right: Knot) -> tuple[float, float]:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class RatioSearch(Optimizer):
-    """A quasi-Newton trust-region search over a log penalty and an l1_ratio."""
+    """A quasi-Newton trust-region search over a log penalty and an l1_ratio.
 
-    along: KinkedSearch
+    It starts from the best lasso, on the edge where the ratio is greatest. A rise may
+    lie between that edge and a lower minimum, so it descends from `probe` first.
+    """
+
+    probe: tuple[float, float]
+    #: That of the objective in the log penalty, along the edge.
+    curvature: float
 
     compares_values = True
 
     def descend(self, run: Run, here: Trial) -> Steps:
-        units, radius = np.array([1.0, 1 / _RATIO_LENGTH]), _FIRST_RADIUS
-        hessian = np.eye(2) * (np.abs(here.gradient * units).max() or 1.0) / radius
+        edge = best = here
+        here = run.evaluate(np.array(self.probe), edge)
+        yield here
+        least_gain = run.tol * run.problem.scale(edge.value) + run.problem.floor
+        gap = (edge.x - here.x) / _UNITS
+        bend = edge.value - here.value - here.gradient @ (edge.x - here.x)
+        curvatures = [self.curvature, 2 * bend / (gap @ gap or 1.0)]
+        hessian, radius = np.diag(np.maximum(curvatures, least_gain)), _FIRST_RADIUS
+        may_return = True
         while True:
-            slope, scale = here.gradient * units, run.problem.scale(here.value)
-            low = np.maximum((run.box.low - here.x) / units, -radius)
-            high = np.minimum((run.box.high - here.x) / units, radius)
-            gain, step = _best_step(slope, hessian, low, high)
-            if gain <= run.tol * scale + run.problem.floor:
-                return Outcome(here)
-            trial = run.evaluate(here.x + step * units, here, run.slope_at(here))
+            best = here if here.value < best.value else best
+            low = np.maximum((run.box.low - here.x) / _UNITS, -radius)
+            room = (run.box.high - here.x) / _UNITS
+            high = np.minimum(room, radius)
+            gain, step = _best_step(here.gradient * _UNITS, hessian, low, high)
+            is_over = gain <= least_gain or here.value - _OPTIMISM * gain > best.value
+            is_back = step[1] >= min(room[1], radius) and here.value > edge.value
+            if may_return and best is edge and (is_over or is_back):
+                radius = min(max(room[1], radius) / _SHRINK, radius)
+                here, may_return = edge, False
+                continue
+            if is_over:
+                return Outcome(best)
+            trial = run.evaluate(here.x + step * _UNITS, here)
             yield trial
-            change = (trial.free_gradient - here.free_gradient) * units
+            change = (trial.gradient - here.gradient) * _UNITS
+            if step[1] == 0 or step[1] >= room[1]:  # its slope on an edge tells little
+                change[1] = hessian[1] @ step
             hessian, length = _updated(hessian, step, change), np.abs(step).max()
             if trial.value >= here.value:
-                radius = length / 2
+                radius = length / _SHRINK
                 continue
             if here.value - trial.value > _GOOD_STEP * gain:
                 radius = min(max(radius, 2 * length), run.problem.max_step)

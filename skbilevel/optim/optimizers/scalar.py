@@ -71,7 +71,7 @@ class ScalarSearch(Optimizer):
 
     def descend(self, run: Run, here: Trial) -> Steps:
         knots, best, ends = [_knot(here)], here, [here, here]
-        while (x := self._propose(run, knots, best)) is not None:
+        while (x := self._propose(run, knots, best, ends[0])) is not None:
             near = _start_for(x, [best, here, *ends])
             # Between two knots a minimum is expected, and beyond them a slope.
             slope = 0.0 if knots[0].x < x < knots[-1].x else run.slope_at(near)
@@ -88,7 +88,7 @@ class ScalarSearch(Optimizer):
             yield here
         return Outcome(best)
 
-    def _propose(self, run: Run, knots: list[Knot], best: Trial) -> float | None:
+    def _propose(self, run: Run, knots: list[Knot], best: Trial, lowest: Trial) -> float | None:
         low, high = run.box.low.item(), run.box.high.item()
         tolerance = run.tol * run.problem.scale(best.value)
         sides = [(knots, -1, low, self.span[0]), (knots[::-1], 1, high, self.span[1])]

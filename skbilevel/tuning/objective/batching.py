@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import groupby, pairwise
 
 from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 
 
 def batch_folds(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
@@ -19,6 +20,13 @@ def batch_folds(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
         alike = list(run)
         # One pass makes the Gram matrices of all folds, and no other is needed.
         is_one = is_quadratic and rows.design.is_narrow
+        # A sparse solve makes no Gram matrix of all the columns, so more folds fit.
+        is_one |= (
+            isinstance(alike[0].penalties, ElasticNetMap)
+            and rows.is_small
+            and len(alike) * rows.target.size <= rows.max_margins
+            and len(alike) * len(rows.target) * rows.design.n_columns <= rows.max_margins
+        )
         count = 1 if is_one else math.ceil(len(alike) / rows.models_per_pass)
         cuts = [math.ceil(len(alike) * i / count) for i in range(count + 1)]
         batches += [alike[start:end] for start, end in pairwise(cuts)]

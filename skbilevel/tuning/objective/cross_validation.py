@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.folds import Fold, held_out_weights
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.objective.base import (
     Coefs,
     LossDecreases,
@@ -102,6 +104,12 @@ class CrossValidation:
         """Return the objective of the same penalties on other folds."""
         other = self.of(folds, self.loss, self.criterion, self.workers)
         return other.with_prior(self.prior)
+
+    def with_penalties(self, change: Callable[[Any], PenaltyMap]) -> CrossValidation:
+        """Return the objective in which x sets the penalties in another way."""
+        folds = [replace(f, penalties=change(f.penalties)) for f in self.folds]
+        batches = [replace(b, penalties=change(b.penalties)) for b in self.batches]
+        return replace(self, folds=folds, batches=batches)
 
     def tied(self) -> CrossValidation:
         batches = [

@@ -106,7 +106,7 @@ class FoldProblem(Problem):
         )
 
     def relaxed(self, accuracy: Accuracy, slope: float) -> Accuracy:
-        if self.precision.is_uniform:
+        if self.precision.is_uniform or self.has_kinks:
             return accuracy
         inner = min(
             slope / _INNER_MARGIN,

@@ -19,6 +19,11 @@ from skbilevel.optim.problem import Oracle, Part
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 from skbilevel.tuning.objective.fold_batch import FoldBatch
 
+# The sparse solver takes one more Newton step than it measures, and the smooth one then
+# polishes the result. So the first can stop this much sooner, up to a limit.
+_SLACK = 100
+_LOOSEST = 1e-2
+
 
 @dataclass(frozen=True)
 class _SmoothPart(Part):
@@ -61,7 +66,8 @@ class OnSupport(Backend):
         assert isinstance(batch, FoldBatch), "a search's parts are batches of folds"
         assert isinstance(batch.penalties, ElasticNetMap), "the model is not smooth"
         data_fit, regularizer = batch.train.data_fit, batch.penalties.elastic_net(x)
-        limits = oracle.accuracy.inner, self.smooth.inner_solver.max_iter
+        tol = min(_SLACK * oracle.accuracy.inner, _LOOSEST)
+        limits = tol, self.smooth.inner_solver.max_iter
         solution = solve_elastic_net(data_fit, regularizer, y, *limits, oracle.calls)
         lower, columns = restrict_to_support(data_fit, regularizer, solution)
         derivatives = ZeroDerivatives(regularizer.ridge.n_groups)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from skbilevel.optim.box import Box
 from skbilevel.optim.optimizers.kinks import RatioSearch
 from skbilevel.optim.result import Result
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec
-from skbilevel.tuning.objective.base import Evaluation, Observer
+from skbilevel.tuning.objective.base import Coefs, Evaluation, Observer
 from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.objective.cross_validation import CrossValidation
 from skbilevel.tuning.stages.l1_space import L1Scale, find_l1_scale, space_at_ratio
@@ -24,7 +25,8 @@ from skbilevel.tuning.stages.setup import Setup
 # In balanced units, less L1 than the first changes nothing but costs many changes of
 # sign. The second is a lasso, but it has the slope in the ratio that 1 would lack.
 _RATIO_BOUNDS = (1e-3, 1 - 1e-9)
-_FIRST_RATIO = 0.5
+# The lasso's side is known by then, so the descent starts on the other.
+_PROBE_RATIO = 0.3
 
 
 class SparseOutcome(NamedTuple):
@@ -92,14 +94,26 @@ class _Stage:
         return SparseOutcome(result, objective.floor, shrinkage, space.bounds)
 
     def with_ratio(self, observer: Observer | None) -> SparseOutcome:
-        """Tune one penalty and the ratio, in units in which both parts act alike."""
+        """Tune one penalty and the ratio, from the best lasso.
+
+        That is found by a global search, and its sparse models are cheap to fit.
+        """
         bounds, options = self.spec.log_bounds, self.ridge.options
-        l1, l2 = math.exp(self.scale.start), math.exp(self.ridge.space.start)
-        first = _FIRST_RATIO
-        units = (1.0, 1.0) if bounds else (l1, l2)
-        shares = first * units[0], (1 - first) * units[1]
-        space = space_at_ratio(self.ridge.space, self.scale, shares, bounds)
-        objective = self._objective(True, units=units)
+        objective = self._objective(True, l1_ratio=1.0)
+        space = space_at_ratio(self.ridge.space, self.scale, (1.0, 0.0), bounds)
+        visited: list[tuple[float, float]] = []
+        lasso = PenaltySolver(options.pilot(), space).minimize(
+            objective,
+            np.array([space.start]),
+            objective.baseline,
+            lambda point: visited.append((point.x[0], point.value)),
+        )
+        l1, l2 = self._balanced(float(lasso.x[0]), lasso.y)
+        units = (1.0, 1.0) if bounds else (l1, l2)  # bounds are on the parts' sum
+        middle = _PROBE_RATIO * l1 / units[0], (1 - _PROBE_RATIO) * l2 / units[1]
+        probe = math.log(sum(middle)), middle[0] / sum(middle)
+        low, high = bounds or np.subtract(space.bounds, math.log(l1))
+        objective = objective.with_penalties(partial(replace, l1_ratio=None, units=units))
 
         def watch(point: Evaluation) -> None:
             if observer is not None:
@@ -107,15 +121,31 @@ class _Stage:
 
         result = minimize_objective(
             objective,
-            np.array([space.start, first]),
-            objective.baseline,
-            Box(*np.transpose([space.bounds, _RATIO_BOUNDS])),
-            replace(options, optimizer=options.optimizer or RatioSearch(along=space.scalar_search)),
+            np.array([lasso.x[0] - math.log(units[0]), _RATIO_BOUNDS[1]]),
+            lasso.y,
+            Box(*np.transpose([(low, high), _RATIO_BOUNDS])),
+            replace(options, optimizer=options.optimizer or RatioSearch(probe=probe, curvature=_curvature(lasso, visited))),
             watch,
         )
         x = _in_own_units(result.x, units)
-        low, high = x[0] + (np.array(space.bounds) - result.x[0])
+        low, high = x[0] + (np.array([low, high]) - result.x[0])
         return SparseOutcome(replace(result, x=x), objective.floor, 0.0, (low, high))
+
+    def _balanced(self, log_l1: float, coefs: Coefs) -> tuple[float, float]:
+        """Return an L1 penalty, and an L2 penalty that costs its models as much."""
+        l1 = math.exp(min(log_l1, self.scale.top))
+        pairs = zip(self.setup.folds, coefs, strict=True)
+        slopes = np.concatenate([(f.penalties.shares * c).ravel() for f, c in pairs])
+        if not slopes.any():
+            return l1, math.exp(self.ridge.space.start)
+        return l1, 2 * l1 * float(np.abs(slopes).sum() / (slopes @ slopes))
+
+
+def _curvature(result: Result, visited: list[tuple[float, float]]) -> float:
+    """Return that of a parabola from a minimum to the point nearest to 1 away."""
+    gaps, rises = (np.array(visited) - [result.x[0], result.fun]).T
+    gaps, rises = np.abs(gaps[gaps != 0]), rises[gaps != 0]
+    return float((2 * rises / gaps**2)[abs(np.log(gaps)).argmin()]) if len(gaps) else 0.0
 
 
 def _in_own_units(x: Array, units: tuple[float, float]) -> Array:

@@ -26,6 +26,9 @@ _START_DEPTHS = (1.0, 6.0)
 # rows, and this far below the start a penalty is lost in the solver's tolerance.
 _ABOVE_ZEROS = 2.0
 _BELOW_START = 16.0
+# Differences between correlated columns enter late, and can bring a second minimum. So
+# the search goes on until this share of the columns, or of the rows, has been used.
+_SUPPORT_SHARE = 0.3
 
 
 class L1Scale(NamedTuple):
@@ -34,6 +37,8 @@ class L1Scale(NamedTuple):
     start: float
     #: The least that leaves every coefficient zero.
     top: float
+    #: As in `KinkedSearch`.
+    min_support: float = 0
 
 
 def find_l1_scale(data_fit: RowDataFit, is_penalized: Array) -> L1Scale:
@@ -49,7 +54,9 @@ def find_l1_scale(data_fit: RowDataFit, is_penalized: Array) -> L1Scale:
     top = math.log(pulls[leading[0]])
     noise = _START_SHARE * math.sqrt(np.median(variances[leading]))
     depth = top - math.log(noise) if noise else math.inf
-    return L1Scale(top - min(max(depth, _START_DEPTHS[0]), _START_DEPTHS[1]), top)
+    start = top - min(max(depth, _START_DEPTHS[0]), _START_DEPTHS[1])
+    most = min(np.count_nonzero(pulls), np.count_nonzero(data_fit.weights))
+    return L1Scale(start, top, _SUPPORT_SHARE * most)
 
 
 def space_at_ratio(
@@ -72,6 +79,6 @@ def space_at_ratio(
     ]
     start, low, high, first, last = np.min(marks, axis=0).tolist()
     low, high = bounds or (low, high)
-    search = KinkedSearch(span=(first, last), barrier=ridge.scalar_search.barrier)
+    search = KinkedSearch(span=(first, last), barrier=ridge.scalar_search.barrier, min_support=scale.min_support)
     start = min(max(start, low), high)
     return SearchSpace(start, (low, high), search, ridge.log_variances)
