@@ -123,11 +123,12 @@ class Design(ABC):
         return make_design(self._X[:, mask], self.intercept, self.offset[mask])
 
     def block(self, rows: Array, columns: Array) -> Array:
-        """Return a dense copy of some columns, less their offset, each as a row."""
-        raw = self._X[rows].toarray().T if sparse.issparse(self._X) else self._X.T[:, rows]
-        features = np.minimum(columns, self.n_features - 1)
-        block = raw[features] - self.offset[features, None]
-        block[columns > features] = 1.0
+        """Return a dense copy of some rows and columns, less their offset."""
+        raw, features = self._X[rows], np.minimum(columns, self.n_features - 1)
+        raw = raw.toarray() if sparse.issparse(raw) else raw
+        block = raw.take(features, axis=1).astype(np.float64, copy=False)
+        block -= self.offset[features]
+        block[:, columns > features] = 1.0
         return np.asarray(block)
 
     def margins(self, coef: Array) -> Array:

@@ -316,7 +316,9 @@ def hessian_of_rows(
         return OperatorHessian(design, loss, curvature, weights, own, n_outputs)
     by_row = curvature[0][:, rows] * weights[rows]
     if is_wide:
-        return KernelHessian(design.block(rows, columns) * np.sqrt(by_row))
+        block = design.block(rows, columns)
+        block *= np.sqrt(by_row.T)
+        return KernelHessian(block.T)
     if len(by_row) == 1:
         return hessian_of_gram(
             design.gram(rows, by_row[0]), columns * n_outputs + outputs, n_outputs
@@ -341,7 +343,7 @@ def _coupled(
     blocks = [np.zeros((len(own), len(own))) for own in members]
     for top in range(0, len(rows), height):
         part = slice(top, top + height)
-        values = design.block(rows[part], columns)
+        values = np.ascontiguousarray(design.block(rows[part], columns).T)
         weighted = values * by_row[outputs, part]
         for own, block in zip(members, blocks, strict=True):
             block += weighted[own] @ values[own].T

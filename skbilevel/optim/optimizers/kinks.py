@@ -17,6 +17,8 @@ from skbilevel.optim.run import Run, Trial
 _RESOLUTION = 0.6
 # Another minimum is worth looking for if it may be lower by this many times tol.
 _DIP_GAIN = 10
+# Between kinks, a step over two variables must promise this many times tol.
+_STEP_GAIN = 3
 # A ratio that goes from 0 to 1 changes about as much as a change of 3 in a log penalty.
 _UNITS = np.array([1.0, 1 / 3])
 # The trust region's first radius reaches either edge, and a failed step divides it.
@@ -80,7 +82,8 @@ class RatioSearch(Optimizer):
         edge = best = here
         here = run.evaluate(np.array(self.probe), edge)
         yield here
-        least_gain = run.tol * run.problem.scale(edge.value) + run.problem.floor
+        least_gain = _STEP_GAIN * run.tol * run.problem.scale(edge.value)
+        least_gain += run.problem.floor
         gap = (edge.x - here.x) / _UNITS
         bend = edge.value - here.value - here.gradient @ (edge.x - here.x)
         curvatures = [self.curvature, 2 * bend / (gap @ gap or 1.0)]
