@@ -330,7 +330,9 @@ def penalized_like(estimator: BaseEstimator, model: ModelSpec) -> BaseEstimator:
         "fit_intercept": model.fit_intercept,
     }
     if model.is_classifier:
-        return PenalizedClassifier(model.loss, class_weight=model.class_weight, **shared)
+        return PenalizedClassifier(
+            model.loss, class_weight=model.class_weight, **shared
+        )
     is_deviance = isinstance(getattr(model.convex_loss(), "loss", None), TweedieLoss)
     metric = getattr(estimator, "score_metric", "d2" if is_deviance else "r2")
     return PenalizedRegressor(model.loss, score_metric=metric, **shared)

@@ -51,7 +51,11 @@ def attributes(outcome: SearchOutcome) -> dict[str, object]:
         "best_params_": table["params"][best],
         "penalty_": models.penalty(x),
         "group_penalties_": dict(
-            zip(setup.groups.names, np.exp(models.log_penalties(x)).tolist(), strict=True)
+            zip(
+                setup.groups.names,
+                np.exp(models.log_penalties(x)).tolist(),
+                strict=True,
+            )
         ),
         "shrinkage_": outcome.shrinkage,
         "result_": replace(outcome.result, y=None),
@@ -120,7 +124,10 @@ def _describe_terms(
 
 def convergence_warnings(outcome: SearchOutcome) -> list[str]:
     """Say if the search did not converge, or if a best penalty is at a bound."""
-    result, x = outcome.result, outcome.setup.models.log_penalties(outcome.history.best.x)
+    result, x = (
+        outcome.result,
+        outcome.setup.models.log_penalties(outcome.history.best.x),
+    )
     messages = [] if result.success else [f"The search fell short. {result.message}"]
     setup, model = outcome.setup, outcome.setup.training.model
     example = (

@@ -31,11 +31,13 @@ from skbilevel.tuning.stages.outer import OuterOptions
 
 Tune: TypeAlias = str | Penalty | SampleWeight | Sequence[str | Penalty | SampleWeight]
 
+# Beside a Penalty it adds the ratio, and alone it also stands for one penalty.
+_WITH_RATIO = "elastic_net"
 _NAMED_TUNES: dict[str, Callable[[], Penalty | SampleWeight]] = {
     "penalty": Penalty,
     "feature_penalty": lambda: Penalty("feature"),
     "term_penalty": lambda: Penalty("term"),
-    "elastic_net": Penalty,
+    _WITH_RATIO: Penalty,
     "sample_weight": SampleWeight,
 }
 
@@ -67,7 +69,7 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
 def read_tune(tune: Tune) -> TuneSpec:
     """Return what `tune` asks for."""
     given = list(tune) if isinstance(tune, list | tuple) else [tune]
-    others = [item for item in given if not (isinstance(item, str) and item == "elastic_net")]
+    others = [i for i in given if not (isinstance(i, str) and i == _WITH_RATIO)]
     items = [
         item
         if isinstance(item, Penalty | SampleWeight)

@@ -24,6 +24,23 @@ def make(kind, n=120, d=6, seed=0):
     return LogisticRegression(solver="newton-cg", tol=1e-11, max_iter=1000), X, y
 
 
+def make_sparse(kind, n=120, d=12, seed=0):
+    """Return data whose target depends on the first three columns alone."""
+    _, X, y = make(kind, n, 3, seed)
+    rng = np.random.default_rng([seed, 1])
+    return np.c_[X, rng.normal(0.5, 1, (n, d - 3)) * (rng.random((n, d - 3)) < 0.7)], y
+
+
+def logistic(l1_ratio, **params):
+    """Return a model with some L1, in the spelling of this version of scikit-learn."""
+    spelling = {"l1_ratio": l1_ratio}
+    if getattr(LogisticRegression(), "penalty", None) == "l2":
+        spelling = {"penalty": "l1"} if l1_ratio == 1 else spelling
+        spelling.setdefault("penalty", "elasticnet")
+    tight = {"solver": "saga", "tol": 1e-11, "max_iter": 10**5, "random_state": 0}
+    return LogisticRegression(**tight | spelling | params)
+
+
 def with_penalty(estimator, alpha):
     name = "alpha" if hasattr(estimator, "alpha") else "C"
     return clone(estimator).set_params(**{name: 1 / alpha if name == "C" else alpha})

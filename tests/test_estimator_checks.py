@@ -1,5 +1,7 @@
 import pytest
 from sklearn.linear_model import (
+    ElasticNet,
+    Lasso,
     LogisticRegression,
     PoissonRegressor,
     Ridge,
@@ -49,6 +51,11 @@ ESTIMATORS = [
         for tune in ("sample_weight", ["penalty", "sample_weight"])
     ),
     BilevelSearchCV(LogisticRegression(), SampleWeight("class")),
+    PenalizedClassifier(l1_ratio=0.5),
+    PenalizedRegressor(l1_ratio=1.0),
+    BilevelSearchCV(Lasso()),
+    BilevelSearchCV(ElasticNet(), "elastic_net"),
+    BilevelSearchCV(LogisticRegression(), "elastic_net"),
     BilevelSearchCV(RidgeClassifier()),
     BilevelSearchCV(PoissonRegressor()),
     BilevelSearchCV(LinearSVC()),

@@ -9,7 +9,12 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from sklearn.linear_model import Lasso, LogisticRegression, LogisticRegressionCV, Ridge
+from sklearn.linear_model import (
+    LinearRegression,
+    LogisticRegression,
+    LogisticRegressionCV,
+    Ridge,
+)
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import (
     GroupKFold,
@@ -218,8 +223,8 @@ def test_warns_at_a_bound(bounds, side, at_bound):
 @pytest.mark.parametrize(
     ("params", "arguments", "message"),
     [
-        ({"estimator": Lasso()}, {}, "L2-penalised"),
-        ({"estimator": Ridge(positive=True)}, {}, "positive=True"),
+        ({"estimator": LinearRegression()}, {}, "penalised linear model"),
+        ({"estimator": Ridge(positive="yes")}, {}, "positive"),
         ({"estimator": LogisticRegressionCV()}, {}, "fit of its own"),
         ({"tune": "penalties"}, {}, "tune='penalties'"),
         ({"tune": Penalty("features"), "cv": 500}, {}, "by='features'"),

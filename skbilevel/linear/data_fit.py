@@ -287,7 +287,9 @@ class RowState(DataFitState):
     def hessian_on(self, model: int, index: Array) -> Hessian:
         own, curvature = self.data_fit, self._curvature[model, None]
         rows = np.maximum(curvature, _MIN_CURVATURE), own.weights[model]
-        return hessian_of_rows(own.design, own.convex_loss, *rows, index, self.n_outputs)
+        return hessian_of_rows(
+            own.design, own.convex_loss, *rows, index, self.n_outputs
+        )
 
     def preconditioner(
         self, penalty: Array, previous: LinearPreconditioner | None

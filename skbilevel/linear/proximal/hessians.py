@@ -57,7 +57,9 @@ class Hessian(ABC):
     def inverse(self, free: Array, ridge: Array) -> Inverse:
         """Invert the block of some positions, with damping where it is singular."""
 
-    def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, Array | float]:
+    def preconditioner(
+        self, free: Array, ridge: Array
+    ) -> tuple[Inverse, Array | float]:
         """Return an inverse of a block for other solvers, and the damping they need."""
         return self.inverse(free, ridge), 0.0
 
@@ -99,9 +101,14 @@ def _pseudo_inverse(matrix: Array) -> Inverse:
     matrix = matrix * scales * scales[:, None]
     factor, pivots, rank, _ = lapack.dpstrf(matrix.T, _JITTER, lower=1, overwrite_a=1)
     basic, others = np.split(pivots - 1, [rank])
-    square, null = np.asfortranarray(factor[:rank, :rank]), np.zeros((len(matrix), len(others)))
+    square, null = (
+        np.asfortranarray(factor[:rank, :rank]),
+        np.zeros((len(matrix), len(others))),
+    )
     if len(others):
-        null[basic] = -lapack.dtrtrs(square, factor[rank:, :rank].T, lower=1, trans=1)[0]
+        null[basic] = -lapack.dtrtrs(square, factor[rank:, :rank].T, lower=1, trans=1)[
+            0
+        ]
         null[others] = np.eye(len(others))
         null = np.linalg.qr(null)[0]
 
@@ -184,7 +191,9 @@ class KernelHessian(Hessian):
             own[free] = vector
             image = _solve(kernel, (weights * own) @ self._columns)
             undamped = schur @ (vector[~is_damped] - others @ image)
-            result = (weights * (own - self._columns @ (image + solved @ undamped)))[free]
+            result = (weights * (own - self._columns @ (image + solved @ undamped)))[
+                free
+            ]
             result[~is_damped] = undamped
             return np.asarray(result)
 

@@ -44,7 +44,9 @@ class Penalties(NamedTuple):
 
     def take(self, index: Array) -> Penalties:
         """Return those of some coefficients."""
-        return self if len(index) == len(self.l1) else Penalties(*(v[index] for v in self))
+        return (
+            self if len(index) == len(self.l1) else Penalties(*(v[index] for v in self))
+        )
 
     def excess(self, gradient: Array) -> Array:
         """Return by how much each gradient is beyond those that leave a zero at rest."""
@@ -68,7 +70,9 @@ class Quadratic(NamedTuple):
     hessian: Hessian
     penalties: Penalties
 
-    def minimize(self, start: Iterate, least_gain: float, share: float) -> tuple[Array, float, bool]:
+    def minimize(
+        self, start: Iterate, least_gain: float, share: float
+    ) -> tuple[Array, float, bool]:
         """Return the coefficients, the decrease, and whether they are the minimum.
 
         A round that gains less than `least_gain`, or than `share` of all, is the last.
@@ -148,7 +152,9 @@ class Quadratic(NamedTuple):
         ranks = n_stuck - 1 + 2 ** np.arange((len(reach) - n_stuck).bit_length())
         lengths = np.concatenate([ordered[: min(n_stuck, 1)], ordered[ranks], [1.0]])
         moves, is_stopped = lengths[:, None] * step, lengths[:, None] >= reach
-        moves[:, crossing] = np.where(is_stopped, -here.coef[crossing], moves[:, crossing])
+        moves[:, crossing] = np.where(
+            is_stopped, -here.coef[crossing], moves[:, crossing]
+        )
         changes = self._times(moves)
         best = ((slopes + changes / 2) * moves).sum(axis=1).argmin()
         moved = Iterate(here.coef + moves[best], here.gradient + changes[best])

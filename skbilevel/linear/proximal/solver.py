@@ -29,6 +29,8 @@ _SMALL_STEP = 3e-3
 _FAST_CONVERGENCE = 30
 # An expansion is minimised to this share of the error that the solve may leave.
 _INNER_SHARE = 0.01
+# One factorisation of a squared error solves it to about this tolerance.
+_FACTORISATION_TOL = 1e-6
 # A step must achieve this share of the decrease that it promised.
 _ARMIJO = 0.01
 _MAX_HALVINGS = 60
@@ -113,7 +115,9 @@ class _Expansion(NamedTuple):
     here: Iterate
     calls: Counter[str]
 
-    def minimize(self, model: _Progress, target: Array, scale: float, tol: float) -> float:
+    def minimize(
+        self, model: _Progress, target: Array, scale: float, tol: float
+    ) -> float:
         """Write the minimum on a working set into `target`, and return its gain."""
         (coef, gradient), penalties = self.here, self.penalties
         is_free = (coef != 0) | ~penalties.has_kink
@@ -130,13 +134,18 @@ class _Expansion(NamedTuple):
             known = WorkingSet(index, self.state.hessian_on(self.number, index))
             is_whole = is_needed[index].sum() == n_needed
         index, enough = known.index, max(tol, EPS) ** 2 * scale
-        target[index], gain, is_minimum = Quadratic(
-            known.hessian, penalties.take(index)
-        ).minimize(Iterate(coef[index], gradient[index]), _INNER_SHARE * enough, 0 if self.data_fit.is_quadratic else _INNER_SHARE)
-        is_quadratic, is_fast = self.data_fit.is_quadratic, _FAST_CONVERGENCE * gain < model.gain
+        is_quadratic = self.data_fit.is_quadratic
+        quadratic = Quadratic(known.hessian, penalties.take(index))
+        target[index], gain, is_minimum = quadratic.minimize(
+            Iterate(coef[index], gradient[index]),
+            _INNER_SHARE * enough,
+            0 if is_quadratic else _INNER_SHARE,
+        )
+        is_fast = _FAST_CONVERGENCE * gain < model.gain
         is_stalled = _VALUE_ROUNDING * scale > gain > model.gain / 2
         model.is_done = is_whole and is_minimum and (gain <= enough or is_stalled)
-        model.is_exact = is_quadratic and is_minimum and known.hessian.is_direct and tol > 1e-6
+        is_precise = known.hessian.is_direct and tol > _FACTORISATION_TOL
+        model.is_exact = is_quadratic and is_minimum and is_precise
         model.is_hessian_good = is_quadratic or (
             gain < _SMALL_STEP * scale and (is_fast or not is_reused)
         )

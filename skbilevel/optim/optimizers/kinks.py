@@ -46,7 +46,9 @@ class KinkedSearch(ScalarSearch):
     ) -> float | None:
         if (x := super()._propose(run, knots, best, lowest)) is not None:
             return x
-        support = max(np.count_nonzero(part.y) / len(part.y) for part in lowest.estimates)
+        support = max(
+            np.count_nonzero(part.y) / len(part.y) for part in lowest.estimates
+        )
         is_low = lowest.value - best.value < self.barrier * abs(best.value)
         if support < self.min_support and is_low and knots[0].x > run.box.low.item():
             return knots[0].x - run.problem.max_step
@@ -117,12 +119,16 @@ class RatioSearch(Optimizer):
             here = trial
 
 
-def _best_step(slope: Array, hessian: Array, low: Array, high: Array) -> tuple[float, Array]:
+def _best_step(
+    slope: Array, hessian: Array, low: Array, high: Array
+) -> tuple[float, Array]:
     """Minimise a convex quadratic of two variables in a box, and return its gain too."""
     steps = [np.clip(np.linalg.lstsq(hessian, -slope, rcond=None)[0], low, high)]
     for held, side in product((0, 1), (low, high)):
         step, other = side.copy(), 1 - held
-        step[other] = -(slope[other] + hessian[0, 1] * side[held]) / hessian[other, other]
+        step[other] = (
+            -(slope[other] + hessian[0, 1] * side[held]) / hessian[other, other]
+        )
         steps.append(np.clip(step, low, high))
     gains = [-(slope + hessian @ step / 2) @ step for step in steps]
     return float(max(gains)), steps[np.argmax(gains)]

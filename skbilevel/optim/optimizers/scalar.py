@@ -88,7 +88,9 @@ class ScalarSearch(Optimizer):
             yield here
         return Outcome(best)
 
-    def _propose(self, run: Run, knots: list[Knot], best: Trial, lowest: Trial) -> float | None:
+    def _propose(
+        self, run: Run, knots: list[Knot], best: Trial, lowest: Trial
+    ) -> float | None:
         low, high = run.box.low.item(), run.box.high.item()
         tolerance = run.tol * run.problem.scale(best.value)
         sides = [(knots, -1, low, self.span[0]), (knots[::-1], 1, high, self.span[1])]

@@ -13,13 +13,13 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skbilevel.linear.design import Design
 from skbilevel.linear.objective import Objective
+from skbilevel.linear.proximal.duality import duality_gaps
+from skbilevel.linear.proximal.solver import solve_elastic_net
 from skbilevel.linear.reduction import merge_columns
 from skbilevel.linear.regularizers import ElasticNetRegularizer, L2Regularizer
-from skbilevel.linear.proximal.solver import solve_elastic_net
-from skbilevel.linear.proximal.duality import duality_gaps
-from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 from skbilevel.tuning.model.export import set_fitted_attributes
 
 
@@ -51,7 +51,9 @@ def fit_into(
             stacklevel=3,
         )
     slopes, intercepts = unpack(training, design, coef)
-    set_fitted_attributes(estimator, slopes, intercepts, training.classes, max(n_iter, 1))
+    set_fitted_attributes(
+        estimator, slopes, intercepts, training.classes, max(n_iter, 1)
+    )
     if hasattr(estimator, "dual_gap_"):
         gaps = duality_gaps(training.data_fit(), _elastic_net(training, penalty), coef)
         gaps /= training.scale.penalty_unit
@@ -60,7 +62,11 @@ def fit_into(
 
 
 def _fit_ridge(
-    training: TrainingSet, penalty: Array, start: Array | None, tol: float, max_iter: int
+    training: TrainingSet,
+    penalty: Array,
+    start: Array | None,
+    tol: float,
+    max_iter: int,
 ) -> _Fit:
     data_fit = training.data_fit()
     if merged := merge_columns(data_fit.design, penalty[:, 0]):
@@ -81,7 +87,11 @@ def _elastic_net(training: TrainingSet, penalty: Array) -> ElasticNetRegularizer
 
 
 def _fit_elastic_net(
-    training: TrainingSet, penalty: Array, start: Array | None, tol: float, max_iter: int
+    training: TrainingSet,
+    penalty: Array,
+    start: Array | None,
+    tol: float,
+    max_iter: int,
 ) -> _Fit:
     data_fit, regularizer = training.data_fit(), _elastic_net(training, penalty)
     start = data_fit.baseline if start is None else start[None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -36,7 +36,8 @@ from skbilevel.tuning.protocols import ClassWeight
 
 T = TypeVar("T")
 
-_L1_SOLVERS = ("auto", "saga", "newton-cd", "newton-cd-gram")
+# The solvers of scikit-learn that cannot fit an elastic net.
+_L2_SOLVERS = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class ModelSpec:
     positive: bool = False
     #: What it must be set to if it is to take any l1_ratio; None if it never can.
     ratio_settings: Mapping[str, str] | None = None
+    #: The settings that must change if it is to fit the result by itself.
+    overrides: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
@@ -86,7 +89,8 @@ class ModelSpec:
 
     def with_free_ratio(self) -> ModelSpec:
         """Return the model whose l1_ratio is tuned, which liblinear could not fit."""
-        return replace(self, l1_ratio=None, intercept_share=0.0, binary_only="")
+        model = replace(self, l1_ratio=None, overrides=self.ratio_settings or {})
+        return replace(model, intercept_share=0.0, binary_only="")
 
     @property
     def is_balanced(self) -> bool:
@@ -193,7 +197,7 @@ def read_ratio(l1_ratio: float) -> float:
 
 def _solver_for_l1(estimator: BaseEstimator, solver: str) -> dict[str, str]:
     """Return the setting of a solver that takes any l1_ratio, if it has another."""
-    return {} if estimator.solver in _L1_SOLVERS else {"solver": solver}
+    return {"solver": solver} if estimator.solver in _L2_SOLVERS else {}
 
 
 def _logistic_parameter(estimator: BaseEstimator) -> str:
@@ -223,11 +227,15 @@ def _read_logistic(estimator: BaseEstimator) -> ModelSpec:
         )
     parameter = _logistic_parameter(estimator)
     model = replace(_model(estimator, "log_loss", parameter), l1_ratio=ratio)
-    if estimator.solver == "liblinear":
-        model = _liblinear(estimator, "log_loss", "solver='liblinear'", parameter, ratio)
     settings = _solver_for_l1(estimator, "saga")
+    if estimator.solver == "liblinear" and ratio in (0, 1):
+        model = _liblinear(
+            estimator, "log_loss", "solver='liblinear'", parameter, ratio
+        )
+    elif ratio:
+        model = replace(model, overrides=settings)
     if penalty in ("l1", "l2"):
-        settings["penalty"] = "elasticnet"
+        settings = settings | {"penalty": "elasticnet"}
     return replace(model, ratio_settings=settings)
 
 
@@ -257,7 +265,8 @@ def _glm(estimator: BaseEstimator, loss: str | Loss) -> ModelSpec:
     if not hasattr(estimator, "l1_ratio"):  # before scikit-learn 1.10
         return model
     ratio, settings = read_ratio(estimator.l1_ratio), _solver_for_l1(estimator, "auto")
-    return replace(model, l1_ratio=ratio, ratio_settings=settings)
+    overrides = settings if ratio else {}
+    return replace(model, l1_ratio=ratio, ratio_settings=settings, overrides=overrides)
 
 
 def _read_tweedie(estimator: BaseEstimator) -> ModelSpec:

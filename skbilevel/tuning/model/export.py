@@ -32,6 +32,8 @@ def init_fitted_state(
     template = clone(estimator)
     if is_penalized_model(template):
         return template
+    if solver := model.overrides.get("solver"):
+        template.solver = solver
     target = np.ones((2, *y.shape[1:])) if classes is None else np.repeat(classes, 2)
     # The penalty that is set may be replaced by the search, so it need not be valid.
     settings = {k: v for k, v in vars(template).items() if k != model.parameter}

@@ -25,7 +25,8 @@ def batch_folds(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
             isinstance(alike[0].penalties, ElasticNetMap)
             and rows.is_small
             and len(alike) * rows.target.size <= rows.max_margins
-            and len(alike) * len(rows.target) * rows.design.n_columns <= rows.max_margins
+            and len(alike) * len(rows.target) * rows.design.n_columns
+            <= rows.max_margins
         )
         count = 1 if is_one else math.ceil(len(alike) / rows.models_per_pass)
         cuts = [math.ceil(len(alike) * i / count) for i in range(count + 1)]

@@ -71,7 +71,9 @@ class OnSupport(Backend):
         solution = solve_elastic_net(data_fit, regularizer, y, *limits, oracle.calls)
         lower, columns = restrict_to_support(data_fit, regularizer, solution)
         derivatives = ZeroDerivatives(regularizer.ridge.n_groups)
-        upper = Objective(batch.test.data_fit.columns(columns), None, derivatives, "upper")
+        upper = Objective(
+            batch.test.data_fit.columns(columns), None, derivatives, "upper"
+        )
         smooth = replace(oracle, part=_SmoothPart(lower, upper))
         found = self.smooth.estimate(smooth, x, solution.coef[:, columns], None)
         coef = np.zeros(y.shape)

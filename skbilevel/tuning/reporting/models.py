@@ -64,9 +64,7 @@ class CandidateModels:
         vars(model).update(self._model_params(x))
         return model
 
-    def fold_model(
-        self, fold: Fold, coef: Array, x: Array
-    ) -> BaseEstimator:
+    def fold_model(self, fold: Fold, coef: Array, x: Array) -> BaseEstimator:
         """Return a fold's fitted linear estimator, which knows only its own classes."""
         model, training = self.model(x), self.splits.training
         slopes, intercepts = unpack(training, fold.train.design, coef)
@@ -80,9 +78,7 @@ class CandidateModels:
         set_fitted_attributes(model, slopes, intercepts, classes, n_iter=1)
         return model
 
-    def fold_estimator(
-        self, fold: Fold, coef: Array, x: Array
-    ) -> BaseEstimator:
+    def fold_estimator(self, fold: Fold, coef: Array, x: Array) -> BaseEstimator:
         """Return a fold's fitted estimator, with that fold's transformers."""
         preprocessor = self.splits.features[fold.number].preprocessor
         return preprocessor.with_model(self.fold_model(fold, coef, x))
@@ -96,10 +92,13 @@ class CandidateModels:
             own = penalties / training.scale.penalty_unit
             params |= training.model.params(own if len(own) > 1 else float(own[0]))
         else:
-            params["alpha"] = float(penalties[0]) if self.groups.is_one else self.penalty(x)
+            params["alpha"] = (
+                float(penalties[0]) if self.groups.is_one else self.penalty(x)
+            )
         if training.model.l1_ratio is None:
             params["l1_ratio"] = self.l1_ratio(x)
-            params |= self.is_own_class and training.model.ratio_settings or {}
+        if self.is_own_class:
+            params.update(training.model.overrides)
         return params
 
 

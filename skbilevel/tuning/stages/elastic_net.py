@@ -13,8 +13,9 @@ from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
 from skbilevel.optim.optimizers.kinks import RatioSearch
 from skbilevel.optim.result import Result
+from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap, PenaltyMap
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec
-from skbilevel.tuning.objective.base import Coefs, Evaluation, Observer
+from skbilevel.tuning.objective.base import Coefs, Evaluation, Observer, Precision
 from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.objective.cross_validation import CrossValidation
 from skbilevel.tuning.stages.l1_space import L1Scale, find_l1_scale, space_at_ratio
@@ -27,6 +28,10 @@ from skbilevel.tuning.stages.setup import Setup
 _RATIO_BOUNDS = (1e-3, 1 - 1e-9)
 # The lasso's side is known by then, so the descent starts on the other.
 _PROBE_RATIO = 0.3
+# The path to the empty model has steps of this length in the log penalty, as glmnet's
+# has, unless it would then have more points than this.
+_PATH_STEP = 0.1
+_MAX_PATH_POINTS = 50
 
 
 class SparseOutcome(NamedTuple):
@@ -44,20 +49,38 @@ def tune_elastic_net(
     criterion: Criterion,
     ridge: PenaltySolver,
     observer: Observer,
-    walks_on: bool,
+    *,
+    adds_path: bool,
 ) -> SparseOutcome:
-    """Tune the penalties, given the solver that would suit their L2 part alone."""
+    """Tune the penalties, given the solver that would suit their L2 part alone.
+
+    With `adds_path`, one penalty is then raised in steps until no column is left.
+    """
     scale = find_l1_scale(setup.training.data_fit(), setup.penalties.shares[:, 0] > 0)
     stage = _Stage(setup, spec, criterion, ridge, scale)
-    if (ratio := setup.training.model.l1_ratio) is not None:
-        return stage.at_ratio(ratio, observer)
-    if len(setup.groups.names) == 1:
-        return stage.with_ratio(observer)
-    pilot = replace(stage, ridge=ridge.with_options(ridge.options.pilot()))
+    ratio, is_one = setup.training.model.l1_ratio, len(setup.groups.names) == 1
+    if ratio is not None:
+        found = stage.at_ratio(ratio, observer)
+    elif is_one:
+        found = stage.with_ratio(observer)
+        ratio = float(found.result.x[-1])
+        observer = partial(_observe_with_ratio, observer, ratio)
+    else:
+        return _tune_groups_and_ratio(stage, observer)
+    if adds_path and is_one and ratio:
+        stage.follow_path(found, ratio, observer)
+    return found
+
+
+def _observe_with_ratio(observer: Observer, ratio: float, point: Evaluation) -> None:
+    observer(point._replace(x=np.append(point.x, ratio)))
+
+
+def _tune_groups_and_ratio(stage: _Stage, observer: Observer) -> SparseOutcome:
+    """Find the ratio under one penalty, and keep it while the groups are tuned."""
+    pilot = replace(stage, ridge=stage.ridge.with_options(stage.ridge.options.pilot()))
     ratio = float(pilot.with_ratio(None).result.x[-1])
-    found = stage.at_ratio(
-        ratio, lambda point: observer(point._replace(x=np.append(point.x, ratio)))
-    )
+    found = stage.at_ratio(ratio, partial(_observe_with_ratio, observer, ratio))
     x, jac = np.append(found.result.x, ratio), np.append(found.result.jac, 0.0)
     at_bound = np.append(found.result.at_bound, 0)
     return found._replace(result=replace(found.result, x=x, jac=jac, at_bound=at_bound))
@@ -71,18 +94,20 @@ class _Stage:
     ridge: PenaltySolver
     scale: L1Scale
 
-    def _objective(self, is_tied: bool, **changes: object) -> CrossValidation:
+    def _objective(self, ratio: float, *, is_tied: bool = False) -> CrossValidation:
         setup, folds = self.setup, []
         for fold in setup.folds:
             own = fold.penalties.tied(0.0) if is_tied else fold.penalties
-            folds.append(replace(fold, penalties=replace(own, **changes)))  # type: ignore[arg-type]
-        return CrossValidation.of(folds, setup.training.loss, self.criterion, setup.workers)
+            folds.append(replace(fold, penalties=_with_ratio(ratio, (1.0, 1.0), own)))
+        return CrossValidation.of(
+            folds, setup.training.loss, self.criterion, setup.workers
+        )
 
     def at_ratio(self, ratio: float, observer: Observer) -> SparseOutcome:
         """Tune the groups' penalties at one ratio."""
         shares, bounds = (ratio, 1 - ratio), self.spec.log_bounds
         space = space_at_ratio(self.ridge.space, self.scale, shares, bounds)
-        objective, setup = self._objective(False, l1_ratio=ratio), self.setup
+        objective, setup = self._objective(ratio), self.setup
         result, shrinkage = tune_penalties(
             objective,
             setup.penalties,
@@ -99,7 +124,7 @@ class _Stage:
         That is found by a global search, and its sparse models are cheap to fit.
         """
         bounds, options = self.spec.log_bounds, self.ridge.options
-        objective = self._objective(True, l1_ratio=1.0)
+        objective = self._objective(1.0, is_tied=True)
         space = space_at_ratio(self.ridge.space, self.scale, (1.0, 0.0), bounds)
         visited: list[tuple[float, float]] = []
         lasso = PenaltySolver(options.pilot(), space).minimize(
@@ -113,23 +138,40 @@ class _Stage:
         middle = _PROBE_RATIO * l1 / units[0], (1 - _PROBE_RATIO) * l2 / units[1]
         probe = math.log(sum(middle)), middle[0] / sum(middle)
         low, high = bounds or np.subtract(space.bounds, math.log(l1))
-        objective = objective.with_penalties(partial(replace, l1_ratio=None, units=units))
+        objective = objective.with_penalties(partial(_with_ratio, None, units))
 
         def watch(point: Evaluation) -> None:
             if observer is not None:
                 observer(point._replace(x=_in_own_units(point.x, units)))
 
+        search = RatioSearch(probe=probe, curvature=_curvature(lasso, visited))
         result = minimize_objective(
             objective,
             np.array([lasso.x[0] - math.log(units[0]), _RATIO_BOUNDS[1]]),
             lasso.y,
             Box(*np.transpose([(low, high), _RATIO_BOUNDS])),
-            replace(options, optimizer=options.optimizer or RatioSearch(probe=probe, curvature=_curvature(lasso, visited))),
+            replace(options, optimizer=options.optimizer or search),
             watch,
         )
         x = _in_own_units(result.x, units)
         low, high = x[0] + (np.array([low, high]) - result.x[0])
-        return SparseOutcome(replace(result, x=x), objective.floor, 0.0, (low, high))
+        result = replace(result, x=x, jac=_gradient_in_own_units(result, units))
+        return SparseOutcome(result, objective.floor, 0.0, (low, high))
+
+    def follow_path(
+        self, found: SparseOutcome, ratio: float, observer: Observer
+    ) -> None:
+        """Evaluate the penalties above the best, among which are the sparser models."""
+        first, coefs = float(found.result.x[0]), found.result.y
+        last = self.scale.top - math.log(ratio) + _PATH_STEP
+        if self.spec.log_bounds:
+            last = min(last, self.spec.log_bounds[1])
+        n_points = min(max(int((last - first) / _PATH_STEP), 0), _MAX_PATH_POINTS)
+        precision, objective = Precision(is_uniform=True), self._objective(ratio)
+        options = replace(self.ridge.options.without_steps(), precision=precision)
+        for x in np.linspace(first, last, n_points + 1)[1:, None]:
+            bounds = first, last
+            coefs = minimize_objective(objective, x, coefs, bounds, options, observer).y
 
     def _balanced(self, log_l1: float, coefs: Coefs) -> tuple[float, float]:
         """Return an L1 penalty, and an L2 penalty that costs its models as much."""
@@ -141,14 +183,31 @@ class _Stage:
         return l1, 2 * l1 * float(np.abs(slopes).sum() / (slopes @ slopes))
 
 
+def _with_ratio(
+    ratio: float | None, units: tuple[float, float], penalties: PenaltyMap
+) -> PenaltyMap:
+    assert isinstance(penalties, ElasticNetMap), "the model is not smooth"
+    return replace(penalties, l1_ratio=ratio, units=units)
+
+
 def _curvature(result: Result, visited: list[tuple[float, float]]) -> float:
     """Return that of a parabola from a minimum to the point nearest to 1 away."""
     gaps, rises = (np.array(visited) - [result.x[0], result.fun]).T
     gaps, rises = np.abs(gaps[gaps != 0]), rises[gaps != 0]
-    return float((2 * rises / gaps**2)[abs(np.log(gaps)).argmin()]) if len(gaps) else 0.0
+    return (
+        float((2 * rises / gaps**2)[abs(np.log(gaps)).argmin()]) if len(gaps) else 0.0
+    )
 
 
 def _in_own_units(x: Array, units: tuple[float, float]) -> Array:
     """Return the log penalty and the ratio that a point in balanced units stands for."""
     l1, l2 = x[1] * units[0], (1 - x[1]) * units[1] * (x[1] < _RATIO_BOUNDS[1])
     return np.array([x[0] + math.log(l1 + l2), l1 / (l1 + l2)])
+
+
+def _gradient_in_own_units(result: Result, units: tuple[float, float]) -> Array:
+    """Apply the chain rule of `_in_own_units` to a result's gradient."""
+    (of_penalty, of_ratio), (l1, l2) = result.jac, units
+    total = result.x[1] * l1 + (1 - result.x[1]) * l2
+    of_ratio = (of_ratio * total - of_penalty * (l1 - l2)) * (total / l1) / l2
+    return np.array([of_penalty, of_ratio])

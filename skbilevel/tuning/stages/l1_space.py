@@ -69,7 +69,13 @@ def space_at_ratio(
     span = ridge.scalar_search.span
     # An L1 penalty goes with a column's deviation, and an L2 penalty with its variance.
     least = scale.start - (span[1] - span[0]) / 2
-    of_l1 = scale.start, least - _BELOW_START, scale.top + _ABOVE_ZEROS, least, scale.top
+    of_l1 = (
+        scale.start,
+        least - _BELOW_START,
+        scale.top + _ABOVE_ZEROS,
+        least,
+        scale.top,
+    )
     of_l2 = ridge.start, *ridge.bounds, *span
     # Whichever part acts first sets each mark.
     marks = [
@@ -79,6 +85,10 @@ def space_at_ratio(
     ]
     start, low, high, first, last = np.min(marks, axis=0).tolist()
     low, high = bounds or (low, high)
-    search = KinkedSearch(span=(first, last), barrier=ridge.scalar_search.barrier, min_support=scale.min_support)
+    search = KinkedSearch(
+        span=(first, last),
+        barrier=ridge.scalar_search.barrier,
+        min_support=scale.min_support,
+    )
     start = min(max(start, low), high)
     return SearchSpace(start, (low, high), search, ridge.log_variances)

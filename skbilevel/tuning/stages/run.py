@@ -144,10 +144,17 @@ def _penalty_stage(
     if not setup.training.model.is_smooth:
         recorder = reporting.recorder(setup, partial(_describe_sparse, setup))
         found = tune_elastic_net(
-            setup, spec, criterion, solver, recorder, callable(reporting.refit)
+            setup,
+            spec,
+            criterion,
+            solver,
+            recorder,
+            adds_path=callable(reporting.refit),
         )
         history = recorder.finish(found.result, found.floor)
-        return SearchOutcome(setup, found.result, history, found.shrinkage, found.bounds)
+        return SearchOutcome(
+            setup, found.result, history, found.shrinkage, found.bounds
+        )
     setup = setup.with_folds(
         reduce_columns(
             setup.folds, space.log_variances if setup.groups.is_one else None

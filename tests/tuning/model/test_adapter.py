@@ -163,16 +163,6 @@ def test_a_users_loss_works_with_every_backend(backend):
     )
 
 
-def with_l1():
-    """Yield each way to ask this version of scikit-learn for an L1 penalty."""
-    if hasattr(LogisticRegression(), "penalty"):
-        yield LogisticRegression(penalty="l1")
-        yield LogisticRegression(penalty="elasticnet", l1_ratio=0.5)
-    for kind in LogisticRegression, PoissonRegressor, GammaRegressor, TweedieRegressor:
-        if getattr(kind(), "l1_ratio", None) == 0:
-            yield kind(l1_ratio=0.5)
-
-
 @pytest.mark.parametrize("tune", ["penalty", "sample_weight"])
 def test_c_keeps_its_name_and_meaning_where_it_is_set(tune):
     estimator, X, y = make("binary")
@@ -196,14 +186,11 @@ class Clipped(Ridge):
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        *[(estimator, "L1 or elastic-net") for estimator in with_l1()],
-        (ElasticNet(), "use GridSearchCV for L1"),
+        (ElasticNet(l1_ratio=1.5), "l1_ratio"),
         (DecisionTreeClassifier(), "trees"),
         (LinearSVC(loss="hinge"), "plain hinge"),
-        (LinearSVC(penalty="l1"), "L1"),
         (LinearSVC(class_weight="balanced"), "OneVsRestClassifier"),
         (LinearSVR(), "squared_epsilon_insensitive"),
-        (RidgeClassifier(positive=True), "positive=True"),
         (TweedieRegressor(power=3), "not convex"),
         (GammaRegressor(), "y must be positive"),
         (Clipped(), "fit of its own"),
