@@ -153,6 +153,11 @@ def _documents(folder: Path | None, groups: tuple[int, ...]) -> Table:
     return Table(X[:, X.getnnz(axis=0) > 1], np.searchsorted(groups, y[rows]), True)
 
 
+def _some_rows(table: Table, n_rows: int) -> Table:
+    rows = np.random.default_rng(0).choice(len(table.y), n_rows, replace=False)
+    return table._replace(X=table.X[rows], y=table.y[rows])
+
+
 def _in_unit_range(table: Table) -> Table:
     return table._replace(X=minmax_scale(table.X))
 
@@ -201,6 +206,8 @@ def load(name: str, folder: Path | None = None) -> Table:
         "wages": lambda: _r("AER", "CPS1988", "wage", "real"),
         "news_mixed": lambda: _documents(folder, (0, 1, 14, 19)),
         "news_science": lambda: _documents(folder, (11, 12, 13, 14)),
+        "ames_200": lambda: _some_rows(load("ames"), 200),
+        "splice_300": lambda: _some_rows(load("splice"), 300),
         "wide": lambda: made_up(200, 20_000, True),
         "tall": lambda: made_up(100_000, 200, False),
         "fashion": lambda: _fashion_part(folder),

@@ -46,6 +46,8 @@ _MAX_KERNEL_RATIO = 16
 # The weight of a column's zeros is a difference of sums. Below this share of the total
 # it is rounding, and the column is full.
 _WEIGHT_ROUNDING = 1e-12
+# A column whose deviation is below this share of its mean is constant but for rounding.
+_CONSTANT_COLUMN = 1e-12
 
 
 class Design(ABC):
@@ -99,6 +101,10 @@ class Design(ABC):
             return self
         means = self._combine(weights[None] / weights.sum())[:, 0]
         return type(self)(self._X, True, means)
+
+    def varies(self, variances: Array) -> Array:
+        """Mark the features that differ from their offset by more than rounding."""
+        return np.asarray(variances > (_CONSTANT_COLUMN * self.offset) ** 2)
 
     def with_intercept(self) -> Design:
         """Return the design of the same rows that has an intercept."""

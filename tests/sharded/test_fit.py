@@ -207,6 +207,7 @@ def test_the_papers_steps_take_one_round_for_both_solves_of_all_folds():
         ({"cv": 200}, "200 folds of 120 rows"),
         ({"backend": "stable"}, "backend=STABLE"),
         ({"backend": "stocbio"}, "backend=StocBiO"),
+        ({"tune": "elastic_net"}, "L1 penalty or positive=True cannot take Dask"),
         ({"scoring": "roc_auc"}, "scoring='roc_auc'"),
         ({"estimator": make_pipeline(PCA(), LogisticRegression())}, "PCA in estimator"),
     ],

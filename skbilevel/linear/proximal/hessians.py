@@ -136,7 +136,7 @@ def _solve(factor: Array, vector: Array) -> Array:
 
 
 class KernelHessian(Hessian):
-    """``columns @ columns.T`` for many short columns, inverted by Woodbury's identity."""
+    """``columns @ columns.T`` for short columns, inverted by Woodbury's identity."""
 
     def __init__(self, columns: Array) -> None:
         self._columns = columns

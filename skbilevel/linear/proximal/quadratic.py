@@ -24,7 +24,7 @@ _MAX_ROUNDS = 50
 # The same for inexact Newton steps, and the number of those in one round.
 _MAX_INEXACT_ROUNDS = 1
 _MAX_INEXACT_STEPS = 2
-# A gradient must exceed the L1 penalty by more than rounding for a coefficient to enter.
+# A coefficient enters if its gradient exceeds the L1 penalty by more than rounding.
 _ROUNDING = 1e-10
 
 
@@ -49,7 +49,7 @@ class Penalties(NamedTuple):
         )
 
     def excess(self, gradient: Array) -> Array:
-        """Return by how much each gradient is beyond those that leave a zero at rest."""
+        """Return how far each gradient is beyond those that leave a zero at rest."""
         return np.asarray(np.maximum(-gradient - self.l1, gradient - self.limit))
 
     def is_violated(self, gradient: Array) -> Array:
@@ -83,8 +83,12 @@ class Quadratic(NamedTuple):
             is_entering = self.penalties.is_violated(here.gradient) & (here.coef == 0)
             if number and not is_entering.any():
                 return here.coef, total, True
-            if n_steps >= _BURST_RANGE[0] and is_entering.sum() > _BURST_RANGE[0]:
-                here = self._proximal_steps(here, n_steps)
+            is_many = min(n_steps, is_entering.sum() - 1) >= _BURST_RANGE[0]
+            # A few inexact Newton steps can all be blocked, far from the minimum.
+            if is_many or not is_direct:
+                here = self._proximal_steps(
+                    here, n_steps if is_many else _BURST_RANGE[0]
+                )
                 signs = np.sign(here.coef)
             else:
                 signs = np.sign(here.coef - is_entering * here.gradient)

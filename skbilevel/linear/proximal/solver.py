@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.linear.data_fit import DataFit, DataFitState
+from skbilevel.linear.design import Design
 from skbilevel.linear.proximal.hessians import Hessian
 from skbilevel.linear.proximal.quadratic import Iterate, Penalties, Quadratic
 from skbilevel.linear.regularizers import ElasticNetRegularizer
@@ -41,7 +42,7 @@ _VALUE_ROUNDING = 1000 * EPS
 class WorkingSet(NamedTuple):
     """Some of one model's flattened coefficients, and the Hessian in them."""
 
-    index: Array
+    positions: Array
     hessian: Hessian
 
 
@@ -100,6 +101,20 @@ def solve_elastic_net(
     return SparseSolution(coef.reshape(start.shape), sets, n_iter, is_done)
 
 
+def penalize_constants(penalty: Array, design: Design, weights: Array) -> Array:
+    """Give constant features a penalty, or the solver would fit their rounding errors.
+
+    Their coefficients are zero under any penalty, so the model stays as it is.
+    """
+    if penalty[: design.n_features].all():
+        return penalty
+    design = design.centred(weights)
+    variances = design.moment(weights[None] / weights.sum(), 2)[0]
+    penalty = penalty.copy()
+    penalty[np.flatnonzero(~design.varies(variances))] = penalty.max() or 1.0
+    return penalty
+
+
 def _values(state: DataFitState, coef: Array, penalties: Penalties) -> Array:
     of_penalty = np.abs(coef) @ penalties.l1 + np.square(coef) @ penalties.l2 / 2
     return np.asarray(state.values + of_penalty)
@@ -123,7 +138,7 @@ class _Expansion(NamedTuple):
         is_free = (coef != 0) | ~penalties.has_kink
         is_needed = is_free | penalties.is_violated(gradient)
         n_needed, known = np.count_nonzero(is_needed), model.working_set
-        is_whole = known is not None and is_needed[known.index].sum() == n_needed
+        is_whole = known is not None and is_needed[known.positions].sum() == n_needed
         if is_whole and model.is_exact:
             model.is_done = True
             return 0.0
@@ -133,7 +148,7 @@ class _Expansion(NamedTuple):
             self.calls["hessian"] += 1
             known = WorkingSet(index, self.state.hessian_on(self.number, index))
             is_whole = is_needed[index].sum() == n_needed
-        index, enough = known.index, max(tol, EPS) ** 2 * scale
+        index, enough = known.positions, max(tol, EPS) ** 2 * scale
         is_quadratic = self.data_fit.is_quadratic
         quadratic = Quadratic(known.hessian, penalties.take(index))
         target[index], gain, is_minimum = quadratic.minimize(
@@ -161,7 +176,7 @@ def _choose_working_set(is_free: Array, penalties: Penalties, gradient: Array) -
     (zeros,) = np.nonzero(~is_free & (pull > _NEARLY_VIOLATED * penalties.l1))
     is_chosen, pull, l1 = is_free.copy(), pull[zeros], penalties.l1[zeros]
     n_free, n_violated = np.count_nonzero(is_free), np.count_nonzero(pull > l1)
-    count = max(min(2 * n_violated, n_free), _MIN_GROWTH)
+    count = max(min(2 * int(n_violated), int(n_free)), _MIN_GROWTH)
     if count < len(zeros):
         shares = l1 / pull if l1.any() else -pull
         zeros = zeros[np.argpartition(shares, count)[:count]]

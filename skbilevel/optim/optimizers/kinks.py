@@ -1,4 +1,4 @@
-"""Searches for objectives with kinks and shallow local minima, as under an L1 penalty."""
+"""Searches that cope with the kinks and shallow local minima of an L1 penalty."""
 
 from __future__ import annotations
 
@@ -122,7 +122,7 @@ class RatioSearch(Optimizer):
 def _best_step(
     slope: Array, hessian: Array, low: Array, high: Array
 ) -> tuple[float, Array]:
-    """Minimise a convex quadratic of two variables in a box, and return its gain too."""
+    """Minimise a convex quadratic of two variables in a box; the gain comes first."""
     steps = [np.clip(np.linalg.lstsq(hessian, -slope, rcond=None)[0], low, high)]
     for held, side in product((0, 1), (low, high)):
         step, other = side.copy(), 1 - held

@@ -67,7 +67,7 @@ class ScalarSearch(Optimizer):
     barrier: float = math.inf
 
     compares_values = True
-    gain_factor = _GAIN_FACTOR
+    gain_factor = float(_GAIN_FACTOR)
 
     def descend(self, run: Run, here: Trial) -> Steps:
         knots, best, ends = [_knot(here)], here, [here, here]

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skbilevel.linear.design import Design
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.proximal.duality import duality_gaps
-from skbilevel.linear.proximal.solver import solve_elastic_net
+from skbilevel.linear.proximal.solver import penalize_constants, solve_elastic_net
 from skbilevel.linear.reduction import merge_columns
 from skbilevel.linear.regularizers import ElasticNetRegularizer, L2Regularizer
 from skbilevel.optim.arrays import Array
@@ -93,7 +93,9 @@ def _fit_elastic_net(
     tol: float,
     max_iter: int,
 ) -> _Fit:
-    data_fit, regularizer = training.data_fit(), _elastic_net(training, penalty)
+    data_fit = training.data_fit()
+    penalty = penalize_constants(penalty, data_fit.design, data_fit.weights[0])
+    regularizer = _elastic_net(training, penalty)
     start = data_fit.baseline if start is None else start[None]
     solution = solve_elastic_net(data_fit, regularizer, start, tol, max_iter, Counter())
     coef = solution.coef[0]

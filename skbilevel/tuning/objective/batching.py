@@ -11,12 +11,13 @@ from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 
 
 def batch_folds(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
-    """Group the folds that share their rows, as evenly as can be.
+    """Group the folds that share their rows and penalties, as evenly as can be.
 
     The data alone decide, so the answer does not depend on ``n_jobs``.
     """
     batches: list[list[Fold]] = []
-    for (rows, _), run in groupby(folds, lambda fold: (fold.train, fold.test)):
+    runs = groupby(folds, lambda f: (f.train, f.test, f.penalties.shares.tobytes()))
+    for (rows, _, _), run in runs:
         alike = list(run)
         # One pass makes the Gram matrices of all folds, and no other is needed.
         is_one = is_quadratic and rows.design.is_narrow

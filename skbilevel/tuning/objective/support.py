@@ -49,13 +49,15 @@ class OnSupport(Backend):
         if not isinstance(self.smooth, AID | F2BA):
             raise ValueError(
                 f"backend={type(self.smooth).__name__} takes plain gradient steps, "
-                "which cannot follow an L1 penalty or positive=True; use 'aid' or 'f2ba'."
+                "which cannot follow an L1 penalty or positive=True; use 'aid' or "
+                "'f2ba'."
             )
         solvers = self.smooth.inner, getattr(self.smooth, "penalized", None)
         if any(solver and solver.n_steps for solver in solvers):
             raise ValueError(
-                "A fixed number of inner steps cannot find the support of an L1 penalty "
-                "or of positive=True; leave n_steps and step out of the backend's AGD."
+                "A fixed number of inner steps cannot find the support of an L1 "
+                "penalty or of positive=True; leave n_steps and step out of the "
+                "backend's AGD."
             )
 
     def pilot(self) -> Backend:

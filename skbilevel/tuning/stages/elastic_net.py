@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skbilevel.linear.proximal.solver import penalize_constants
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
 from skbilevel.optim.optimizers.kinks import RatioSearch
@@ -56,7 +57,7 @@ def tune_elastic_net(
 
     With `adds_path`, one penalty is then raised in steps until no column is left.
     """
-    scale = find_l1_scale(setup.training.data_fit(), setup.penalties.shares[:, 0] > 0)
+    scale = find_l1_scale(setup.training.data_fit(), ridge.space.varies)
     stage = _Stage(setup, spec, criterion, ridge, scale)
     ratio, is_one = setup.training.model.l1_ratio, len(setup.groups.names) == 1
     if ratio is not None:
@@ -98,6 +99,9 @@ class _Stage:
         setup, folds = self.setup, []
         for fold in setup.folds:
             own = fold.penalties.tied(0.0) if is_tied else fold.penalties
+            weights = fold.train_weights.to_array()
+            shares = penalize_constants(own.shares, fold.train.design, weights)
+            own = own if shares is own.shares else replace(own, shares=shares)
             folds.append(replace(fold, penalties=_with_ratio(ratio, (1.0, 1.0), own)))
         return CrossValidation.of(
             folds, setup.training.loss, self.criterion, setup.workers
@@ -200,7 +204,7 @@ def _curvature(result: Result, visited: list[tuple[float, float]]) -> float:
 
 
 def _in_own_units(x: Array, units: tuple[float, float]) -> Array:
-    """Return the log penalty and the ratio that a point in balanced units stands for."""
+    """Return the log penalty and the ratio of a point in balanced units."""
     l1, l2 = x[1] * units[0], (1 - x[1]) * units[1] * (x[1] < _RATIO_BOUNDS[1])
     return np.array([x[0] + math.log(l1 + l2), l1 / (l1 + l2)])
 

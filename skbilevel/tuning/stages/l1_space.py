@@ -41,11 +41,10 @@ class L1Scale(NamedTuple):
     min_support: float = 0
 
 
-def find_l1_scale(data_fit: RowDataFit, is_penalized: Array) -> L1Scale:
+def find_l1_scale(data_fit: RowDataFit, varies: Array) -> L1Scale:
     """Read the scale off the training loss at its baseline."""
     state, design = data_fit.at(data_fit.baseline), data_fit.design
-    is_penalized = is_penalized[: design.n_features]
-    pulls = np.abs(state.gradient()[0, : design.n_features]).max(axis=1) * is_penalized
+    pulls = np.abs(state.gradient()[0, : design.n_features]).max(axis=1) * varies
     squares = np.square(data_fit.loss.gradient(state.image, data_fit.target))
     variances = design.moment(squares.mean(axis=1) * data_fit.weights, 2)[0]
     leading = np.argsort(-pulls)[:_N_LEADING]
@@ -91,4 +90,4 @@ def space_at_ratio(
         min_support=scale.min_support,
     )
     start = min(max(start, low), high)
-    return SearchSpace(start, (low, high), search, ridge.log_variances)
+    return ridge._replace(start=start, bounds=(low, high), scalar_search=search)

@@ -17,8 +17,6 @@ from skbilevel.optim.optimizers.scalar import ScalarSearch
 
 # Stands in for a loss that is flat at the baseline, so that logarithms stay finite.
 _MIN_CURVATURE = 1e-12
-# A column whose deviation is below this share of its mean is constant but for rounding.
-_CONSTANT_COLUMN = 1e-12
 # With very many rows, the start is no weaker than this share of a column's curvature:
 # below that the criterion is too flat to give a direction.
 _MIN_START_SHARE = 1e-4
@@ -43,6 +41,8 @@ class SearchSpace(NamedTuple):
     scalar_search: ScalarSearch
     #: The logarithm of each feature's variance; the median where it has none.
     log_variances: Array
+    #: Marks the penalised features that are not constant.
+    varies: Array
 
 
 def find_search_space(
@@ -78,7 +78,7 @@ def find_search_space(
     log_variances = np.full(design.n_features, math.log(typical))
     log_variances[varies] = np.log(variances[: varies.sum()])
     start = min(max(start, low), high)
-    return SearchSpace(start, (low, high), scalar_search, log_variances)
+    return SearchSpace(start, (low, high), scalar_search, log_variances, varies)
 
 
 def _mean_curvature(data_fit: RowDataFit) -> float:
@@ -102,7 +102,7 @@ def _column_scales(
     variances = design.moment(shares, 2)[0]
     if not np.isfinite(variances).all():
         raise ValueError("X holds values too large to square; rescale it.")
-    varies = is_penalized & (variances > (_CONSTANT_COLUMN * design.offset) ** 2)
+    varies = is_penalized & design.varies(variances)
     if not varies.any():
         return varies, np.ones(1), np.ones(1)
     squared_units = design.moment(shares, 4)[0][varies] / variances[varies]

@@ -94,8 +94,8 @@ def assign_groups(splits: Splits, penalty: PenaltySpec | None) -> tuple[Splits, 
         or penalty.unpenalized is not None
     ):
         raise ValueError(
-            "A penalty for each target needs a plain Ridge, and no unpenalized columns; "
-            "otherwise wrap the search in MultiOutputRegressor."
+            "A penalty for each target needs a plain Ridge, and no unpenalized "
+            "columns; otherwise wrap the search in MultiOutputRegressor."
         )
     else:
         groups, by_fold = group_targets(len(splits.training.rows.target), refit, folds)

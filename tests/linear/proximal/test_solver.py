@@ -1,4 +1,4 @@
-"""Each form of the Hessian, checked by the optimality conditions of the fitted model."""
+"""Each form of the Hessian, checked by the optimality conditions of the fit."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ def residuals(model, X, y):
 
 
 @pytest.mark.parametrize("max_side", [2048, 4])
-@pytest.mark.parametrize(("ratio", "positive"), [(1, False), (0.05, False), (0, True)])
+@pytest.mark.parametrize(("ratio", "positive"), [(1, False), (0.6, False), (0, True)])
 @pytest.mark.parametrize(
     ("shape", "form"),
     [((150, 70), np.asarray), ((40, 300), np.asarray), ((40, 300), sparse.csr_array)],
@@ -32,7 +32,7 @@ def residuals(model, X, y):
 @pytest.mark.parametrize("kind", KINDS)
 def test_optimality(kind, shape, form, ratio, positive, max_side, monkeypatch, rng):
     monkeypatch.setattr(hessians, "MAX_SIDE", max_side)
-    (X, y), alpha = make_sparse(kind, *shape), rng.uniform(0.5, 2, shape[1])
+    (X, y), alpha = make_sparse(kind, *shape), rng.uniform(0.5, 4, shape[1])
     model = model_for(kind, alpha=alpha, l1_ratio=ratio, positive=positive)
     errors = residuals(model.fit(form(X), y), X, y)
     coef = np.atleast_2d(model.coef_)
