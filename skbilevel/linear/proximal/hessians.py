@@ -33,8 +33,9 @@ _MAX_CG_STEPS = 200
 # A Newton step by conjugate gradients costs about this many multiplications of a dense
 # factorisation for each stored value, since its products wait for memory.
 _CG_COST = 1000
-# Up to this side, a factorisation costs less than the calls of conjugate gradients.
-_CHEAP_SIDE = 300
+# Up to this side, a factorisation costs less than the calls of conjugate gradients, of
+# which a nearly singular Hessian needs hundreds.
+_CHEAP_SIDE = 1000
 # With this many coefficients for each row, the rows' kernel is clearly the smaller.
 _KERNEL_RATIO = 1.3
 # The rows of a softmax's Hessian are summed in blocks of about this many values.

@@ -220,7 +220,8 @@ def test_an_unpenalized_column_may_be_constant_in_one_fold(backend):
     X, y = make_sparse("ridge")
     X = np.c_[X, np.arange(len(X)) < 3]
     search = BilevelSearchCV(Lasso(), Penalty(unpenalized=[12]), backend=backend, cv=CV)
-    best = search.fit(X, y).best_estimator_
+    # Lasso averages its loss, and a fold has two thirds of the rows.
+    best = stronger(search.fit(X, y).best_estimator_, 2 / 3)
     assert -search.best_score_ == pytest.approx(cv_loss(best, X, y), rel=1e-6)
 
 
