@@ -69,20 +69,22 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     Parameters
     ----------
     estimator : estimator
-        ``Ridge``, ``RidgeClassifier``, ``LogisticRegression``, ``PoissonRegressor``,
-        ``GammaRegressor``, ``TweedieRegressor``, ``LinearSVC``, ``LinearSVR`` (with
-        L2 penalties and smooth losses), `PenalizedRegressor`, `PenalizedClassifier`,
-        or a ``Pipeline`` that ends in one. Its model holds (``fit_intercept``,
-        ``class_weight``, and the penalty unless that is tuned); its solver's
-        settings are not used.
+        ``Ridge``, ``RidgeClassifier``, ``Lasso``, ``ElasticNet``,
+        ``LogisticRegression``, ``PoissonRegressor``, ``GammaRegressor``,
+        ``TweedieRegressor``, ``LinearSVC``, ``LinearSVR`` (with smooth losses),
+        `PenalizedRegressor`, `PenalizedClassifier`, or a ``Pipeline`` that ends in
+        one. Its model holds (``fit_intercept``, ``class_weight``, ``positive``, and
+        whatever of the penalty is not tuned); its solver's settings are not used.
     tune : str, Penalty, SampleWeight or list, default="penalty"
         ``"penalty"`` (one), ``"feature_penalty"`` (one for each column),
         ``"term_penalty"`` (some for each term of an `AdditiveFeatures` step),
         ``"sample_weight"`` (one for each row), what a `Penalty` or a `SampleWeight`
-        describes, or a list with one of each.
+        describes, or a list with one of each. ``"elastic_net"`` tunes one penalty and
+        the ``l1_ratio``; in a list, it adds the ratio to a `Penalty`.
     backend : str or a configured backend, default="aid"
         How the hypergradient is found: ``"aid"``, ``"f2ba"``, ``"stable"``,
-        ``"stocbio"`` or ``"itd"``, as in `minimize`.
+        ``"stocbio"`` or ``"itd"``, as in `minimize`. An L1 penalty or
+        ``positive=True`` needs one of the first two.
     optimizer : str or a configured optimizer, default="auto"
         The outer step: ``"lbfgs"``, ``"gd"``, ``"accelerated"`` or ``"adam"``.
         ``"auto"`` is cubic interpolation for one penalty, L-BFGS for several, and
@@ -101,7 +103,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     cv : int, splitter or iterable, optional
         As in ``GridSearchCV``: 5 folds by default, stratified for a classifier.
     refit : bool, str or callable, default=True
-        As in ``GridSearchCV``. A callable needs at most 64 variables.
+        As in ``GridSearchCV``. A callable needs at most 64 variables. With one L1
+        penalty, it also gets the points from the best one to the empty model.
     n_jobs : int, optional
         How many folds to solve at once; None follows joblib's ``parallel_config``.
         Small data is solved in one task regardless. The answer does not depend on it.
@@ -124,8 +127,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     Attributes
     ----------
     best_estimator_ : estimator
-        The model at the best penalties, fitted to all of X. With one penalty it is
-        of the class of `estimator`, and else a `PenalizedClassifier` or
+        The model at the best penalties, fitted to all of X. It is of the class of
+        `estimator` if that can hold them, and else a `PenalizedClassifier` or
         `PenalizedRegressor`, inside the pipeline if there is one. Only with `refit`.
     best_params_ : dict
         Ready for ``best_estimator_.set_params``.
@@ -139,7 +142,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         One row for the start and for each step. With several penalties, only the
         best row's ``"params"`` is filled; the others have ``"min_penalty"``,
         ``"median_penalty"``, ``"max_penalty"`` and, for at most 64 groups,
-        ``"param_penalty_<group>"``.
+        ``"param_penalty_<group>"``. With an L1 penalty or ``positive=True`` there is
+        also ``"mean_n_nonzero_coefs"``.
     penalty_ : ndarray of shape (n_features,)
         Each column's penalty, in the units of ``Ridge``'s ``alpha`` (1 / C). With
         ``by="target"`` its shape is (n_targets, n_features).
@@ -171,8 +175,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         The shrinkage that was used; 0 with one penalty.
     result_ : Result
         The outer loop's result. Its ``x`` holds the logarithms of the groups'
-        penalties, or those of the weights if only those are
-        tuned. Its ``y`` is None, since the folds' models are not kept.
+        penalties and then any tuned ``l1_ratio``, or those of the weights if only
+        those are tuned. Its ``y`` is None, since the folds' models are not kept.
     n_iter_ : int
         The number of outer steps, or 1 if the start was the answer.
     n_splits_ : int

@@ -13,7 +13,7 @@ from skbilevel.tuning.protocols import Columns
 
 
 class Penalty(BaseEstimator):  # type: ignore[misc]
-    """The L2 penalties that a search tunes.
+    """The penalties that a search tunes.
 
     Parameters
     ----------
