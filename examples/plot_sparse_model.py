@@ -3,8 +3,8 @@ A sparse model of a wide table
 ==============================
 
 The diabetes table of Efron, Hastie, Johnstone and Tibshirani (2004) has ten
-measurements. With all their products of up to three factors it has 285 columns, which
-is more than the 150 patients that we train on here. Few of those columns matter.
+measurements. With the products of every two and three of them it has 175 columns,
+more than the 150 patients that we train on here. Few of those columns matter.
 """
 
 import matplotlib.pyplot as plt
@@ -24,7 +24,7 @@ N_FOLDS = 5
 
 def on_products(model):
     """Put the model behind the products of the columns."""
-    products = PolynomialFeatures(3, include_bias=False)
+    products = PolynomialFeatures(3, interaction_only=True, include_bias=False)
     return make_pipeline(products, StandardScaler(), model)
 
 
