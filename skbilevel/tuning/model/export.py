@@ -34,7 +34,10 @@ def init_fitted_state(
         return template
     if solver := model.overrides.get("solver"):
         template.solver = solver
-    target = np.ones((2, *y.shape[1:])) if classes is None else np.repeat(classes, 2)
+    if classes is None:  # on a constant target, the Lasso of scikit-learn 1.6 warns
+        target = np.ones((2, *y.shape[1:])).cumsum(axis=0)
+    else:
+        target = np.repeat(classes, 2)
     # The penalty that is set may be replaced by the search, so it need not be valid.
     settings = {k: v for k, v in vars(template).items() if k != model.parameter}
     key = repr((settings, target.dtype, target.tolist()))

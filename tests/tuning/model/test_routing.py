@@ -57,15 +57,19 @@ def test_steps_splitters_and_scorers_get_what_they_request_through_an_outer_loop
         "scoring": make_scorer(costly).set_score_request(cost=True),
     }
     params = {"offset": WEIGHTS, "periods": np.arange(120) % 3, "cost": WEIGHTS[::-1]}
+    # The default scorer of scikit-learn 1.6 passes no metadata on to either search.
+    outer = {"cv": 2, "scoring": options["scoring"], "return_estimator": True}
     ours, grid = (
-        cross_validate(search, X, y, cv=2, params=params, return_estimator=True)
+        cross_validate(search, X, y, params=params, **outer)
         for search in (
             BilevelSearchCV(model, PINNED, **options),
             GridSearchCV(model, {"ridge__alpha": [5]}, **options),
         )
     )
     assert_allclose(ours["test_score"], grid["test_score"])
-    assert_allclose(ours["estimator"][0].best_score_, grid["estimator"][0].best_score_)
+    ours, grid = ours["estimator"][0], grid["estimator"][0]
+    assert_allclose(ours.best_score_, grid.best_score_)
+    assert_allclose(ours.score(X, y, cost=WEIGHTS), grid.score(X, y, cost=WEIGHTS))
 
 
 @pytest.mark.usefixtures("routing")

@@ -49,7 +49,7 @@ MODELS = [
     (Ridge(positive=True, **TIGHT), "ridge"),
     (logistic(1), "binary"),
     (logistic(0.4, class_weight="balanced"), "binary"),
-    (logistic(1, solver="liblinear", intercept_scaling=3, tol=1e-9), "binary"),
+    (logistic(1, solver="liblinear", tol=1e-9), "binary"),
     (logistic(0.5), "multinomial"),
 ]
 
@@ -297,7 +297,16 @@ def test_a_sparse_glm_meets_the_optimality_conditions(kind, power):
 @pytest.mark.parametrize(
     ("estimator", "kind"),
     [
-        (LinearSVC(penalty="l1", tol=1e-9, max_iter=10**5, random_state=0), "binary"),
+        (
+            LinearSVC(
+                penalty="l1",
+                intercept_scaling=3,
+                tol=1e-9,
+                max_iter=10**5,
+                random_state=0,
+            ),
+            "binary",
+        ),
         (
             LinearSVC(penalty="l1", tol=1e-9, max_iter=10**5, random_state=0),
             "multinomial",
