@@ -15,7 +15,7 @@ import pandas as pd
 import rscript
 import skglm
 import tables
-from harness import folds_of, geometric_mean, parse, print_row, test_loss, timed
+from harness import folds_of, geometric_mean, parse, print_row, timed
 from sklearn import linear_model
 from tables import Table
 
@@ -96,7 +96,11 @@ def skglm_paths(table: Table, folds: list[Any]) -> tuple[float, float]:
         rows = np.asfortranarray(X[train]), y[train]
         for alpha in np.geomspace(top, top / 1000, n_penalties) / ratio:
             model.set_params(alpha=alpha).fit(*rows)
-            losses.append(test_loss(model, X[test], y[test]))
+            margins = X[test] @ model.coef_.ravel() + model.intercept_
+            if table.is_classification:  # its predict_proba is not that of its loss
+                losses.append(np.logaddexp(0, margins * (1 - 2 * y[test])).mean())
+            else:
+                losses.append(np.mean((margins - y[test]) ** 2))
         return losses
 
     path(0.5, *folds[0], 2)  # compiling is no part of a fit
