@@ -47,6 +47,8 @@ def measure(contender: Any, frame: frames.Frame, seeds: int) -> tuple[float, flo
     for seed in range(seeds):
         X, X_test, y, y_test = frames.split(frame, seed)
         predictions, elapsed = contender(X, y, X_test, frame.family)
+        if predictions is None:
+            return np.nan, np.nan
         losses.append(LOSSES[frame.family](y_test, predictions))
         seconds.append(elapsed)
     return float(np.mean(losses)), float(np.median(seconds))
@@ -64,5 +66,6 @@ if __name__ == "__main__":
         own, *theirs = (measure(c, frame, arguments.seeds) for c in (ours, *others))
         rows.append(np.divide(own, theirs).T.ravel())
         print_row(name, *(f"{v:#.4g}" for v in own), *(f"{r:.3f}" for r in rows[-1]))
+    columns = [column[~np.isnan(column)] for column in np.transpose(rows)]
     for title, summary in {"mean": geometric_mean, "worst": max}.items():
-        print_row(title, "", "", *(f"{summary(c):.3f}" for c in np.transpose(rows)))
+        print_row(title, "", "", *(f"{summary(c):.3f}" for c in columns))

@@ -101,6 +101,9 @@ def pygam(X: Any, y: Any, X_test: Any, family: str) -> tuple[Any, float]:
     kind = {"binomial": pygam.LogisticGAM, "poisson": pygam.PoissonGAM}
     model = kind.get(family, pygam.LinearGAM)(pygam.terms.TermList(*terms))
     began = time.perf_counter()
-    model.gridsearch(train.to_numpy(float), y, progress=False)
+    try:
+        model.gridsearch(train.to_numpy(float), y, progress=False)
+    except AttributeError:  # what it raises if no point of its grid gave a model
+        return None, np.nan
     seconds = time.perf_counter() - began
     return np.asarray(model.predict_mu(test.to_numpy(float))), seconds
