@@ -12,7 +12,7 @@ import additive_peers as peers
 import frames
 import numpy as np
 import rscript
-from harness import geometric_mean, parse, print_row
+from harness import geometric_mean, measured_columns, parse, print_row
 from sklearn.metrics import log_loss, mean_poisson_deviance, mean_squared_error
 from sklearn.pipeline import make_pipeline
 
@@ -66,6 +66,6 @@ if __name__ == "__main__":
         own, *theirs = (measure(c, frame, arguments.seeds) for c in (ours, *others))
         rows.append(np.divide(own, theirs).T.ravel())
         print_row(name, *(f"{v:#.4g}" for v in own), *(f"{r:.3f}" for r in rows[-1]))
-    columns = [column[~np.isnan(column)] for column in np.transpose(rows)]
+    columns = measured_columns(rows)
     for title, summary in {"mean": geometric_mean, "worst": max}.items():
         print_row(title, "", "", *(f"{summary(c):.3f}" for c in columns))

@@ -15,7 +15,7 @@ import pandas as pd
 import rscript
 import skglm
 import tables
-from harness import folds_of, geometric_mean, parse, print_row, timed
+from harness import folds_of, geometric_mean, measured_columns, parse, print_row, timed
 from sklearn import linear_model
 from tables import Table
 
@@ -127,7 +127,7 @@ def compile_skglm() -> None:
 
 
 if __name__ == "__main__":
-    arguments = parse(__doc__, DEVELOPMENT + KEPT_ASIDE, limit=30)
+    arguments = parse(__doc__, DEVELOPMENT + KEPT_ASIDE, limit=20)
     others = [sklearn, skglm_paths] if arguments.limit else []
     peers = [glmnet] if rscript.has_package("glmnet") else []
     names = [peer.__name__.partition("_")[0] for peer in peers + others]
@@ -149,5 +149,5 @@ if __name__ == "__main__":
         rows.append([v for a, b in pairs for v in (a[0] / b[0], b[1] / a[1])])
         cells = (f"{value:#.5g}" for value in rows[-1])
         print_row(f"{name} {table.X.shape}", f"{own[1]:.3f}", *cells)
-    columns = [column[~np.isnan(column)] for column in np.transpose(rows)]
+    columns = measured_columns(rows)
     print_row("mean", "", *(f"{geometric_mean(column):#.4g}" for column in columns))

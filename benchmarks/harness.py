@@ -43,6 +43,11 @@ def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
+def measured_columns(rows: Sequence[Sequence[float]]) -> list[Any]:
+    """Return each column without its NaNs, which stand where a peer gave no result."""
+    return [column[~np.isnan(column)] for column in np.transpose(rows)]
+
+
 def timed(
     fit: Callable[[], Any], repeats: int, budget: float = 10
 ) -> tuple[float, Any]:

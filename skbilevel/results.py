@@ -124,10 +124,8 @@ def _describe_terms(
 
 def convergence_warnings(outcome: SearchOutcome) -> list[str]:
     """Say if the search did not converge, or if a best penalty is at a bound."""
-    result, x = (
-        outcome.result,
-        outcome.setup.models.log_penalties(outcome.history.best.x),
-    )
+    result = outcome.result
+    x = outcome.setup.models.log_penalties(outcome.history.best.x)
     messages = [] if result.success else [f"The search fell short. {result.message}"]
     setup, model = outcome.setup, outcome.setup.training.model
     example = (

@@ -102,14 +102,11 @@ def _pseudo_inverse(matrix: Array) -> Inverse:
     matrix = matrix * scales * scales[:, None]
     factor, pivots, rank, _ = lapack.dpstrf(matrix.T, _JITTER, lower=1, overwrite_a=1)
     basic, others = np.split(pivots - 1, [rank])
-    square, null = (
-        np.asfortranarray(factor[:rank, :rank]),
-        np.zeros((len(matrix), len(others))),
-    )
+    square = np.asfortranarray(factor[:rank, :rank])
+    null = np.zeros((len(matrix), len(others)))
     if len(others):
-        null[basic] = -lapack.dtrtrs(square, factor[rank:, :rank].T, lower=1, trans=1)[
-            0
-        ]
+        below = factor[rank:, :rank]
+        null[basic] = -lapack.dtrtrs(square, below.T, lower=1, trans=1)[0]
         null[others] = np.eye(len(others))
         null = np.linalg.qr(null)[0]
 
@@ -192,9 +189,8 @@ class KernelHessian(Hessian):
             own[free] = vector
             image = _solve(kernel, (weights * own) @ self._columns)
             undamped = schur @ (vector[~is_damped] - others @ image)
-            result = (weights * (own - self._columns @ (image + solved @ undamped)))[
-                free
-            ]
+            own -= self._columns @ (image + solved @ undamped)
+            result = (weights * own)[free]
             result[~is_damped] = undamped
             return np.asarray(result)
 

@@ -195,9 +195,11 @@ def read_ratio(l1_ratio: float) -> float:
     return float(l1_ratio)
 
 
-def _solver_for_l1(estimator: BaseEstimator, solver: str) -> dict[str, str]:
-    """Return the setting of a solver that takes any l1_ratio, if it has another."""
-    return {"solver": solver} if estimator.solver in _L2_SOLVERS else {}
+def _with_ratio(model: ModelSpec, ratio: float, own: str, other: str) -> ModelSpec:
+    """Add an l1_ratio, and the `other` solver for L1 if its `own` cannot fit that."""
+    settings = {"solver": other} if own in _L2_SOLVERS else {}
+    overrides = settings if ratio else {}
+    return replace(model, l1_ratio=ratio, ratio_settings=settings, overrides=overrides)
 
 
 def _logistic_parameter(estimator: BaseEstimator) -> str:
@@ -226,16 +228,15 @@ def _read_logistic(estimator: BaseEstimator) -> ModelSpec:
             "one model per class",
         )
     parameter = _logistic_parameter(estimator)
-    model = replace(_model(estimator, "log_loss", parameter), l1_ratio=ratio)
-    settings = _solver_for_l1(estimator, "saga")
+    model = _model(estimator, "log_loss", parameter)
+    model = _with_ratio(model, ratio, estimator.solver, "saga")
+    settings = dict(model.ratio_settings or {})
     if estimator.solver == "liblinear" and ratio in (0, 1):
         model = _liblinear(
             estimator, "log_loss", "solver='liblinear'", parameter, ratio
         )
-    elif ratio:
-        model = replace(model, overrides=settings)
     if penalty in ("l1", "l2"):
-        settings = settings | {"penalty": "elasticnet"}
+        settings["penalty"] = "elasticnet"
     return replace(model, ratio_settings=settings)
 
 
@@ -264,9 +265,7 @@ def _glm(estimator: BaseEstimator, loss: str | Loss) -> ModelSpec:
     model = replace(_model(estimator, loss, "alpha"), scale=AveragedLossScale)
     if not hasattr(estimator, "l1_ratio"):  # before scikit-learn 1.10
         return model
-    ratio, settings = read_ratio(estimator.l1_ratio), _solver_for_l1(estimator, "auto")
-    overrides = settings if ratio else {}
-    return replace(model, l1_ratio=ratio, ratio_settings=settings, overrides=overrides)
+    return _with_ratio(model, read_ratio(estimator.l1_ratio), estimator.solver, "auto")
 
 
 def _read_tweedie(estimator: BaseEstimator) -> ModelSpec:

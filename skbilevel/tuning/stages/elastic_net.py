@@ -173,8 +173,8 @@ class _Stage:
         n_points = min(max(int((last - first) / _PATH_STEP), 0), _MAX_PATH_POINTS)
         precision, objective = Precision(is_uniform=True), self._objective(ratio)
         options = replace(self.ridge.options.without_steps(), precision=precision)
-        for x in np.linspace(first, last, n_points + 1)[1:, None]:
-            bounds = first, last
+        bounds = first, last
+        for x in np.linspace(*bounds, n_points + 1)[1:, None]:
             coefs = minimize_objective(objective, x, coefs, bounds, options, observer).y
 
     def _balanced(self, log_l1: float, coefs: Coefs) -> tuple[float, float]:
