@@ -88,7 +88,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     optimizer : str or a configured optimizer, default="auto"
         The outer step: ``"lbfgs"``, ``"gd"``, ``"accelerated"`` or ``"adam"``.
         ``"auto"`` is cubic interpolation for one penalty, L-BFGS for several, and
-        gradient descent with a backend that uses mini-batches.
+        gradient descent with a backend that uses mini-batches. A penalty and its
+        ``l1_ratio`` get trust-region steps.
     escape : {"perturb", "neon"}, a configured escape, or None, default=None
         How to leave saddle points, as in `minimize`.
     criterion : str, default="auto"
