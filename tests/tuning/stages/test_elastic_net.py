@@ -49,7 +49,7 @@ MODELS = [
     (Ridge(positive=True, **TIGHT), "ridge"),
     (logistic(1), "binary"),
     (logistic(0.4, class_weight="balanced"), "binary"),
-    (logistic(1, solver="liblinear", tol=1e-9), "binary"),
+    (logistic(1, solver="liblinear", intercept_scaling=3, tol=1e-9), "binary"),
     (logistic(0.5), "multinomial"),
 ]
 
@@ -76,6 +76,7 @@ def assert_is_own_fit(model, X, y, weights=None, atol=1e-6):
     assert_array_equal(model.coef_ == 0, again.coef_ == 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*(liblinear|intercept_scaling).* was deprecated")
 @pytest.mark.parametrize(
     ("form", "backend"), [(np.asarray, "aid"), (sparse.csc_array, "f2ba")]
 )
