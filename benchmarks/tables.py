@@ -32,6 +32,16 @@ _KEEL = (
     "pima",
     "segment",
     "satimage",
+    "penbased",
+    "texture",
+    "movement_libras",
+    "vehicle",
+    "contraceptive",
+    "chess",
+    "german",
+    "ring",
+    "mushroom",
+    "sonar",
 )
 
 BINARY = ("australian", "spambase", "cells", "Caravan", "attrition", "breast_cancer")
@@ -185,6 +195,7 @@ def load(name: str, folder: Path | None = None) -> Table:
         **{name: partial(_keel, name) for name in _KEEL},
         "cells": lambda: _r("modeldata", "cells", "class", "class", "case"),
         "attrition": lambda: _r("modeldata", "attrition", "Attrition", "class"),
+        "leaves": lambda: _r("modeldata", "leaf_id_flavia", "species", "class"),
         "Caravan": lambda: _r("ISLR", "Caravan", "Purchase", "class"),
         "Hitters": lambda: _r("ISLR", "Hitters", "Salary", "log"),
         "ames": lambda: _r("modeldata", "ames", "Sale_Price", "log"),

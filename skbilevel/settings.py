@@ -10,6 +10,8 @@ from typing import NamedTuple, TypeAlias
 
 from sklearn.base import BaseEstimator
 
+from skbilevel.optim.backends.aid import AID
+from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.methods import get_backend, get_escape, get_optimizer
 from skbilevel.optim.settings import (
     check_count,
@@ -59,6 +61,8 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
     model = model.with_free_ratio() if spec.tunes_ratio else model
     if not model.is_smooth:
         options = replace(options, backend=OnSupport(options.backend))
+    if isinstance(search.cv, str):
+        _check_loo(search.cv, model, spec, options.backend)
     _check_refit(search.scoring, search.refit)
     read_criterion(search.criterion, model.convex_loss(), 1, model.is_classifier)
     if not isinstance(search.verbose, bool):
@@ -90,6 +94,25 @@ def read_tune(tune: Tune) -> TuneSpec:
         read_sample_weight(weights[0]) if weights else None,
         tunes_ratio,
     )
+
+
+def _check_loo(cv: str, model: ModelSpec, spec: TuneSpec, backend: Backend) -> None:
+    if cv != "loo":
+        raise ValueError(
+            "cv must be a number of folds, a splitter, a list of splits or 'loo'; "
+            f"got {cv!r}."
+        )
+    if spec.weight is not None or not model.is_smooth:
+        raise ValueError(
+            "cv='loo' tunes only L2 penalties, with no L1 part, positive=True or "
+            "tuned weights; use folds, as in cv=5, or cv=LeaveOneOut() for a fit to "
+            "each row."
+        )
+    if not (isinstance(backend, AID) or model.convex_loss().is_quadratic):
+        raise ValueError(
+            "cv='loo' factorises the Hessian and differentiates through it, so it "
+            f"cannot take backend={type(backend).__name__}; use 'aid', or folds."
+        )
 
 
 def _check_refit(scoring: Scoring, refit: Refit) -> None:

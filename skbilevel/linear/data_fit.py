@@ -5,46 +5,29 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from skbilevel.linear.design import Design
+from skbilevel.linear.float32 import Float32Design, is_in_range
 from skbilevel.linear.grams import Grams
-from skbilevel.linear.losses import ConvexLoss, RowLoss
+from skbilevel.linear.losses import ConvexLoss, LossState, RowLoss
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
-from skbilevel.linear.preconditioners.cholesky import (
-    CholeskyPreconditioner,
-    block_weights,
-    cholesky_preconditioner,
-)
-from skbilevel.linear.preconditioners.wide import wide_preconditioner
-from skbilevel.linear.proximal.hessians import Hessian, hessian_of_gram, hessian_of_rows
+from skbilevel.linear.preconditioners.choice import RowCurvature, choose_preconditioner
+from skbilevel.linear.proximal.hessians import Hessian, hessian_of_rows
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
 
-#: A preconditioner that is asked to be fresh keeps its factors only if each penalty is
-#: within this factor of the new one, and so changes no step by more than a percent.
-FRESH_PENALTY_SLACK = 1.01
-# A preconditioner keeps the curvatures of up to this many rows, to tell when it is
-# stale. That is enough to estimate their mean change, and does not grow with X.
-_SAMPLED_ROWS = 4096
-# It is stale once those have changed by this share. A lower limit builds more Gram
-# matrices, and a higher one takes more iterations.
-_MAX_DRIFT = 0.02
 # A loss per unit of weight is zero below the rounding of the target's squared range (a
 # few machine precisions), plus the square of an error of 1e-13 of the target's size.
 _RANGE_ROUNDING = 5e-16
 _SIZE_ROUNDING = 1e-26
 # Saturated rows must not leave the intercept without any curvature.
 _MIN_CURVATURE = 1e-14
-# A value from Gram matrices is a difference from the baseline's, and has the rounding
-# of that: some hundreds of machine precisions, as it is a long sum.
-_GRAM_ROUNDING = 1e-13
-# From known Gram matrices, a factorisation costs about one iteration for this many
-# columns: it is cubic in them and an iteration is square, but it runs faster per flop.
-_COLUMNS_PER_ITERATION = 50
+# With fewer margins than this, Python's overhead leaves float32 nothing to gain.
+_MIN_FLOAT32_MARGINS = 2**13
 
 
 class DataFit(ABC):
@@ -62,6 +45,11 @@ class DataFit(ABC):
     def is_quadratic(self) -> bool:
         """Whether its Hessian is constant."""
 
+    @cached_property
+    def in_float32(self) -> DataFit | None:
+        """A rougher form that is quicker to evaluate, if there is one."""
+        return None
+
     @abstractmethod
     def columns(self, mask: Array) -> DataFit:
         """Return the data fit of some columns, which include any intercept."""
@@ -78,7 +66,10 @@ class DataFit(ABC):
 class DataFitState(ABC):
     """A data fit at one set of coefficients, evaluated on demand."""
 
-    image: Array
+    @property
+    @abstractmethod
+    def image(self) -> Array:
+        """The image of the coefficients."""
 
     @property
     @abstractmethod
@@ -155,8 +146,33 @@ class RowDataFit(DataFit):
     def image(self, vector: Array) -> Array:
         return self.design.margins(vector)
 
+    def pull_back(self, residuals: Array) -> Array:
+        """Apply the transpose of `image`."""
+        return self.design.pull_back(residuals)
+
     def at(self, coef: Array, image: Array | None = None) -> RowState:
-        return RowState(self, self.image(coef) if image is None else image)
+        return RowState(self, coef, image)
+
+    @cached_property
+    def loss_at(self) -> Callable[[Array], LossState]:
+        """Evaluates the rows' loss at their margins."""
+        return self.loss.on(self.target)
+
+    @property
+    def is_float32_safe(self) -> bool:
+        """Whether the loss, the weights and the design all have a form in float32."""
+        is_usable = self.convex_loss.has_float32 and is_in_range(self.weights.max())
+        return is_usable and self.design.in_float32 is not None
+
+    @cached_property
+    def in_float32(self) -> DataFit | None:
+        is_large = len(self.weights) * self.target.size >= _MIN_FLOAT32_MARGINS
+        if not (is_large and self.is_float32_safe):
+            return None
+        products = self.design.in_float32
+        assert products is not None, "float32 is safe"
+        arrays = self.target.astype(np.float32), self.weights.astype(np.float32)
+        return _Float32DataFit(self.design, self.loss, *arrays, products)
 
     @cached_property
     def convex_loss(self) -> ConvexLoss:
@@ -211,12 +227,36 @@ class RowDataFit(DataFit):
         return Expansion(state.values, state.gradient(), self.grams.exact(self.weights))
 
 
-class RowState(DataFitState):
-    """A `RowDataFit` at given margins."""
+@dataclass(frozen=True, eq=False)
+class _Float32DataFit(RowDataFit):
+    """Its coefficients are in float64, and all that has a row for each in float32."""
 
-    def __init__(self, data_fit: RowDataFit, margins: Array) -> None:
-        self.data_fit = data_fit
-        self.image = margins
+    products: Float32Design
+
+    def image(self, vector: Array) -> Array:
+        return self.products.margins(vector)
+
+    def pull_back(self, residuals: Array) -> Array:
+        return self.products.pull_back(residuals)
+
+
+class RowState(DataFitState):
+    """A `RowDataFit` at given coefficients, whose margins may be known."""
+
+    def __init__(
+        self, data_fit: RowDataFit, coef: Array, margins: Array | None
+    ) -> None:
+        self.data_fit, self._coef, self._margins = data_fit, coef, margins
+
+    @property
+    def image(self) -> Array:
+        if self._margins is None:
+            self._margins = self.data_fit.image(self._coef)
+        return self._margins
+
+    @cached_property
+    def _loss(self) -> LossState:
+        return self.data_fit.loss_at(self.image)
 
     @property
     def n_outputs(self) -> int:
@@ -225,7 +265,7 @@ class RowState(DataFitState):
     @cached_property
     def losses(self) -> Array:
         """Each model's unweighted loss on each row."""
-        return self.data_fit.loss.value(self.image, self.data_fit.target)
+        return self._loss.value()
 
     @cached_property
     def values(self) -> Array:
@@ -234,13 +274,11 @@ class RowState(DataFitState):
 
     @cached_property
     def _residuals(self) -> Array:
-        residuals = self.data_fit.loss.gradient(self.image, self.data_fit.target)
-        residuals *= self.data_fit.weights[:, None]
-        return residuals
+        return self._loss.gradient(self.data_fit.weights)
 
     @cached_property
     def _curvature(self) -> Array:
-        return self.data_fit.convex_loss.curvature(self.image, self.data_fit.target)
+        return self._loss.curvature()
 
     @property
     def curvatures(self) -> Array:
@@ -250,12 +288,12 @@ class RowState(DataFitState):
 
     def slopes(self, vector: Array) -> Array:
         """Return the derivatives of `losses` along `vector`."""
-        residuals = self.data_fit.loss.gradient(self.image, self.data_fit.target)
+        residuals = self._loss.gradient(np.ones_like(self.data_fit.weights))
         change = self.data_fit.image(vector)
         return np.asarray(np.einsum("mkn,mkn->mn", residuals, change))
 
     def gradient(self) -> Array:
-        return self.data_fit.design.pull_back(self._residuals)
+        return self.data_fit.pull_back(self._residuals)
 
     def slope(self, vector: Array, image: Array) -> float:
         return dot(self._residuals, image)
@@ -265,7 +303,7 @@ class RowState(DataFitState):
         change = data_fit.image(vector)
         response = data_fit.convex_loss.apply_curvature(self._curvature, change)
         response *= data_fit.weights[:, None]
-        return data_fit.design.pull_back(response)
+        return data_fit.pull_back(response)
 
     def hessian(self, n_outputs: int) -> Array:
         data_fit, side = self.data_fit, self.data_fit.design.n_columns
@@ -294,108 +332,8 @@ class RowState(DataFitState):
     def preconditioner(
         self, penalty: Array, previous: LinearPreconditioner | None
     ) -> LinearPreconditioner:
-        data_fit, curvatures = self.data_fit, self.curvatures
-        design = data_fit.design
-        weighted = curvatures * data_fit.weights[:, None]
-        sample = weighted[..., :: 1 + design.n_rows // _SAMPLED_ROWS].copy()
-        if previous is not None and not previous.is_coarse:
-            drift = np.abs(sample - previous.sample).sum(axis=(1, 2))
-            if (drift < _MAX_DRIFT * sample.sum(axis=(1, 2))).all():
-                return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
-        is_redundant, side = data_fit.convex_loss.is_redundant, design.n_columns
-        if design.is_narrow:
-            build = partial(
-                data_fit.grams.by_output, block_weights(curvatures, weighted, side)
-            )
-            preconditioner = cholesky_preconditioner(
-                build, side, penalty, is_redundant, previous
-            )
-        else:
-            preconditioner = wide_preconditioner(
-                design, weighted, penalty, is_redundant
-            )
-        preconditioner.sample = sample
-        return preconditioner
-
-
-class GramDataFit(DataFit):
-    """A quadratic `RowDataFit`, expanded about its baseline.
-
-    Its image of the coefficients is the gradient.
-    """
-
-    def __init__(self, origin: Array, expansion: Expansion, floor: float) -> None:
-        self.origin = origin
-        self.origin_values, self.origin_gradient, self.grams = expansion
-        self._floor = floor + _GRAM_ROUNDING * float(self.origin_values.sum())
-
-    @property
-    def floor(self) -> float:
-        return self._floor
-
-    @property
-    def is_quadratic(self) -> bool:
-        return True
-
-    def columns(self, mask: Array) -> GramDataFit:
-        if mask.all():
-            return self
-        gradient, grams = self.origin_gradient[:, mask], self.grams[:, mask][..., mask]
-        expansion = Expansion(self.origin_values, gradient, grams)
-        return GramDataFit(self.origin[:, mask], expansion, self._floor)
-
-    def image(self, vector: Array) -> Array:
-        image: Array = self.grams @ vector
-        return image
-
-    def at(self, coef: Array, image: Array | None = None) -> DataFitState:
-        if image is None:
-            image = self.origin_gradient + self.image(coef - self.origin)
-        return _GramState(self, coef, image)
-
-
-class _GramState(DataFitState):
-    def __init__(self, data_fit: GramDataFit, coef: Array, gradient: Array) -> None:
-        self._data_fit, self._coef = data_fit, coef
-        self.image = gradient
-
-    @property
-    def n_outputs(self) -> int:
-        return int(self._coef.shape[2])
-
-    @cached_property
-    def values(self) -> Array:
-        data_fit = self._data_fit
-        change = (self._coef - data_fit.origin) * (
-            data_fit.origin_gradient + self.image
+        own = self.data_fit
+        curvature = RowCurvature(
+            own.grams, own.convex_loss, self._curvature, self.curvatures, own.weights
         )
-        values: Array = data_fit.origin_values + 0.5 * change.sum(axis=(1, 2))
-        return np.maximum(values, 0.0)
-
-    def gradient(self) -> Array:
-        return self.image
-
-    def slope(self, vector: Array, image: Array) -> float:
-        return dot(self.image, vector)
-
-    def hvp(self, vector: Array) -> Array:
-        return self._data_fit.image(vector)
-
-    def hessian(self, n_outputs: int) -> Array:
-        grams = self._data_fit.grams
-        hessian: Array = np.einsum("mij,kl->mikjl", grams, np.eye(n_outputs))
-        return hessian
-
-    def hessian_on(self, model: int, index: Array) -> Hessian:
-        return hessian_of_gram(self._data_fit.grams[model], index, self.n_outputs)
-
-    def preconditioner(
-        self, penalty: Array, previous: LinearPreconditioner | None
-    ) -> LinearPreconditioner:
-        if previous is not None:
-            return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
-        grams = self._data_fit.grams[:, None]
-        cost = grams.shape[2] / _COLUMNS_PER_ITERATION
-        preconditioner = CholeskyPreconditioner(grams, cost)
-        preconditioner.factorize(penalty)
-        return preconditioner
+        return choose_preconditioner(curvature, penalty, previous)

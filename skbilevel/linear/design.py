@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skbilevel.linear.float32 import Float32Design, is_worth_copying
 from skbilevel.optim.arrays import Array, Matrix
 
 #: No square matrix with a longer side is allocated. One of this side takes 32 MiB.
@@ -56,6 +57,9 @@ class Design(ABC):
     Each subclass has its own kind of storage for X, which need not be in memory.
     """
 
+    #: Whether the rows are in this process.
+    is_local = True
+
     def __init__(self, X: Any, intercept: bool, offset: Array | None = None) -> None:
         self._X = self._adopt(X)
         self.intercept = intercept
@@ -95,6 +99,11 @@ class Design(ABC):
         n_rows = self.n_rows
         return n_rows <= MAX_SIDE and n_rows**2 <= _MAX_KERNEL_RATIO * self.size
 
+    @cached_property
+    def in_float32(self) -> Float32Design | None:
+        """A copy for rough products, if one is worth its memory."""
+        return None
+
     def centred(self, weights: Array) -> Design:
         """Return the design with its offset at the weighted mean of the rows."""
         if not self.intercept:
@@ -128,7 +137,7 @@ class Design(ABC):
             return self
         return make_design(self._X[:, mask], self.intercept, self.offset[mask])
 
-    def block(self, rows: Array, columns: Array) -> Array:
+    def block(self, rows: Array | slice, columns: Array) -> Array:
         """Return a dense copy of some rows and columns, less their offset."""
         raw, features = self._X[rows], np.minimum(columns, self.n_features - 1)
         raw = raw.toarray() if sparse.issparse(raw) else raw
@@ -210,6 +219,12 @@ class DenseDesign(Design):
     def _adopt(self, X: Array) -> Array:
         is_contiguous = X.flags.c_contiguous or X.flags.f_contiguous
         return np.asarray(X) if is_contiguous else np.ascontiguousarray(X)
+
+    @cached_property
+    def in_float32(self) -> Float32Design | None:
+        if not (self.is_narrow and is_worth_copying(self._X)):
+            return None
+        return Float32Design.of(self._X, self.offset, self.intercept)
 
     def _height(self, n_vectors: int) -> int:
         height = min(_BLOCK, _SMALL_PRODUCT // n_vectors) // self.n_features

@@ -58,3 +58,11 @@ class Grams:
     def _separate(self, weights: Array) -> Array:
         grams = [self.design.gram(np.flatnonzero(w), w[w > 0]) for w in weights]
         return np.array(grams, dtype=weights.dtype)
+
+
+def triangle(side: int) -> tuple[tuple[Array, Array], Array]:
+    """Return the indices of an upper triangle, and each entry's place among them."""
+    left, right = np.triu_indices(side)
+    places = np.empty((side, side), np.intp)
+    places[left, right] = places[right, left] = np.arange(len(left))
+    return (left, right), places

@@ -3,7 +3,11 @@
 Margins have shape (n_models, n_outputs, n_rows), and a target (n_outputs, n_rows).
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +17,11 @@ from skbilevel.optim.arrays import Array
 _MAX_EXPONENT = 700.0
 # The share that stands in for a class with no rows, whose intercept has no minimum.
 _ABSENT = 1e-30
+# Near the cube root of the machine precision, central differences err least.
+_DIFFERENCE_STEP = 1e-5
+# In float32, exponents stay within this of zero. That loses nothing to rounding, and
+# keeps products clear of the subnormal numbers, on which processors are slow.
+_MAX_FLOAT32_EXPONENT = 30.0
 
 
 class RowLoss(ABC):
@@ -26,6 +35,32 @@ class RowLoss(ABC):
     def gradient(self, margins: Array, target: Array) -> Array:
         """Return the derivative in each margin."""
 
+    def on(self, target: Array) -> Callable[[Array], LossState]:
+        """Return a function that evaluates the loss of `target` at given margins."""
+        return partial(LossState, self, target)
+
+
+class LossState:
+    """A loss at given margins. A subclass shares the work between its derivatives."""
+
+    def __init__(self, loss: RowLoss, target: Array, margins: Array) -> None:
+        self._loss, self._target, self._margins = loss, target, margins
+
+    def value(self) -> Array:
+        """Return each row's loss."""
+        return self._loss.value(self._margins, self._target)
+
+    def gradient(self, weights: Array) -> Array:
+        """Return the derivatives, times `weights` of shape (n_models, n_rows)."""
+        gradient = self._loss.gradient(self._margins, self._target)
+        gradient *= weights[:, None]
+        return gradient
+
+    def curvature(self) -> Array:
+        """Return what `ConvexLoss.curvature` does."""
+        assert isinstance(self._loss, ConvexLoss), "the data fit has checked it"
+        return self._loss.curvature(self._margins, self._target)
+
 
 class ConvexLoss(RowLoss):
     """A loss that a model can be fitted to."""
@@ -33,6 +68,13 @@ class ConvexLoss(RowLoss):
     is_quadratic = False
     #: Whether adding one number to all of a row's margins changes nothing.
     is_redundant = False
+    #: Whether its `LossState` works in float32 if the margins have that type.
+    has_float32 = False
+
+    @property
+    def has_curvature_jumps(self) -> bool:
+        """Whether its second derivative may be discontinuous."""
+        return False
 
     @abstractmethod
     def curvature(self, margins: Array, target: Array) -> Array:
@@ -72,6 +114,29 @@ class ConvexLoss(RowLoss):
         """Return the diagonal of each row's Hessian, for a preconditioner."""
         return curvature
 
+    def row_hessians(self, curvature: Array) -> Array:
+        """Return one model's, of shape (n_rows, n_outputs, n_outputs)."""
+        return np.asarray(curvature.T[:, :, None] * np.eye(len(curvature)))
+
+    def curvature_slopes(
+        self, margins: Array, target: Array, curvature: Array, in_hessians: Array
+    ) -> Array:
+        """Take a gradient in `row_hessians` back to one model's margins.
+
+        Differences spare a loss from supplying a third derivative. The harmonic mean of
+        those to either side is as exact as a central one, and 0 where curvature jumps.
+        """
+        step = _DIFFERENCE_STEP * (1 + np.abs(margins))
+        above, below = self.curvature(
+            np.stack([margins + step, margins - step]), target
+        )
+        rise, fall = above - curvature, curvature - below
+        is_smooth = np.sign(rise) * np.sign(fall) > 0
+        slopes = (
+            2 * is_smooth * (rise / np.where(is_smooth, rise + fall, 1)) * fall / step
+        )
+        return np.asarray(slopes * np.einsum("nkk->kn", in_hessians))
+
 
 def weighted_mean(target: Array, weights: Array) -> Array:
     """Return each model's mean target, of shape (n_models, n_outputs)."""
@@ -102,6 +167,8 @@ class SquaredLoss(ConvexLoss):
 class ClassLoss(ConvexLoss):
     """A loss that comes with class probabilities."""
 
+    has_float32 = True
+
     @abstractmethod
     def log_probabilities(self, margins: Array) -> Array:
         """Return shape (n_models, n_classes, n_rows)."""
@@ -109,6 +176,9 @@ class ClassLoss(ConvexLoss):
 
 class BinomialLoss(ClassLoss):
     """The log loss of two classes, with one margin and targets of -1 and 1."""
+
+    def on(self, target: Array) -> Callable[[Array], LossState]:
+        return partial(_BinomialState, self, target)
 
     def log_probabilities(self, margins: Array) -> Array:
         logs: Array = -np.logaddexp(0, np.concatenate([margins, -margins], axis=1))
@@ -142,6 +212,11 @@ class MultinomialLoss(ClassLoss):
 
     is_redundant = True
 
+    def on(self, target: Array) -> Callable[[Array], LossState]:
+        n_classes, n_rows = target.shape
+        codes = (np.arange(n_classes, dtype=target.dtype) @ target).astype(np.intp)
+        return partial(_MultinomialState, codes * n_rows + np.arange(n_rows))
+
     def encode(self, codes: Array, n_classes: int) -> Array:
         return np.asarray(codes == np.arange(n_classes)[:, None], dtype=np.float64)
 
@@ -167,18 +242,91 @@ class MultinomialLoss(ClassLoss):
         return softmax(margins)
 
     def apply_curvature(self, curvature: Array, change: Array) -> Array:
-        response: Array = curvature * change
-        response -= curvature * response.sum(axis=1, keepdims=True)
+        mean = np.einsum("...kn,...kn->...n", curvature, change)
+        response: Array = change - mean[..., None, :]
+        response *= curvature
         return response
 
     def diagonal(self, curvature: Array) -> Array:
         diagonal: Array = curvature * (1 - curvature)
         return diagonal
 
+    def row_hessians(self, curvature: Array) -> Array:
+        probabilities = np.ascontiguousarray(curvature.T)
+        hessians: Array = -probabilities[:, :, None] * probabilities[:, None]
+        diagonal = np.einsum("nkk->nk", hessians)
+        diagonal[:] = 0.0
+        diagonal -= hessians.sum(axis=2)
+        return hessians
+
+    def curvature_slopes(
+        self, margins: Array, target: Array, curvature: Array, in_hessians: Array
+    ) -> Array:
+        joint = np.einsum("nkl,nl->kn", in_hessians, np.ascontiguousarray(curvature.T))
+        change = np.einsum("nkk->kn", in_hessians) - 2 * joint
+        return self.apply_curvature(curvature, change)
+
     def baseline(self, target: Array, weights: Array) -> Array:
         logs = np.log(np.maximum(weighted_mean(target, weights), _ABSENT))
         centred: Array = logs - logs.mean(axis=1, keepdims=True)
         return centred
+
+
+class _BinomialState(LossState):
+    @cached_property
+    def _odds(self) -> Array:
+        """The odds of each row's label."""
+        odds: Array = self._margins * self._target
+        limit = _MAX_FLOAT32_EXPONENT if odds.dtype == np.float32 else _MAX_EXPONENT
+        return np.asarray(np.exp(odds.clip(-limit, limit, out=odds), out=odds))
+
+    def gradient(self, weights: Array) -> Array:
+        gradient: Array = np.subtract(-1.0, self._odds)
+        np.divide(self._target, gradient, out=gradient)
+        gradient *= weights[:, None]
+        return gradient
+
+    def curvature(self) -> Array:
+        total = 1 + self._odds
+        curvature: Array = self._odds / total
+        curvature /= total
+        return curvature
+
+
+class _MultinomialState(LossState):
+    """Keeps the label's odds apart from the other classes'.
+
+    Where its probability is nearly 1, their sum has the digits that ``p - 1`` lacks.
+    """
+
+    def __init__(self, labels: Array, margins: Array) -> None:
+        #: The place of each row's label among one model's flattened margins.
+        self._labels = labels
+        odds = np.subtract(margins, margins.max(axis=1, keepdims=True), order="C")
+        flat = odds.reshape(len(odds), -1)
+        self._log_own = flat.take(labels, axis=1)
+        if odds.dtype == np.float32:
+            odds.clip(-_MAX_FLOAT32_EXPONENT, 0, out=odds)
+        self._odds = np.exp(odds, out=odds)
+        self._own = flat.take(labels, axis=1)
+        self._at_labels(odds, np.zeros_like(self._own))
+        self._others = odds.sum(axis=1)
+
+    def _at_labels(self, array: Array, values: Array) -> Array:
+        for model, own in zip(array, values, strict=True):
+            model.reshape(-1)[self._labels] = own
+        return array
+
+    def value(self) -> Array:
+        return np.asarray(np.log1p(self._others + (self._own - 1)) - self._log_own)
+
+    def gradient(self, weights: Array) -> Array:
+        factors = weights / (self._own + self._others)
+        return self._at_labels(self._odds * factors[:, None], -factors * self._others)
+
+    def curvature(self) -> Array:
+        factors = 1 / (self._own + self._others)
+        return self._at_labels(self._odds * factors[:, None], factors * self._own)
 
 
 def softmax(margins: Array) -> Array:

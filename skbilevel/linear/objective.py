@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,8 @@ class Objective:
     #: The level of the bilevel problem, under which `calls` counts the gradients.
     level: str = "lower"
     calls: Counter[str] = field(default_factory=Counter)
+    #: The objective that this one is a rough form of, if it is.
+    original: Objective | None = None
 
     def at(self, coef: Array) -> Point:
         """Return the objective at `coef`."""
@@ -67,6 +69,7 @@ class LinearPoint(Point):
         self._objective, self._state = objective, state
         self._regularizer = objective.regularizer
         self.y, self.line_tolerance = coef, objective.data_fit.line_tolerance
+        self._rough: Point | None = None
 
     def prefetch(self) -> None:
         self._state.prefetch()
@@ -93,10 +96,27 @@ class LinearPoint(Point):
     def grad_x(self) -> Array:
         return self._objective.derivatives.grad_x(self.y, self._state)
 
+    def rough(self) -> Point | None:
+        objective = self._objective
+        if self._rough is None and (data_fit := objective.data_fit.in_float32):
+            rough = replace(objective, data_fit=data_fit, original=objective)
+            self._rough = rough.at(self.y)
+        return self._rough
+
+    def exact(self, *, keeps_gradient: bool = False) -> Point:
+        if (objective := self._objective.original) is None:
+            return self
+        point = type(self)(objective, self.y, objective.data_fit.at(self.y))
+        point._rough = self
+        if keeps_gradient:
+            point.gradient = self.gradient
+        return point
+
     def direction(self, vector: Array) -> Direction:
         return Direction(vector, (self._objective.data_fit.image(vector),))
 
     def moved(self, direction: Direction, length: float) -> Point:
+        length = float(length)  # a NumPy scalar would turn float32 into float64
         coef, image = length * direction.vector, length * direction.images[0]
         coef += self.y
         image += self._state.image

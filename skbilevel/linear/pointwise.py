@@ -170,6 +170,10 @@ class SummedLoss(ConvexLoss):
     def is_halved(self) -> bool:
         return isinstance(self.loss, TweedieLoss)
 
+    @property
+    def has_curvature_jumps(self) -> bool:
+        return not isinstance(self.loss, TweedieLoss)
+
     def _call(self, method: str, margins: Array, target: Array) -> Array:
         values = getattr(self.loss, method)(margins, target)
         try:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,6 +31,13 @@ _STALL_STEPS = 10
 _STEPS_AFTER_RENEWAL = 2
 # The momentum restarts if it leaves less than this share of the gradient step's slope.
 _SUFFICIENT_DESCENT = 0.1
+
+# In float32, a gradient resolves a relative error of the first size. One of the second
+# is so far above its rounding that float64 need not confirm it.
+_LEAST_ROUGH_TOL = 1e-5
+_UNCONFIRMED_TOL = 3e-4
+# A solve that has taken this many steps in float32 may be held up by its rounding.
+_MAX_ROUGH_STEPS = 100
 
 # With no known curvature, the line search first moves y by this share of its length:
 # too little to overshoot, and enough for two slopes to differ by more than rounding.
@@ -61,6 +69,13 @@ class Geometry(NamedTuple):
     step: float | None = None
     #: The inverse of the least curvature met, relative to the preconditioner.
     inverse_curvature: float | None = None
+
+    def within(self, max_bytes: float) -> Geometry:
+        """Return the geometry, or none if its preconditioner is too large to keep."""
+        is_small = (
+            self.preconditioner is None or self.preconditioner.nbytes <= max_bytes
+        )
+        return self if is_small else Geometry()
 
 
 class Solution(NamedTuple):
@@ -114,8 +129,12 @@ class AGD(Settings):
     def solve(self, start: Point, geometry: Geometry, tol: float) -> Solution:
         """Minimise from `start`, down to a relative error of `tol`."""
         if not self.is_fixed:
-            descent = _Descent(start, geometry)
-            error = descent.run(tol, self.n_steps or self.max_iter)
+            rough = None if self.n_steps else start.rough()
+            descent = _Descent(rough or start, geometry)
+            limit = self.n_steps or self.max_iter
+            error = (
+                descent.run(tol, limit) if rough is None else descent.refine(tol, limit)
+            )
             return Solution(
                 descent.point,
                 Geometry(
@@ -190,11 +209,29 @@ class _Descent:
         self._last_step: _LastStep | None = None
         self._errors: list[float] = []  # since the preconditioner was last built
         self._wait = 1
+        self._scale = 0.0
 
-    def run(self, tol: float, max_iter: int) -> float:
-        """Iterate, and return the relative error at the end."""
-        scale, first, least, least_at = 0.0, 0.0, math.inf, 0
+    def refine(self, tol: float, max_iter: int) -> float:
+        """Go as far as a rough point allows, and finish on the exact function."""
+        error, limit = math.inf, min(max_iter, _MAX_ROUGH_STEPS)
+        with suppress(NotConvexError):  # rounding can make it seem so
+            error = self.run(max(tol, _LEAST_ROUGH_TOL), limit, is_rough=True)
+        is_enough = error <= tol and tol >= _UNCONFIRMED_TOL
+        self.point = self.point.exact(keeps_gradient=is_enough)
+        if is_enough:
+            return error
+        self._errors = []
+        return self.run(tol, max_iter, scale=self._scale if error < _QUADRATIC else 0)
+
+    def run(
+        self, tol: float, max_iter: int, *, is_rough: bool = False, scale: float = 0.0
+    ) -> float:
+        """Iterate, and return the relative error at the end, in any given `scale`."""
+        first, least, least_at = 0.0, math.inf, self.n_iter
+        self._scale = scale
         while True:
+            if is_rough and not self.preconditioner.allows_float32:
+                return math.inf
             ascent = self.preconditioner.solve(self.point.gradient)
             decrement = dot(ascent, self.point.gradient)
             if decrement <= 0:
@@ -205,9 +242,10 @@ class _Descent:
             error = math.inf
             if self.inverse_curvature is not None:
                 # The scale can cost an evaluation, so it is renewed only to confirm.
-                if decrement * self.inverse_curvature <= tol**2 * scale or not scale:
-                    scale = self.point.decrement_scale(self.inverse_curvature)
-                error = math.sqrt(decrement * self.inverse_curvature / scale)
+                is_met = decrement * self.inverse_curvature <= tol**2 * self._scale
+                if not scale and (is_met or not self._scale):
+                    self._scale = self.point.decrement_scale(self.inverse_curvature)
+                error = math.sqrt(decrement * self.inverse_curvature / self._scale)
             if error < least:
                 least, least_at = error, self.n_iter
             patience = _STALL_FACTOR * least_at + _STALL_STEPS

@@ -174,8 +174,9 @@ class _Log:
         }
         for name, value in row.items():
             self._history.setdefault(name, []).append(value)
-        ys = [part.y for part in trial.estimates]
-        self._run.problem.observe(trial.x, ys, trial.value, trial.is_settled)
+        self._run.problem.observe(
+            trial.x, trial.value, trial.estimates, trial.is_settled
+        )
         if self._callback is None or not self._run.n_steps:
             return
         if self._wants_result:

@@ -61,6 +61,16 @@ class Preconditioner:
     #: The step that suits it, if it has the Hessian's scale.
     natural_step: float | None = None
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return 0
+
+    @property
+    def allows_float32(self) -> bool:
+        """Whether it shows the Hessian to be conditioned well enough for float32."""
+        return False
+
     def solve(self, gradient: Array) -> Array:
         """Apply the inverse."""
         return gradient
@@ -95,6 +105,14 @@ class Point(ABC):
 
     def prefetch(self) -> None:  # noqa: B027
         """Say that the gradient will be needed, so that it can come with others."""
+
+    def rough(self) -> Point | None:
+        """Return the function in float32, if that is quicker to evaluate."""
+        return None
+
+    def exact(self, *, keeps_gradient: bool = False) -> Point:
+        """Undo `rough`; `keeps_gradient` says that the rough gradient will do."""
+        return self
 
     def direction(self, vector: Array) -> Direction:
         """Prepare `vector` for `moved` and `slope`."""

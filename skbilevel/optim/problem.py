@@ -30,6 +30,22 @@ _FULL_ACCURACY = Accuracy(inner=1e-12, adjoint=1e-10)
 _FIRST_BATCH = 256
 
 
+class Estimate(NamedTuple):
+    """One part's value and hypergradient at one x."""
+
+    value: float
+    gradient: Array
+    y: Array
+    #: Whether every solve behind it met its tolerance.
+    converged: bool
+    #: What the backend wants back, to start the next estimate from.
+    state: object
+    #: Whether it comes from mini-batches.
+    is_sampled: bool = False
+    #: Whether y is still catching up with x, as it may in a single loop.
+    is_lagging: bool = False
+
+
 class Part(ABC):
     """An upper and a lower function that share one inner variable.
 
@@ -54,6 +70,11 @@ class Part(ABC):
     def first_batch(self) -> int:
         """The size from which batches grow by default."""
         return _FIRST_BATCH
+
+    @property
+    def max_kept_bytes(self) -> float:
+        """The largest preconditioner that may be kept from one estimate to the next."""
+        return float("inf")
 
     def batch(self, rng: np.random.Generator, size: int) -> Part:
         """Return unbiased estimates of both functions, from random rows."""
@@ -124,7 +145,7 @@ class Problem(ABC):
         return accuracy
 
     def observe(  # noqa: B027
-        self, x: Array, ys: list[Array], value: float, is_settled: bool
+        self, x: Array, value: float, estimates: Sequence[Estimate], is_settled: bool
     ) -> None:
         """Take note of an iterate, the start included."""
 

@@ -10,9 +10,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from skbilevel.optim.arrays import Array, norm
-from skbilevel.optim.backends.base import Backend, Estimate
+from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.box import Box
-from skbilevel.optim.problem import Accuracy, Oracle, Problem
+from skbilevel.optim.problem import Accuracy, Estimate, Oracle, Problem
 
 # The keys of Result.oracle_calls; "metric" counts the preconditioners that were built.
 _KINDS = ("upper_gradient", "lower_gradient", "hvp", "cross", "hessian", "metric")

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from skbilevel.linear.data_fit import FRESH_PENALTY_SLACK, RowDataFit, RowState
+from skbilevel.linear.data_fit import RowDataFit, RowState
 from skbilevel.linear.design import Design
 from skbilevel.linear.losses import RowLoss
-from skbilevel.linear.preconditioners.base import LinearPreconditioner
+from skbilevel.linear.preconditioners.base import (
+    FRESH_PENALTY_SLACK,
+    LinearPreconditioner,
+)
 from skbilevel.linear.preconditioners.cholesky import cholesky_preconditioner
 from skbilevel.linear.preconditioners.wide import DiagonalPreconditioner, column_moments
 from skbilevel.optim.arrays import Array, dot
@@ -72,8 +75,8 @@ class _ShardedState(RowState):
     data_fit: ShardedDataFit
 
     def __init__(self, data_fit: ShardedDataFit, coef: Array) -> None:
-        super().__init__(data_fit, np.empty(0))
-        self._coef, self._cluster = coef, data_fit.design.matrix.cluster
+        super().__init__(data_fit, coef, np.empty(0))
+        self._cluster = data_fit.design.matrix.cluster
         self._answer: tuple[Array, Array] | None = None
 
     def prefetch(self) -> None:

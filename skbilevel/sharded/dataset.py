@@ -57,6 +57,10 @@ class ShardedDataset:
         return self.train.shards.totals
 
     @property
+    def is_leave_one_out(self) -> bool:
+        return False
+
+    @property
     def has_validation(self) -> bool:
         return self.validation is not None
 

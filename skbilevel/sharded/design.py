@@ -89,6 +89,7 @@ class ShardedDesign(Design):
     """Each product is one round trip, and has an entry for each stratum."""
 
     _X: Shards
+    is_local = False
 
     def _adopt(self, X: Shards) -> Shards:
         return X

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 from functools import partial
 from typing import Any
 
@@ -14,19 +13,9 @@ from sklearn.base import BaseEstimator
 from skbilevel.optim.arrays import Array
 from skbilevel.sharded.cluster import with_config
 from skbilevel.sharded.collections import joint_blocks, row_blocks
+from skbilevel.tuning.model.export import on_margins
 from skbilevel.tuning.model.pipeline import apply_steps, steps_of
 from skbilevel.tuning.protocols import Params, Table
-
-
-def on_margins(estimator: BaseEstimator) -> BaseEstimator:
-    """Return the linear model that gives the same answers, from their margins."""
-    model = copy(steps_of(estimator)[-1])
-    n_outputs = len(np.atleast_2d(model.coef_))
-    identity = np.eye(n_outputs, dtype=model.coef_.dtype)
-    model.coef_ = identity if model.coef_.ndim == 2 else identity[0]
-    model.intercept_, model.n_features_in_ = 0 * model.intercept_, n_outputs
-    vars(model).pop("feature_names_in_", None)
-    return model
 
 
 def apply_lazily(estimator: BaseEstimator, method: str, X: Table) -> Any:

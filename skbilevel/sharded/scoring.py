@@ -10,6 +10,7 @@ import numpy as np
 from skbilevel.linear.losses import ConvexLoss, RowLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.objective.base import Evaluation
 from skbilevel.tuning.objective.criteria import Criterion, read_criterion
 from skbilevel.tuning.reporting.models import CandidateModels
 
@@ -53,8 +54,12 @@ class ShardedScorer:
     loss: ConvexLoss
     is_classifier: bool
 
+    @property
+    def is_pooled(self) -> bool:
+        return False
+
     def __call__(
-        self, fold: Fold, coef: Array, x: Array, models: CandidateModels
+        self, fold: Fold, coef: Array, point: Evaluation, models: CandidateModels
     ) -> dict[str, float]:
         """Return each metric's score, all from one round trip."""
         weights, states = fold.test_weights.to_array()[None], {}

@@ -9,10 +9,11 @@ from sklearn.pipeline import Pipeline
 from skbilevel.optim.backends.base import Backend
 from skbilevel.sharded.cluster import is_dask
 from skbilevel.sharded.dataset import read_sharded
-from skbilevel.sharded.prediction import apply_lazily, collect, on_margins
+from skbilevel.sharded.prediction import apply_lazily, collect
 from skbilevel.sharded.scoring import ShardedScorer, check_scorers
 from skbilevel.sharded.transformers import check_steps, weight_arguments
 from skbilevel.tuning.data.dataset import Dataset, FitArguments
+from skbilevel.tuning.model.export import on_margins
 from skbilevel.tuning.model.pipeline import pipeline_classes
 from skbilevel.tuning.model.scorers import name_scorers
 from skbilevel.tuning.protocols import Params, Table

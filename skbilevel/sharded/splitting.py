@@ -52,6 +52,8 @@ def _scrambled(numbers: Array) -> Array:
 
 def read_splitter(cv: CV, is_classifier: bool) -> ChunkedKFold:
     """Describe `cv`, or refuse it."""
+    if isinstance(cv, str):
+        raise ValueError("cv='loo' cannot take Dask input; use folds, as in cv=5.")
     if cv is None or isinstance(cv, int | np.integer):
         kind = StratifiedKFold if is_classifier else KFold
         cv = kind() if cv is None else kind(cv)

@@ -43,7 +43,9 @@ Columns: TypeAlias = ArrayLike | Collection[int | str] | slice
 #: The extra arguments of a method, by name.
 Params: TypeAlias = Mapping[str, Any]
 
-CV: TypeAlias = int | Splitter | Iterable[tuple[ArrayLike, ArrayLike]] | None
+CV: TypeAlias = (
+    int | Literal["loo"] | Splitter | Iterable[tuple[ArrayLike, ArrayLike]] | None
+)
 Scoring: TypeAlias = str | Scorer | Collection[str] | Mapping[str, str | Scorer] | None
 #: The columns of ``cv_results_``.
 CVResults: TypeAlias = dict[str, Any]

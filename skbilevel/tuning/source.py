@@ -11,6 +11,7 @@ from skbilevel.tuning.data.dataset import Dataset, FitArguments
 from skbilevel.tuning.data.in_memory import read_in_memory
 from skbilevel.tuning.model.scorers import read_scorers
 from skbilevel.tuning.protocols import Params, Table
+from skbilevel.tuning.reporting.leave_one_out import LeaveOneOutScorer
 from skbilevel.tuning.reporting.scoring import FoldScorer, InMemoryScorer
 
 
@@ -50,9 +51,8 @@ class InMemorySource:
     ) -> tuple[Dataset, FoldScorer | None]:
         search, dataset = arguments.search, read_in_memory(arguments)
         scorers = read_scorers(search.estimator, search.scoring)
-        return dataset, InMemoryScorer(
-            scorers, dataset, search.error_score
-        ) if scorers else None
+        kind = LeaveOneOutScorer if dataset.is_leave_one_out else InMemoryScorer
+        return dataset, kind(scorers, dataset, search.error_score) if scorers else None
 
     def apply(self, estimator: BaseEstimator, method: str, X: Table) -> Table:
         result: Table = getattr(estimator, method)(X)

@@ -10,6 +10,12 @@ import numpy as np
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Preconditioner
 
+#: A preconditioner that is asked to be fresh keeps its factors only if each penalty is
+#: within this factor of the new one, and so changes no step by more than a percent.
+FRESH_PENALTY_SLACK = 1.01
+# Products with X lose the root of the inflation, which leaves float32 four digits.
+_MAX_PRODUCT_INFLATION = 1e6
+
 
 class LinearPreconditioner(Preconditioner, ABC):
     """A preconditioner whose penalty can change without new row weights."""
@@ -20,6 +26,18 @@ class LinearPreconditioner(Preconditioner, ABC):
     sample: Array
     #: Whether it was built in float32, which has turned out to be too imprecise.
     is_coarse = False
+    #: Whether the rows have too little curvature left for float32 to resolve.
+    is_saturated = False
+    #: The most by which a pivot of its factorisation has shrunk, if it has one.
+    inflation = float("inf")
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.sample.nbytes) if hasattr(self, "sample") else 0
+
+    @property
+    def allows_float32(self) -> bool:
+        return self.inflation < _MAX_PRODUCT_INFLATION and not self.is_saturated
 
     def with_penalty(self, penalty: Array, slack: float) -> LinearPreconditioner:
         """Return one whose penalty is within a factor `slack` of `penalty`."""

@@ -13,8 +13,8 @@ from skbilevel.optim.arrays import Array
 # Outputs get a factor each while one model's factors hold no more values than this,
 # which is 64 MiB in float64.
 _MAX_FACTORS = 2**23
-# float32 has seven digits. A pivot that shrinks by this factor has lost half of them.
-_MAX_FLOAT32_INFLATION = 3e3
+#: float32 has seven digits. A pivot that shrinks by this factor has lost half.
+MAX_FLOAT32_INFLATION = 3e3
 # With fewer columns than this, float32 saves nothing.
 _MIN_FLOAT32_SIDE = 48
 # A Gram matrix costs about one more iteration for this many columns. Its work is square
@@ -44,8 +44,13 @@ class CholeskyPreconditioner(LinearPreconditioner):
         shape = np.broadcast_shapes(grams.shape, (len(diagonals), 1, 1))
         self._factors = Factors(np.broadcast_to(grams, shape), diagonals)
         self._is_shared = shape[1] == 1
-        is_precise = self._factors.inflation < _MAX_FLOAT32_INFLATION
+        self.inflation = self._factors.inflation
+        is_precise = self.inflation < MAX_FLOAT32_INFLATION
         self.is_coarse = grams.dtype == np.float32 and not is_precise
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + self.grams.nbytes + self._factors.nbytes
 
     def solve(self, gradient: Array) -> Array:
         if self._is_shared:

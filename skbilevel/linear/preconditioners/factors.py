@@ -10,6 +10,8 @@ from skbilevel.optim.arrays import Array
 # Below this side the factors are inverted, so that one call applies them all. Above
 # it, inverting would cost more than the calls that it saves.
 _INVERTED = 80
+# Those of at least this many matrices are inverted up to a longer side.
+_MANY, _INVERTED_IF_MANY = 8, 160
 # Collinear columns under a tiny penalty are singular to rounding. These multiples of
 # the machine precision, times the diagonal, are added in turn until a factorisation
 # succeeds. The last makes the diagonal dominant, so that only an overflow can defeat
@@ -20,7 +22,9 @@ _JITTERS = (4e1, 4e3, 4e5, 4e7, 4e10, 4e13, 4e20)
 class Factors:
     """Solves with each of `matrices` plus `diagonal`, in the matrices' precision."""
 
-    def __init__(self, matrices: Array, diagonal: Array | float) -> None:
+    def __init__(
+        self, matrices: Array, diagonal: Array | float, *, invert: bool = False
+    ) -> None:
         self._side = side = matrices.shape[-1]
         potrf, trtri = lapack.get_lapack_funcs(("potrf", "trtri"), (matrices,))
         for jitter in _JITTERS:
@@ -37,15 +41,29 @@ class Factors:
             raise ValueError("X or sample_weight is too large to square; rescale it.")
         #: The most by which a pivot has shrunk, a measure of the digits lost.
         self.inflation = float((scales / entries**2).max())
-        if side < _INVERTED:
+        self._is_inverted = invert or side < (
+            _INVERTED if len(each) < _MANY else _INVERTED_IF_MANY
+        )
+        if self._is_inverted:
             for matrix in each:
                 trtri(matrix, lower=True, overwrite_c=True)
         self._uppers = totals
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that the factors take."""
+        return int(self._uppers.nbytes)
+
+    @property
+    def inverse_root(self) -> Array:
+        """The upper triangle whose product with its transpose is the inverse."""
+        assert self._is_inverted, "the factors were made with invert=True"
+        return self._uppers
+
     def solve(self, columns: Array) -> Array:
         """Return the solutions for `columns`, of shape (..., side, n_columns)."""
         uppers, side = self._uppers, self._side
-        if side < _INVERTED:
+        if self._is_inverted:
             columns = np.ascontiguousarray(columns, uppers.dtype)
             return np.asarray(uppers @ (uppers.swapaxes(-1, -2) @ columns))
         solved = np.array(columns, uppers.dtype, order="C")

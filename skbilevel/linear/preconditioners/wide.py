@@ -119,6 +119,10 @@ class WoodburyPreconditioner(_CentredPreconditioner):
         mixed = self._mixings @ kernel @ self._mixings.swapaxes(1, 2)
         self._factors = Factors(mixed, 1.0)
 
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + self._mixings.nbytes + self._factors.nbytes
+
     def _solve_features(self, gradient: Array) -> Array:
         n_models, _, n_outputs = gradient.shape
         coef = np.zeros((n_models, self._design.n_columns, n_outputs))
@@ -156,7 +160,7 @@ class LowRankPreconditioner(LinearPreconditioner):
         design, weights, self.penalty = self._design, self._weights[0].copy(), penalty
         diagonal = pooled_penalty(penalty) + self._gram_diagonal
         inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)
-        self._inverse = np.repeat(inverse[:, None], len(weights), axis=1)
+        self._inverse = inverse[:, None]
         scales, intercept = np.split(inverse, [design.n_features])
         top_outputs = weights.argmax(axis=0)
         if self._is_redundant:
@@ -173,6 +177,11 @@ class LowRankPreconditioner(LinearPreconditioner):
         kernel *= self._axes @ self._axes.T
         row_weights = np.maximum(weights[outputs, rows], _MIN_WEIGHT)
         self._factors = Factors(kernel, 1 / row_weights)
+
+    @property
+    def nbytes(self) -> int:
+        held = self._weights, self._inverse, self._factors
+        return super().nbytes + sum(each.nbytes for each in held)
 
     def solve(self, gradient: Array) -> Array:
         step: Array = self._inverse * gradient

@@ -8,17 +8,18 @@ from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import (
     Adjoint,
     Backend,
-    Estimate,
     check_solver,
     with_newton_correction,
 )
 from skbilevel.optim.cg import conjugate_gradients
 from skbilevel.optim.point import Preconditioner
-from skbilevel.optim.problem import Oracle
+from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.optim.settings import check_count
 
 # A fixed number of CG steps ends early only at this residual, which is mere rounding.
 _EXHAUSTED = 1e-14
+# Products in float32 are exact enough for an adjoint of this tolerance or more.
+_LEAST_ROUGH_TOL = 1e-3
 
 
 class AIDState(NamedTuple):
@@ -64,23 +65,24 @@ class AID(Backend):
         geometry, start = state or AIDState(Geometry(), None)
         inner = self.inner.solve(oracle.lower(x, y), geometry, oracle.accuracy.inner)
         lower, upper = inner.point, oracle.upper(x, inner.point.y)
+        preconditioner = inner.geometry.preconditioner or Preconditioner()
+        tol = _EXHAUSTED if self.cg_steps else oracle.accuracy.adjoint
+        is_rough = tol >= _LEAST_ROUGH_TOL and preconditioner.allows_float32
         adjoint = conjugate_gradients(
-            lower,
+            (is_rough and lower.rough()) or lower,
             upper.gradient,
             start,
-            inner.geometry.preconditioner or Preconditioner(),
-            tol=_EXHAUSTED if self.cg_steps else oracle.accuracy.adjoint,
+            preconditioner,
+            tol=tol,
             max_iter=self.cg_steps or self.inner.max_iter,
         )
+        geometry = inner.geometry._replace(preconditioner=adjoint.preconditioner)
         estimate = Estimate(
             value=upper.value,
             gradient=upper.grad_x - lower.cross(adjoint.vector),
             y=lower.y,
             converged=inner.converged and (adjoint.converged or bool(self.cg_steps)),
-            state=AIDState(
-                inner.geometry._replace(preconditioner=adjoint.preconditioner),
-                adjoint.vector,
-            ),
+            state=AIDState(geometry.within(oracle.part.max_kept_bytes), adjoint.vector),
         )
         is_fixed = self.inner.n_steps or self.cg_steps
         return estimate, None if is_fixed else Adjoint(adjoint.vector, lower, upper)

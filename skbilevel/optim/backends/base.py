@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
-from skbilevel.optim.problem import Oracle, Part
+from skbilevel.optim.problem import Estimate, Oracle, Part
 from skbilevel.optim.settings import Settings
 
 State = TypeVar("State")
@@ -21,22 +21,6 @@ _MAX_CORRECTION = 30
 # Each repeat gains two digits, so that few are needed, until rounding allows no more.
 _TIGHTENING = 100
 _LEAST_TOLERANCE = 1e-12
-
-
-class Estimate(NamedTuple):
-    """One part's value and hypergradient at one x."""
-
-    value: float
-    gradient: Array
-    y: Array
-    #: Whether every solve behind it met its tolerance.
-    converged: bool
-    #: What the backend wants back, to start the next estimate from.
-    state: object
-    #: Whether it comes from mini-batches.
-    is_sampled: bool = False
-    #: Whether y is still catching up with x, as it may in a single loop.
-    is_lagging: bool = False
 
 
 class Adjoint(NamedTuple):

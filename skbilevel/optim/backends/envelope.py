@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from skbilevel.optim.agd import AGD, Geometry
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.backends.base import Backend, Estimate
+from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.point import NotConvexError
-from skbilevel.optim.problem import Oracle
+from skbilevel.optim.problem import Estimate, Oracle
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,11 @@ from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.base import (
     Adjoint,
     Backend,
-    Estimate,
     check_solver,
     with_newton_correction,
 )
 from skbilevel.optim.point import Direction, NotConvexError, Point, Preconditioner
-from skbilevel.optim.problem import Oracle
+from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.optim.settings import check_number
 
 # The default multiplier keeps the two inner solutions this close, relatively. The
@@ -106,7 +105,7 @@ class F2BA(Backend):
             gradient=multiplier * (second.point.grad_x - lower.grad_x),
             y=lower.y,
             converged=inner.converged and second.converged,
-            state=_State(second.geometry, shift),
+            state=_State(second.geometry.within(oracle.part.max_kept_bytes), shift),
         )
         is_fixed = self.inner.n_steps or self.multiplier
         return estimate, None if is_fixed else Adjoint(-shift, lower, upper)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.aid import AID
-from skbilevel.optim.backends.base import Backend, Estimate
+from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.descent import backtracking_step, relative_error, stable_step
 from skbilevel.optim.point import NotConvexError, Preconditioner
-from skbilevel.optim.problem import Oracle
+from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.optim.settings import check_count, check_number
 
 # The path starts short, since a good preconditioner needs few steps, and doubles up to

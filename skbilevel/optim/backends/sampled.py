@@ -9,8 +9,8 @@ import numpy as np
 from skbilevel.optim.agd import AGD, Geometry
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.aid import AID, AIDState
-from skbilevel.optim.backends.base import Backend, Estimate
-from skbilevel.optim.problem import Oracle, Part
+from skbilevel.optim.backends.base import Backend
+from skbilevel.optim.problem import Estimate, Oracle, Part
 
 # Batches grow by this factor per step. Geometric growth keeps a linear rate of
 # convergence; a greater factor ends the noise sooner, and takes fewer cheap steps.

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.backends.base import Estimate
 from skbilevel.optim.backends.sampled import SampledBackend
 from skbilevel.optim.descent import backtracking_step, relative_error
 from skbilevel.optim.point import Blocks, NotConvexError, Point
-from skbilevel.optim.problem import Oracle, Part
+from skbilevel.optim.problem import Estimate, Oracle, Part
 from skbilevel.optim.settings import (
     Schedule,
     at_step,

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from skbilevel.optim.arrays import Array, dot
-from skbilevel.optim.backends.base import Estimate
 from skbilevel.optim.backends.sampled import SampledBackend
 from skbilevel.optim.descent import backtracking_step, relative_error, stable_step
 from skbilevel.optim.point import NotConvexError, Preconditioner
-from skbilevel.optim.problem import Oracle
+from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.optim.settings import check_count, check_number, check_together
 
 # The most inner steps per outer step. On batches they make one pass over the rows, or

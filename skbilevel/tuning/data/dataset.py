@@ -83,6 +83,10 @@ class Dataset(Protocol):
     def has_validation(self) -> bool:
         """Whether a held-out set takes the place of cross-validation."""
 
+    @property
+    def is_leave_one_out(self) -> bool:
+        """Whether one fold, with all the rows on both sides, stands for every split."""
+
     def split(self, workers: Workers, refit: bool) -> Splits:
         """Fit any transformers, and return the folds."""
 

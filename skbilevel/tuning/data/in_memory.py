@@ -19,6 +19,7 @@ from skbilevel.tuning.data.containers import split_rows, take, take_params
 from skbilevel.tuning.data.dataset import FitArguments, FoldFeatures, Sample, Splits
 from skbilevel.tuning.data.failures import sort_out
 from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.data.leave_one_out import leaves_one_out, whole_fold
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.data.transformed import PipelineInput, model_input
 from skbilevel.tuning.data.validation import (
@@ -55,6 +56,7 @@ class InMemoryDataset:
     test: _Validated
     splits: list[tuple[Array, Array]]
     pipeline: PipelineInput | None
+    is_leave_one_out: bool
 
     @property
     def y(self) -> Array:
@@ -70,7 +72,7 @@ class InMemoryDataset:
 
     @property
     def n_splits(self) -> int:
-        return len(self.splits) or 1
+        return len(self.y) if self.is_leave_one_out else len(self.splits) or 1
 
     @property
     def has_validation(self) -> bool:
@@ -102,6 +104,12 @@ class InMemoryDataset:
     def split(self, workers: Workers, refit: bool) -> Splits:
         if self.has_validation:
             return self._hold_out()
+        if self.is_leave_one_out:
+            training, preprocessor = self._fit_all()
+            fold = whole_fold(training, self.test.weights)
+            return Splits(
+                training, preprocessor, [fold], {0: FoldFeatures(preprocessor)}, {}
+            )
         if self.pipeline is not None:
             return self._transform_each_fold(workers, refit)
         training, preprocessor = self._fit_all()
@@ -115,7 +123,7 @@ class InMemoryDataset:
 
     def _rows(self, number: int) -> tuple[Array, Array]:
         index = np.arange(len(self.y))
-        if self.has_validation:
+        if self.has_validation or self.is_leave_one_out:
             return index, np.arange(len(self.test.y))
         train, test = self.splits[number]
         return index[train], index[test]
@@ -198,20 +206,24 @@ def read_in_memory(arguments: FitArguments) -> InMemoryDataset:
     search, model, _, X, y, validation, _, metadata = arguments
     train = _validate(arguments, Sample(X, y, metadata.train_weights), "sample_weight")
     classes, n_rows = read_classes(model, train.y, train.weights), len(train.y)
-    test, splits = train, []
+    test, splits, is_one_fit = train, [], False
     if validation is None:
         if metadata.test_weights is not metadata.train_weights:
             weights = read_weights("sample_weight", metadata.test_weights, n_rows)
             test = train._replace(weights=weights)
-        splitter = check_cv(search.cv, train.y, classifier=model.is_classifier)
-        splits = split_rows(splitter, *train.given[:2], n_rows, metadata.split)
+        is_one_fit = leaves_one_out(arguments, train.X, train.y, train.weights)
+        if not is_one_fit:
+            splitter = check_cv(search.cv, train.y, classifier=model.is_classifier)
+            splits = split_rows(splitter, *train.given[:2], n_rows, metadata.split)
     else:
         _check_score_params(metadata.score.values(), n_rows)
         with _blaming("X_val or y_val"):
             test = _validate(arguments, validation, "sample_weight_val")
         compare_targets(train.y, test.y, classes)
     pipeline = _pipeline_input(arguments, classes, train) if train.X is None else None
-    return InMemoryDataset(arguments, classes, train, test, splits, pipeline)
+    return InMemoryDataset(
+        arguments, classes, train, test, splits, pipeline, is_one_fit
+    )
 
 
 def _validate(arguments: FitArguments, given: Sample, weights_name: str) -> _Validated:

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
 from skbilevel.linear.design import Design
+from skbilevel.linear.direct.spectrum import MAX_DIRECT_SIDE, RidgePath
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.proximal.duality import duality_gaps
 from skbilevel.linear.proximal.solver import penalize_constants, solve_elastic_net
@@ -69,6 +70,8 @@ def _fit_ridge(
     max_iter: int,
 ) -> _Fit:
     data_fit = training.data_fit()
+    if (coef := _fit_each_target(training, penalty)) is not None:
+        return _Fit(data_fit.design, coef, 1, True)
     if merged := merge_columns(data_fit.design, penalty[:, 0]):
         data_fit = replace(data_fit, design=merged)
         penalty = merged.contract(penalty, power=2)
@@ -77,6 +80,21 @@ def _fit_ridge(
     solution = Objective(data_fit, L2Regularizer.of(penalty)).fit(start, tol, max_iter)
     coef = solution.point.y[0]
     return _Fit(data_fit.design, coef, solution.n_iter, solution.converged)
+
+
+def _fit_each_target(training: TrainingSet, penalty: Array) -> Array | None:
+    """Solve directly, if the targets' penalties are multiples of each other."""
+    rows, first = training.rows, penalty[0]
+    if len(first) == 1 or not (training.loss.is_quadratic and first.all()):
+        return None
+    shares = penalty[:, 0] / first[0]
+    is_direct = rows.design.is_local and rows.direct_side <= MAX_DIRECT_SIDE
+    if not (
+        is_direct and np.allclose(penalty, np.outer(shares, first), rtol=1e-12, atol=0)
+    ):
+        return None
+    weights = training.data_fit().weights[0]
+    return RidgePath(rows.design, weights, rows.target, shares).fit(np.log(first))
 
 
 def _elastic_net(training: TrainingSet, penalty: Array) -> ElasticNetRegularizer:

@@ -23,6 +23,8 @@ _FREE_VECTORS = 3
 _VALUES_PER_MARGIN = 32
 # An array of this many margins, one MiB, is not worth saving.
 _NEGLIGIBLE_MARGINS = 2**17
+# A copy of this many values takes 8 MiB.
+_MAX_COPIED = 2**20
 # Shorter blocks would spend their time in Python.
 _MIN_BLOCK_ROWS = 1024
 
@@ -62,6 +64,17 @@ class Rows:
     def is_small(self) -> bool:
         """Whether a pass over the rows is too short to share among threads."""
         return self.design.size * len(self.target) < _SMALL_PASS
+
+    @property
+    def can_copy(self) -> bool:
+        """Whether a copy of the rows costs little memory, and little time to use."""
+        design = self.design
+        return design.is_local and design.is_narrow and design.size <= _MAX_COPIED
+
+    @property
+    def direct_side(self) -> int:
+        """The side of the matrix that a direct solve for one output factorises."""
+        return min(self.design.n_rows, self.design.n_columns)
 
     @property
     def max_margins(self) -> int:

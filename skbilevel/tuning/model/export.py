@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator, clone
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.adapter import ModelSpec, is_penalized_model
+from skbilevel.tuning.model.pipeline import steps_of
 
 # Under these settings every solver ends a fit to a few rows at once, and in silence.
 _QUICK_TOL = 1e3
@@ -125,3 +126,14 @@ def set_fitted_attributes(
         estimator.dual_gap_ = estimator.dual_gap_ * np.nan
     if hasattr(estimator, "solver"):
         estimator.solver_ = "agd"
+
+
+def on_margins(estimator: BaseEstimator) -> BaseEstimator:
+    """Return the linear model that gives the same answers, from their margins."""
+    model = copy(steps_of(estimator)[-1])
+    n_outputs = len(np.atleast_2d(model.coef_))
+    identity = np.eye(n_outputs, dtype=model.coef_.dtype)
+    model.coef_ = identity if model.coef_.ndim == 2 else identity[0]
+    model.intercept_, model.n_features_in_ = 0 * model.intercept_, n_outputs
+    vars(model).pop("feature_names_in_", None)
+    return model

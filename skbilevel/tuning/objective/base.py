@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.problem import Problem
+from skbilevel.optim.backends.base import Backend
+from skbilevel.optim.problem import Estimate, Part, Problem
 from skbilevel.tuning.objective.prior import Prior
 
+Objective = TypeVar("Objective")
 #: The inner variable: the coefficients of each model that the objective fits.
 Coefs: TypeAlias = list[Array]
 #: Takes a limit to clip at, and returns sums as `RowDataFit.loss_decreases` does.
@@ -21,10 +24,12 @@ class Evaluation(NamedTuple):
     x: Array
     value: float
     coefs: Coefs
-    #: The criterion of each model.
+    #: The criterion of each split.
     criteria: Array
     #: Whether the models are solved exactly enough to be compared with others.
     is_settled: bool
+    #: Under leave-one-out, the margins of the rows that are scored.
+    margins: Array | None = None
 
 
 Observer: TypeAlias = Callable[[Evaluation], None]
@@ -39,12 +44,37 @@ class Precision(NamedTuple):
     is_uniform: bool = False
 
 
+class Report(NamedTuple):
+    """Each split's share of the mean criterion, and any leave-one-out margins."""
+
+    shares: Array
+    margins: Array | None = None
+
+
+class HeldOutPart(Part):
+    """Some models, and their share of the held-out criterion."""
+
+    #: The models that ignore the features, stacked.
+    baseline: Array
+    #: A change of the criterion that is lost to rounding.
+    floor: float
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether the hypergradient may jump."""
+        return False
+
+    @abstractmethod
+    def report(self, estimate: Estimate) -> Report:
+        """Describe one of this part's estimates."""
+
+
 class NestedSplit(NamedTuple):
     """An objective that lacks some rows, and one that holds only those rows out."""
 
-    tuning: UpperObjective
+    tuning: FoldObjective
     tuning_coefs: Coefs
-    testing: UpperObjective
+    testing: FoldObjective
     testing_coefs: Coefs
     #: Whether both train the same models, as they do with a held-out set.
     has_same_models: bool
@@ -65,6 +95,30 @@ class UpperObjective(Protocol):
     def floor(self) -> float:
         """A change of the value that is lost to rounding."""
 
+    def problem(
+        self, precision: Precision, observer: Observer | None = None
+    ) -> Problem:
+        """Return the problem from which a backend gets values and hypergradients."""
+
+    def with_prior(self: Objective, prior: Prior) -> Objective:
+        """Return the objective under another prior."""
+
+    def tied(self) -> UpperObjective:
+        """Return the objective of one variable, which adds to the prior's centre."""
+
+    def start(self, x: Array) -> Coefs:
+        """Return models that are a cheap start for the first solves at x."""
+
+    def backend_for(self, backend: Backend) -> Backend:
+        """Return the backend that serves this objective, given the user's."""
+
+    def on_folds(self) -> FoldObjective:
+        """Return the objective, or a like one that has a model for each fold."""
+
+
+class FoldObjective(UpperObjective, Protocol):
+    """An `UpperObjective` whose models can be tested on other rows."""
+
     @property
     def n_test(self) -> float:
         """The summed weight of the held-out rows."""
@@ -72,17 +126,6 @@ class UpperObjective(Protocol):
     @property
     def is_small(self) -> bool:
         """Whether an evaluation costs little more than Python's overhead."""
-
-    def problem(
-        self, precision: Precision, observer: Observer | None = None
-    ) -> Problem:
-        """Return the problem from which a backend gets values and hypergradients."""
-
-    def with_prior(self, prior: Prior) -> UpperObjective:
-        """Return the objective under another prior."""
-
-    def tied(self) -> UpperObjective:
-        """Return the objective of one variable, which adds to the prior's centre."""
 
     def for_target(self, target: int) -> UpperObjective:
         """Return the objective of one target's penalty."""

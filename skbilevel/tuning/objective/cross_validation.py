@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from skbilevel.linear.losses import ConvexLoss
+from skbilevel.linear.objective import Objective
 from skbilevel.optim.arrays import Array
+from skbilevel.optim.backends.base import Backend
 from skbilevel.tuning.data.folds import Fold, held_out_weights
-from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap, PenaltyMap
 from skbilevel.tuning.objective.base import (
     Coefs,
     LossDecreases,
@@ -23,7 +25,7 @@ from skbilevel.tuning.objective.batching import batch_folds
 from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.objective.fold_batch import FoldBatch, WeightTuning
 from skbilevel.tuning.objective.prior import Prior
-from skbilevel.tuning.objective.problem import FoldProblem
+from skbilevel.tuning.objective.problem import SearchProblem
 from skbilevel.tuning.parallel import Workers
 
 #: With fewer folds than this, none can be set aside whole. The held-out rows are then
@@ -37,11 +39,16 @@ _DISJOINT_SLACK = 1.001
 _IN_SAMPLE_SHARE = 1e-12
 # The objective is then within 1e-8 of its minimum, which is enough to compare models.
 _FIT_TOL = 1e-4
+# A start for all the folds need only be as near to its minimum as they are to it.
+_START_TOL = 0.05
+_MAX_START_ITER = 50
+# With fewer margins than this, a pass for one model takes as long as one for all.
+_MIN_SHARED_START = 2**15
 
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """The `UpperObjective` that averages a criterion over folds, one model to each."""
+    """The `FoldObjective` that averages a criterion over folds, one model to each."""
 
     folds: list[Fold]
     batches: list[FoldBatch]
@@ -86,8 +93,8 @@ class CrossValidation:
 
     def problem(
         self, precision: Precision, observer: Observer | None = None
-    ) -> FoldProblem:
-        return FoldProblem(
+    ) -> SearchProblem:
+        return SearchProblem(
             self.batches,
             self.criterion,
             self.prior,
@@ -99,6 +106,12 @@ class CrossValidation:
 
     def with_prior(self, prior: Prior) -> CrossValidation:
         return replace(self, prior=prior)
+
+    def backend_for(self, backend: Backend) -> Backend:
+        return backend
+
+    def on_folds(self) -> CrossValidation:
+        return self
 
     def with_folds(self, folds: list[Fold]) -> CrossValidation:
         """Return the objective of the same penalties on other folds."""
@@ -132,6 +145,23 @@ class CrossValidation:
                 for fold in self.folds
             ]
         )
+
+    def start(self, x: Array) -> Coefs:
+        # The long way from the baseline is alike for all folds, so one model goes it.
+        first, rows, n_folds = self.folds[0], self.folds[0].train, len(self.folds)
+        is_slow = (
+            not self.loss.is_quadratic
+            and n_folds * rows.target.size >= _MIN_SHARED_START
+        )
+        is_alike = n_folds > 2 and all(fold.train is rows for fold in self.folds)
+        if isinstance(first.penalties, ElasticNetMap) or not (is_slow and is_alike):
+            return self.baseline
+        each = (fold.train_weights.to_array() / n_folds for fold in self.folds)
+        weights = sum(each, np.zeros(len(rows.index)))
+        data_fit = rows.data_fit(self.loss, [weights])
+        objective = Objective(data_fit, first.penalties.regularizer(x))
+        coef = objective.fit(data_fit.baseline, _START_TOL, _MAX_START_ITER).point.y[0]
+        return [coef] * len(self.folds)
 
     def fit(self, x: Array, start: Coefs, tol: float = _FIT_TOL) -> Coefs:
         problem = self.problem(Precision())

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skbilevel.linear.gram_fit import GramDataFit
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective, ZeroDerivatives
 from skbilevel.linear.proximal.solver import solve_elastic_net
 from skbilevel.optim.agd import Geometry
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
-from skbilevel.optim.problem import Part
+from skbilevel.optim.problem import Estimate, Part
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap, PenaltyMap
 from skbilevel.tuning.hyperparameters.weight_map import (
@@ -22,6 +23,7 @@ from skbilevel.tuning.hyperparameters.weight_map import (
     WeightMap,
 )
 from skbilevel.tuning.model.scale import LossScale
+from skbilevel.tuning.objective.base import HeldOutPart, Report
 from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.objective.fold_loss import FoldLoss
 from skbilevel.tuning.parallel import Workers
@@ -31,6 +33,10 @@ from skbilevel.tuning.parallel import Workers
 _GRAM_ROWS_PER_COLUMN = 20
 _GRAM_MIN_ROWS = 1000
 _FIT_MAX_ITER = 10_000
+# The preconditioners that all the folds keep at one point take at most this, or half
+# the memory of X if that is more. Larger ones are built anew for each solve.
+_MAX_KEPT_BYTES = 2**26
+_KEPT_PER_VALUE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +49,18 @@ class WeightTuning:
 
 
 @dataclass(frozen=True, eq=False)
-class FoldBatch(Part):
+class FoldBatch(HeldOutPart):
     """Folds on the same rows. Without `weight_tuning`, x holds log penalties."""
 
     train: FoldLoss
     #: These folds' share of the mean criterion.
     test: FoldLoss
-    #: The folds' models that ignore the features.
     baseline: Array
-    #: The floor of the test loss.
     floor: float
     penalties: PenaltyMap
     weight_tuning: WeightTuning | None
+    #: These folds' share of all the folds.
+    share: float
 
     @classmethod
     def of(
@@ -78,6 +84,11 @@ class FoldBatch(Part):
         design = first.test.design
         if design.n_rows > _GRAM_ROWS_PER_COLUMN * design.n_columns + _GRAM_MIN_ROWS:
             test = test.with_gram(workers)
+        if not (
+            isinstance(test.cache, GramDataFit)
+            or isinstance(first.penalties, ElasticNetMap)
+        ):
+            test = test.separated()
         return cls(
             train if weight_tuning else train.with_gram(workers),
             test,
@@ -85,6 +96,7 @@ class FoldBatch(Part):
             test.floor,
             first.penalties,
             weight_tuning,
+            len(folds) / n_folds,
         )
 
     @property
@@ -97,6 +109,12 @@ class FoldBatch(Part):
         tuning = self.weight_tuning
         is_by_row = tuning is not None and isinstance(tuning.weight_map, RowWeights)
         return self.n_samples if is_by_row else super().first_batch
+
+    @property
+    def max_kept_bytes(self) -> float:
+        return self.share * max(
+            _MAX_KEPT_BYTES, _KEPT_PER_VALUE * self.train.rows.design.size
+        )
 
     def batch(self, rng: np.random.Generator, size: int) -> Part:
         train, test = (side.sample(rng, size) for side in (self.train, self.test))
@@ -121,9 +139,12 @@ class FoldBatch(Part):
         regularizer = self.penalties.regularizer(tuning.log_penalties)
         return Objective(reweighted.data_fit, regularizer, reweighted)
 
-    def criterion_shares(self, y: Array) -> Array:
-        """Return each fold's share of the mean criterion."""
-        return self.test.data_fit.at(y).values
+    @property
+    def has_kinks(self) -> bool:
+        return isinstance(self.penalties, ElasticNetMap)
+
+    def report(self, estimate: Estimate) -> Report:
+        return Report(self.test.data_fit.at(estimate.y).values)
 
     def fit(
         self, x: Array, start: Array, tol: float, geometry: Geometry | None = None

@@ -1,4 +1,4 @@
-"""Batches of folds as a bilevel problem, with the tolerances that suit a search."""
+"""Held-out rows as a bilevel problem, with the tolerances that suit a search."""
 
 from __future__ import annotations
 
@@ -9,11 +9,15 @@ from typing import TypeVar
 import numpy as np
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.problem import Accuracy, Part, Problem
-from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
-from skbilevel.tuning.objective.base import Coefs, Evaluation, Observer, Precision
+from skbilevel.optim.problem import Accuracy, Estimate, Part, Problem
+from skbilevel.tuning.objective.base import (
+    Coefs,
+    Evaluation,
+    HeldOutPart,
+    Observer,
+    Precision,
+)
 from skbilevel.tuning.objective.criteria import Criterion
-from skbilevel.tuning.objective.fold_batch import FoldBatch
 from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.parallel import Workers
 
@@ -39,12 +43,12 @@ _LOOSEST = Accuracy(inner=3e-3, adjoint=0.05)
 
 
 @dataclass(frozen=True, eq=False)
-class FoldProblem(Problem):
+class SearchProblem(Problem):
     """The mean held-out criterion plus the prior, as `minimize` takes it."""
 
     max_step = _MAX_STEP
 
-    batches: list[FoldBatch]
+    batches: Sequence[HeldOutPart]
     criterion: Criterion
     prior: Prior
     n_test: float
@@ -58,7 +62,7 @@ class FoldProblem(Problem):
 
     @property
     def has_kinks(self) -> bool:
-        return isinstance(self.batches[0].penalties, ElasticNetMap)
+        return self.batches[0].has_kinks
 
     def split(self, y: Coefs) -> list[Array]:
         coefs = iter(y)
@@ -126,11 +130,14 @@ class FoldProblem(Problem):
         return self.workers.map(function, tasks)
 
     def observe(
-        self, x: Array, ys: list[Array], value: float, is_settled: bool
+        self, x: Array, value: float, estimates: Sequence[Estimate], is_settled: bool
     ) -> None:
         if self.observer is None:
             return
-        tasks = list(zip(self.batches, ys, strict=True))
-        shares = np.concatenate(self.map(FoldBatch.criterion_shares, tasks))
-        criteria = shares * len(shares)
-        self.observer(Evaluation(x, value, self.join(ys), criteria, is_settled))
+        tasks = list(zip(self.batches, estimates, strict=True))
+        reports = self.map(type(self.batches[0]).report, tasks)
+        shares = np.concatenate([report.shares for report in reports])
+        coefs, margins = self.join([each.y for each in estimates]), reports[0].margins
+        self.observer(
+            Evaluation(x, value, coefs, shares * len(shares), is_settled, margins)
+        )

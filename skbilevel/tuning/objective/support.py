@@ -12,10 +12,10 @@ from skbilevel.linear.proximal.solver import solve_elastic_net
 from skbilevel.linear.proximal.support import restrict_to_support
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.aid import AID
-from skbilevel.optim.backends.base import Backend, Estimate
+from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.backends.f2ba import F2BA
 from skbilevel.optim.point import Point
-from skbilevel.optim.problem import Oracle, Part
+from skbilevel.optim.problem import Estimate, Oracle, Part
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 from skbilevel.tuning.objective.fold_batch import FoldBatch
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.result import Result
 from skbilevel.tuning.objective.base import Coefs, Evaluation
+from skbilevel.tuning.reporting.scoring import Scores
 
 #: With more variables than this, only the best point's are kept, so that the memory
 #: does not grow as iterations times variables.
@@ -23,13 +24,14 @@ _TAIL_NOISE = 1e-5
 class StageScoring(NamedTuple):
     """How the points of a stage are scored."""
 
-    #: The number of each model's split, of all the splits, and of those that failed.
+    #: The numbers of the splits that are scored, how many there are in all, and the
+    #: numbers of those that failed. With none in all, one score stands for every row.
     split_numbers: list[int]
     n_splits: int
     failed: list[int]
     error_score: float
     #: Returns the scores of each model at a point; None reports minus the criterion.
-    score: Callable[[Evaluation], Sequence[Mapping[str, float]]] | None
+    score: Callable[[Evaluation], Sequence[Scores]] | None
     #: The metrics that are known beforehand; a callable may add its own.
     metrics: list[str]
     #: Returns the metric that picks the best point, given the names of all.
@@ -84,7 +86,7 @@ class Recorder:
         self._scoring, self._describe, self._listener = scoring, describe, listener
         self._clock = time.perf_counter()
         self._columns: dict[str, list[float]] = {}
-        self._scores: list[Sequence[Mapping[str, float]]] = []
+        self._scores: list[Scores] = []
         self._metrics = dict.fromkeys(scoring.metrics)
         self._is_settled: list[bool] = []
         # The least of these marks the best point.
@@ -93,14 +95,9 @@ class Recorder:
 
     def __call__(self, point: Evaluation) -> None:
         """Add a row."""
-        solved, n_models, score = (
-            time.perf_counter(),
-            len(point.coefs),
-            self._scoring.score,
-        )
-        scores = score(point) if score else [{"score": -c} for c in point.criteria]
-        self._scores.append(scores)
-        self._metrics |= dict.fromkeys(name for each in scores for name in each)
+        solved, n_models = time.perf_counter(), len(point.criteria)
+        self._scores.append(self._score(point))
+        self._metrics |= dict.fromkeys(self._scores[-1])
         row = self._describe(point) | {
             "mean_test_criterion": float(point.criteria.mean()),
             "std_test_criterion": float(point.criteria.std()),
@@ -120,6 +117,16 @@ class Recorder:
             self._best = Candidate(len(self._keys) - 1, point.x, point.coefs)
         self._listener(point)
         self._clock = time.perf_counter()
+
+    def _score(self, point: Evaluation) -> Scores:
+        """Return each metric's score on each split; a failure has `error_score`."""
+        if self._scoring.score is None:
+            return {"score": -point.criteria}
+        by_model, missing = self._scoring.score(point), self._scoring.error_score
+        names = dict.fromkeys(name for each in by_model for name in each)
+        return {
+            n: np.hstack([each.get(n, missing) for each in by_model]) for n in names
+        }
 
     def finish(self, result: Result, floor: float) -> History:
         """Return the history, given the optimizer's answer and the values' rounding."""
@@ -145,31 +152,26 @@ class Recorder:
             return Candidate(last - self._keys[::-1].index(key), result.x, result.y)
         return self._best
 
-    def _by_model(self, name: str, rows: slice = slice(None)) -> Array:
-        """Return one metric for each point and model; a failure has `error_score`."""
-        missing = self._scoring.error_score
-        return np.array(
-            [[m.get(name, missing) for m in row] for row in self._scores[rows]]
-        )
-
     def _negative_score(self) -> float:
         if self._scoring.score is None or (metric := self._metric) is None:
             return 0.0
-        score = self._by_model(metric, slice(-1, None)).mean()
+        score = np.mean(self._scores[-1].get(metric, self._scoring.error_score))
         return np.inf if np.isnan(score) else -float(score)
 
     def _table(self, best: int) -> dict[str, Array]:
         scoring, summary = self._scoring, {}
         columns = {name: np.array(values) for name, values in self._columns.items()}
         # A failed fit says nothing of the points, so its NaN is left out of the means.
-        counted = scoring.split_numbers + (
-            [] if np.isnan(scoring.error_score) else scoring.failed
-        )
+        numbers = counted = np.array(scoring.split_numbers)
+        if scoring.failed and not np.isnan(scoring.error_score):
+            counted = np.append(numbers, scoring.failed)
         for name in self._metrics or ["score"]:
-            scores = np.full((len(self._scores), scoring.n_splits), np.nan)
-            scores[:, scoring.split_numbers] = self._by_model(name)
+            scores = np.full((len(self._scores), scoring.n_splits or 1), np.nan)
+            for row, found in zip(scores, self._scores, strict=True):
+                row[numbers] = found.get(name, scoring.error_score)
             scores[:, scoring.failed] = scoring.error_score
-            columns |= {f"split{k}_test_{name}": row for k, row in enumerate(scores.T)}
+            listed = enumerate(scores.T[: scoring.n_splits])
+            columns |= {f"split{k}_test_{name}": row for k, row in listed}
             summary[f"mean_test_{name}"] = means = scores[:, counted].mean(axis=1)
             summary[f"std_test_{name}"] = scores[:, counted].std(axis=1)
             losses = columns["objective"] if scoring.score is None else -means

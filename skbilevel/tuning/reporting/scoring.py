@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
@@ -19,17 +19,25 @@ from skbilevel.tuning.model.scorers import (
     read_scores,
     uses_only_predictions,
 )
-from skbilevel.tuning.protocols import ErrorScore, Scorer, Table
+from skbilevel.tuning.objective.base import Evaluation
+from skbilevel.tuning.protocols import ErrorScore, Params, Scorer, Table
 from skbilevel.tuning.reporting.models import CandidateModels
+
+#: The score of each metric that did not fail; under leave-one-out, perhaps each row's.
+Scores: TypeAlias = Mapping[str, Array | float]
 
 
 class FoldScorer(Protocol):
     """Scores one fold's model on its held-out rows."""
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether it gives one score for the rows of many splits."""
+
     def __call__(
-        self, fold: Fold, coef: Array, x: Array, models: CandidateModels
-    ) -> Mapping[str, float]:
-        """Return the score of each metric that did not fail."""
+        self, fold: Fold, coef: Array, point: Evaluation, models: CandidateModels
+    ) -> Scores:
+        """Return the scores of the model, which is one of those of `point`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,31 +48,45 @@ class InMemoryScorer:
     dataset: InMemoryDataset
     error_score: ErrorScore
 
+    @property
+    def is_pooled(self) -> bool:
+        return False
+
     def __call__(
-        self, fold: Fold, coef: Array, x: Array, models: CandidateModels
-    ) -> dict[str, float]:
-        """Return the score of each metric that did not fail."""
+        self, fold: Fold, coef: Array, point: Evaluation, models: CandidateModels
+    ) -> Scores:
         scores: dict[str, float] = {}
         for name, scorer in self.scorers.items():
-            estimator, X = self._input(
-                scorer, fold, models.fold_model(fold, coef, x), models
-            )
+            model = models.fold_model(fold, coef, point.x)
+            estimator, X = self._input(scorer, fold, model, models)
             y, params = self.dataset.test_arguments(fold.number, name)
-            try:
-                returned = call_scorer(scorer, estimator, X, y, params)
-            except Exception as error:
-                if self.error_score == "raise":
-                    raise
-                warnings.warn(
-                    f"Scoring failed on split {fold.number}, which gets the score "
-                    f"{self.error_score}. To debug it, set error_score='raise'. The "
-                    f"error was {type(error).__name__}: {error}",
-                    UserWarning,
-                    stacklevel=2,
-                )
-            else:
-                scores |= read_scores(name, returned)
+            scores |= self.try_scorer(name, fold.number, estimator, X, y, params)
         return scores
+
+    def try_scorer(
+        self,
+        name: str,
+        split: int,
+        estimator: BaseEstimator,
+        X: Table,
+        y: Table,
+        params: Params,
+    ) -> dict[str, float]:
+        """Call a scorer, and treat a failure as `error_score` says."""
+        try:
+            returned = call_scorer(self.scorers[name], estimator, X, y, params)
+        except Exception as error:
+            if self.error_score == "raise":
+                raise
+            warnings.warn(
+                f"Scoring failed on split {split}, which gets the score "
+                f"{self.error_score}. To debug it, set error_score='raise'. The "
+                f"error was {type(error).__name__}: {error}",
+                UserWarning,
+                stacklevel=2,
+            )
+            return {}
+        return read_scores(name, returned)
 
     def _input(
         self, scorer: Scorer, fold: Fold, model: BaseEstimator, models: CandidateModels

@@ -18,7 +18,7 @@ from skbilevel.tuning.stages.setup import Setup
 
 #: A row's weight is at least exp(-40), which cancels even a target that is 1e8 off.
 MIN_LOG_FACTOR = -40.0
-# The folds that are made beside a held-out set, where ``cv`` is not used.
+# The folds that are made beside a held-out set, or beside leave-one-out.
 _N_FOLDS = 5
 # With fewer distinct rows than this, each must train the models that predict its like.
 _MIN_DISTINCT_ROWS = 25
@@ -38,9 +38,10 @@ class OutOfFold:
 
     @classmethod
     def of(cls, setup: Setup, log_penalties: Array) -> OutOfFold:
-        """Prepare the search's own folds, or new ones if it has a held-out set."""
+        """Prepare the search's own folds, or new ones if it trains one model."""
         training, given = setup.training, setup.dataset.weights
-        folds = _deal_folds(setup) if setup.dataset.has_validation else setup.folds
+        is_whole = setup.dataset.has_validation or setup.dataset.is_leave_one_out
+        folds = deal_folds(setup) if is_whole else setup.folds
         rows = RowWeights.like(given, np.ones(len(given)), np.zeros(len(given), int))
         objective = CrossValidation.of(
             folds,
@@ -70,7 +71,7 @@ def log_factors(factors: Array) -> Array:
     return np.asarray(np.log(np.maximum(factors, np.exp(MIN_LOG_FACTOR))))
 
 
-def _deal_folds(setup: Setup) -> list[Fold]:
+def deal_folds(setup: Setup) -> list[Fold]:
     """Deal each class's rows out in the order of a fixed projection of their values.
 
     So the folds do not depend on the order of the rows, and copies stay together.
@@ -91,6 +92,11 @@ def _deal_folds(setup: Setup) -> list[Fold]:
         training.split(k, turns != k, turns == k, rows.weights).if_usable()
         for k in range(_N_FOLDS)
     ]
-    kept = [replace(fold, penalties=whole.penalties) for fold in folds if fold]
+    # The columns of `whole` may have been reduced.
+    kept = [
+        replace(fold, train=whole.train, test=whole.train, penalties=whole.penalties)
+        for fold in folds
+        if fold
+    ]
     # With a row or so to each class, the one model trains on all and holds none out.
     return kept or [replace(whole, test=rows, test_weights=whole.train_weights)]

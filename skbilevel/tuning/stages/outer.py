@@ -75,7 +75,7 @@ def minimize_objective(
         objective.problem(options.precision, observer),
         x,
         coefs,
-        backend=options.backend,
+        backend=objective.backend_for(options.backend),
         optimizer=options.optimizer or "auto",
         escape=options.escape,
         bounds=Box(*np.reshape(bounds, (2, -1))),
@@ -114,7 +114,8 @@ class PenaltySolver:
     ) -> Result:
         """Minimise from x and its models."""
         options = self.options
-        if options.optimizer is None and len(x) == 1 and not options.backend.is_noisy:
+        is_noisy = objective.backend_for(options.backend).is_noisy
+        if options.optimizer is None and len(x) == 1 and not is_noisy:
             options = replace(options, optimizer=self.space.scalar_search)
         bounds = self.space.bounds
         return minimize_objective(objective, x, coefs, bounds, options, observer)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.result import Result
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
-from skbilevel.tuning.objective.base import Observer, Precision, UpperObjective
+from skbilevel.tuning.objective.base import (
+    FoldObjective,
+    Observer,
+    Precision,
+    UpperObjective,
+)
 from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.stages.outer import PenaltySolver, TiedOptimum
 from skbilevel.tuning.stages.shrinkage import choose_shrinkage, z_score
+from skbilevel.tuning.stages.targets import tune_each_target
 
 # Variances within this factor of each other are too alike to centre a prior on.
 _MIN_VARIANCE_RATIO = 4
@@ -32,21 +37,28 @@ def tune_penalties(
     observer: Observer,
 ) -> tuple[Result, float]:
     """Return the result of the last stage, and the shrinkage that it used."""
-    x, coefs = np.full(n_groups, solver.space.start), objective.baseline
+    x, backend = np.full(n_groups, solver.space.start), solver.options.backend
     _check_backend(objective, x, solver)
     if n_groups == 1:
+        coefs = objective.start(x) if backend == backend.pilot() else objective.baseline
+        return solver.minimize(objective, x, coefs, observer), 0.0
+    if penalties.index.shape[1] > 1 and not shrinkage:
+        x, coefs = tune_each_target(objective, n_groups, solver)
         return solver.minimize(objective, x, coefs, observer), 0.0
     pilot = solver.with_options(solver.options.pilot())
-    is_by_target = penalties.index.shape[1] > 1
-    if is_by_target and not shrinkage:
-        options = replace(pilot.options, tol=solver.options.tol, precision=Precision())
-        x = _tune_each_target(objective, n_groups, solver.with_options(options))
-        return solver.minimize(objective, x, coefs, observer), 0.0
-    tied = pilot.minimize_tied(objective, x, coefs, is_global=True)
+    folds = objective if shrinkage is not None else objective.on_folds()
+    tied, centre = (
+        pilot.minimize_tied(folds, x, folds.start(x), is_global=True),
+        folds.prior,
+    )
     if shrinkage is None:
         log_variances = penalties.group_means(solver.space.log_variances, n_groups)
-        objective, tied = _choose_centre(objective, tied, log_variances, pilot)
-        shrinkage = choose_shrinkage(objective, tied, pilot)
+        centred, tied = _choose_centre(folds.on_folds(), tied, log_variances, pilot)
+        shrinkage, centre = choose_shrinkage(centred, tied, pilot), centred.prior
+    if folds is not objective:  # its models train on more rows than those folds' do
+        tied = pilot.minimize_tied(
+            objective.with_prior(centre), tied.x, objective.baseline
+        )
     objective = objective.with_prior(Prior(shrinkage, tied.x))
     return solver.minimize(objective, tied.x, tied.coefs, observer), shrinkage
 
@@ -55,24 +67,15 @@ def _check_backend(objective: UpperObjective, x: Array, solver: PenaltySolver) -
     """Refuse the user's backend now, and not after the pilot runs with another."""
     problem = objective.problem(Precision())
     for part, y in zip(problem.parts, problem.split(objective.baseline), strict=True):
-        solver.options.backend.check(part, x, y)
-
-
-def _tune_each_target(
-    objective: UpperObjective, n_targets: int, solver: PenaltySolver
-) -> Array:
-    """Tune each target alone: in a mean over targets, one in small units is lost."""
-    start = np.array([solver.space.start])
-    alone = (objective.for_target(target) for target in range(n_targets))
-    return np.concatenate([solver.minimize(o, start, o.baseline).x for o in alone])
+        objective.backend_for(solver.options.backend).check(part, x, y)
 
 
 def _choose_centre(
-    objective: UpperObjective,
+    objective: FoldObjective,
     tied: TiedOptimum,
     log_variances: Array,
     solver: PenaltySolver,
-) -> tuple[UpperObjective, TiedOptimum]:
+) -> tuple[FoldObjective, TiedOptimum]:
     """Centre the prior on a power of the groups' variances, if that is better."""
     direction = log_variances - log_variances.mean()
     if np.ptp(direction) < math.log(_MIN_VARIANCE_RATIO):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,15 +14,17 @@ from skbilevel.optim.result import Result
 from skbilevel.tuning.data.folds import reduce_columns, usable
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec, WeightSpec
 from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
-from skbilevel.tuning.objective.base import Evaluation, Precision
-from skbilevel.tuning.objective.criteria import criterion_of
+from skbilevel.tuning.objective.base import Evaluation, Precision, UpperObjective
+from skbilevel.tuning.objective.criteria import Criterion, criterion_of
 from skbilevel.tuning.objective.cross_validation import CrossValidation
+from skbilevel.tuning.objective.leave_one_out import leaving_one_out
+from skbilevel.tuning.objective.targets import has_closed_form, targets_on_folds
 from skbilevel.tuning.protocols import Refit, Scoring
 from skbilevel.tuning.reporting.history import History, Recorder, StageScoring
-from skbilevel.tuning.reporting.scoring import FoldScorer
+from skbilevel.tuning.reporting.scoring import FoldScorer, Scores
 from skbilevel.tuning.stages.elastic_net import tune_elastic_net
 from skbilevel.tuning.stages.group_weights import group_problem
-from skbilevel.tuning.stages.out_of_fold import OutOfFold
+from skbilevel.tuning.stages.out_of_fold import OutOfFold, deal_folds
 from skbilevel.tuning.stages.outer import OuterOptions, PenaltySolver
 from skbilevel.tuning.stages.penalties import tune_penalties
 from skbilevel.tuning.stages.search_space import find_search_space
@@ -57,9 +59,9 @@ class Reporting:
         """Return the observer of one stage."""
         models, folds, listener = setup.models, setup.folds, self.listener
 
-        def score(scorer: FoldScorer, point: Evaluation) -> list[Mapping[str, float]]:
+        def score(scorer: FoldScorer, point: Evaluation) -> list[Scores]:
             pairs = zip(folds, point.coefs, strict=True)
-            return [scorer(fold, coef, point.x, models) for fold, coef in pairs]
+            return [scorer(fold, coef, point, models) for fold, coef in pairs]
 
         def notify(point: Evaluation) -> None:
             if listener is not None:
@@ -68,9 +70,14 @@ class Reporting:
                 )
 
         is_multi = is_multimetric(self.scoring)
+        numbers, n_splits = [fold.number for fold in folds], setup.dataset.n_splits
+        if self.scorer is not None and self.scorer.is_pooled:
+            numbers, n_splits = [0], 0
+        elif setup.dataset.is_leave_one_out:
+            numbers = np.flatnonzero(folds[0].test_weights.to_array()).tolist()
         scoring = StageScoring(
-            [fold.number for fold in folds],
-            setup.dataset.n_splits,
+            numbers,
+            n_splits,
             list(setup.splits.errors),
             self.error_score,
             None if self.scorer is None else partial(score, self.scorer),
@@ -161,9 +168,7 @@ def _penalty_stage(
         )
     )
     recorder = reporting.recorder(setup, lambda point: _describe_penalties(point.x))
-    objective = CrossValidation.of(
-        setup.folds, setup.training.loss, criterion, setup.workers
-    )
+    objective = _objective(setup, criterion)
     if spec.kind == "term" and n_groups > 1:
         result, shrinkage = tune_terms(
             setup, objective, spec.shrinkage, solver, recorder
@@ -174,6 +179,20 @@ def _penalty_stage(
         )
     history = recorder.finish(result, objective.floor)
     return SearchOutcome(setup, result, history, shrinkage, space.bounds)
+
+
+def _objective(setup: Setup, criterion: Criterion) -> UpperObjective:
+    folds, settings = setup.folds, (setup.training.loss, criterion, setup.workers)
+    if setup.dataset.is_leave_one_out:
+
+        def make_folds() -> CrossValidation:
+            return CrossValidation.of(deal_folds(setup), *settings)
+
+        return leaving_one_out(folds[0], setup.training, criterion, make_folds)
+    is_by_target = setup.groups.is_by_target and len(setup.groups.names) > 1
+    if is_by_target and has_closed_form(folds, criterion):
+        return targets_on_folds(folds, *settings)
+    return CrossValidation.of(folds, *settings)
 
 
 def _describe_penalties(x: Array) -> dict[str, float]:

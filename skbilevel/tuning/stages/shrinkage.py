@@ -16,10 +16,10 @@ import numpy as np
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.tuning.objective.base import (
     Coefs,
+    FoldObjective,
     LossDecreases,
     NestedSplit,
     Precision,
-    UpperObjective,
 )
 from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.stages.outer import PenaltySolver, TiedOptimum
@@ -74,7 +74,7 @@ class _PathPoint(NamedTuple):
 
 
 def choose_shrinkage(
-    objective: UpperObjective, tied: TiedOptimum, solver: PenaltySolver
+    objective: FoldObjective, tied: TiedOptimum, solver: PenaltySolver
 ) -> float:
     """Lower the shrinkage step by step, while unseen rows show that it helps."""
     gradient = _typical_gradient(objective, tied, solver)
@@ -132,7 +132,7 @@ def z_score(decreases: list[LossDecreases], min_rows: float = 1.0) -> float:
 
 
 def _typical_gradient(
-    objective: UpperObjective, tied: TiedOptimum, solver: PenaltySolver
+    objective: FoldObjective, tied: TiedOptimum, solver: PenaltySolver
 ) -> float:
     """Return the size of the larger gradients of the summed log-likelihood."""
     start = solver.evaluate(objective, tied.x, tied.coefs)
@@ -142,7 +142,7 @@ def _typical_gradient(
 
 
 def _start_paths(
-    objective: UpperObjective, tied: TiedOptimum, solver: PenaltySolver
+    objective: FoldObjective, tied: TiedOptimum, solver: PenaltySolver
 ) -> list[_PathPoint]:
     points, n_test = [], 0.0
     for split in objective.nested_splits(tied.coefs):

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from skbilevel.linear.data_fit import GramDataFit, RowDataFit
+from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import make_design
+from skbilevel.linear.gram_fit import GramDataFit
 from skbilevel.linear.losses import SquaredLoss, log_loss_for
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.preconditioners import cholesky

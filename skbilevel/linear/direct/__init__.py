@@ -1,0 +1,1 @@
+"""Fits and leave-one-out predictions that come straight from a factorisation."""

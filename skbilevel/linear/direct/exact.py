@@ -1,0 +1,69 @@
+"""The exact leave-one-out errors of ridge regression, and their derivatives.
+
+A row's error without it is its residual over one minus its leverage.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skbilevel.linear.direct.kernel import mapped_diagonal
+from skbilevel.linear.direct.spectrum import Spectrum
+from skbilevel.optim.arrays import Array
+
+#: One minus a leverage is a difference, and no more than its rounding below this. That
+#: is so for a row that alone determines an unpenalized column.
+MIN_COMPLEMENT = 1e-11
+_TINY = 1e-300
+_ALL = slice(None)
+
+
+class Errors(NamedTuple):
+    """Each row's target less its prediction, of shape (n_targets, n_rows)."""
+
+    errors: Array
+    #: One minus the leverages, and the errors' derivatives in the log penalty.
+    complements: Array
+    slopes: Array
+
+
+def leave_one_out(
+    spectrum: Spectrum, multiples: Array, targets: Array | slice = _ALL
+) -> Errors:
+    """Return some targets' errors, under one multiple of the penalty or one each."""
+    share = spectrum.identity_share
+    projections, parts = spectrum.projections[:, targets], []
+    both = np.stack([each.T for each in spectrum.filters(multiples)])
+    filtered = both * projections.T
+    for rows, block in spectrum.blocks():
+        residuals, residual_slopes = filtered @ block.T
+        complements, complement_slopes = both @ np.square(block).T
+        if share:
+            residuals += spectrum.weighted_target(rows, targets)
+        complements = np.maximum(complements + share, share * MIN_COMPLEMENT + _TINY)
+        scales = 1 / (complements * np.sqrt(spectrum.weights[rows]))
+        residual_slopes -= residuals * (complement_slopes / complements)
+        parts.append((residuals * scales, complements, residual_slopes * scales))
+    return Errors(*(np.hstack(each) for each in zip(*parts, strict=True)))
+
+
+def column_slopes(spectrum: Spectrum, found: Errors, gradient: Array) -> Array:
+    """Take a `gradient` in the errors back to each column's penalty.
+
+    The errors are those at the multiple 1.
+    """
+    of_coef = spectrum.shrink(np.ones(1))
+    in_residuals = gradient / (found.complements * np.sqrt(spectrum.weights))
+    in_complements = -(gradient * found.errors / found.complements).sum(axis=0)
+    adjoint, matrix = (
+        np.zeros(spectrum.projections.shape),
+        np.zeros((len(of_coef),) * 2),
+    )
+    for rows, block in spectrum.blocks():
+        adjoint += block.T @ in_residuals[:, rows].T
+        matrix += (block.T * in_complements[rows]) @ block
+    matrix += adjoint @ spectrum.projections.T
+    matrix *= of_coef * of_coef.T
+    return mapped_diagonal(spectrum.coef, matrix, spectrum.design.n_columns)

@@ -1,0 +1,307 @@
+"""Ridge regression in closed form, under every multiple of a penalty.
+
+One factorisation makes the Gram matrix and the penalty diagonal together. At a multiple
+t, a target's coordinates in that basis are then divided by ``data + t * penalty``.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from skbilevel.linear.design import Design
+from skbilevel.linear.direct.kernel import KernelSplit
+from skbilevel.linear.preconditioners.factors import Factors
+from skbilevel.optim.arrays import EPS, Array
+
+#: The longest side of a matrix that is factorised. One of this side takes 512 MiB.
+MAX_DIRECT_SIDE = 8192
+# A factorisation serves log penalties within this distance of its own, where it still
+# has eight digits.
+_LOG_REACH = 17.0
+# An eigenvalue below this share of the greatest is rounding.
+_ROUNDING = 1e-13
+# Rows are taken in blocks of this many values, but no fewer rows than this.
+_BLOCK = 2**17
+_MIN_HEIGHT = 256
+# The rows' coordinates are kept if they take no more than X or 128 MiB do.
+_MAX_KEPT = 2**24
+_ALL = slice(None)
+
+
+class Spectrum(ABC):
+    """A basis in which the fits to some weighted rows are a division.
+
+    With U the rows' coordinates times the roots of their weights, the matrix that gives
+    the weighted residuals is ``identity_share * I + U @ diag(filters) @ U.T``.
+    """
+
+    identity_share: float
+    #: The two diagonals, each of shape (rank, 1).
+    data: Array
+    penalty: Array
+    #: The log penalties that it serves are within this distance of its own.
+    log_reach: float
+
+    def __init__(
+        self, design: Design, weights: Array, target: Array, penalty: Array
+    ) -> None:
+        self.design, self.weights, self.target = design, weights, target
+        # A free intercept takes up the means, which could otherwise cost digits.
+        self._has_means = design.intercept and not penalty[-1]
+        self._means = self._has_means * (target @ weights / weights.sum())[:, None]
+
+    def weighted_target(self, rows: slice, targets: Array | slice) -> Array:
+        """Return the targets, less any means, times the roots of the weights."""
+        centred: Array = self.target[targets, rows] - self._means[targets]
+        centred *= np.sqrt(self.weights[rows])
+        return centred
+
+    @property
+    @abstractmethod
+    def projections(self) -> Array:
+        """The targets' coordinates, of shape (rank, n_targets)."""
+
+    @abstractmethod
+    def coef(self, coordinates: Array) -> Array:
+        """Return the coefficients of filtered coordinates, less the `offsets`."""
+
+    @abstractmethod
+    def blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield blocks of rows, with their part of U."""
+
+    @abstractmethod
+    def filters(self, multiples: Array) -> tuple[Array, Array]:
+        """Return the factors for the residuals, and their slopes in the log penalty."""
+
+    def shrink(self, multiples: Array) -> Array:
+        """Return the factors for the coefficients, a column for each multiple."""
+        total: Array = self.penalty * multiples
+        total += self.data
+        return np.asarray(np.reciprocal(total, out=total))
+
+    def fit(self, multiples: Array, targets: Array | slice = slice(None)) -> Array:
+        """Return some targets' coefficients, under one multiple or one for each."""
+        coef = self.coef(self.shrink(multiples) * self.projections[:, targets])
+        return coef + self.offsets[:, targets]
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The coefficients that no multiple of the penalty changes."""
+        offsets = np.zeros((self.design.n_columns, len(self.target)))
+        offsets[-1] = self._means[:, 0]
+        return offsets
+
+    def _slices(self) -> Iterator[slice]:
+        height = max(_BLOCK // max(len(self.data), len(self.target)), _MIN_HEIGHT)
+        return (slice(top, top + height) for top in range(0, len(self.weights), height))
+
+
+class _Primal(Spectrum):
+    """From the Gram matrix of the columns.
+
+    The basis comes from a Cholesky factor, so the columns' units cost no digits.
+    """
+
+    identity_share = 1.0
+
+    def __init__(
+        self,
+        design: Design,
+        weights: Array,
+        target: Array,
+        penalty: Array,
+        rotate: bool,
+    ) -> None:
+        super().__init__(design, weights, target, penalty)
+        used = np.flatnonzero(weights)
+        gram = design.gram(used, weights[used])
+        self._basis = Factors(gram, penalty, invert=True).inverse_root
+        shares, self.log_reach = np.zeros(len(penalty)), _LOG_REACH * rotate
+        if rotate:
+            rooted = self._basis * np.sqrt(penalty)[:, None]
+            shares, rotation = linalg.eigh(
+                rooted.T @ rooted, driver="evd", check_finite=False
+            )
+            shares[: np.count_nonzero(penalty == 0)] = 0.0
+            self._basis = self._basis @ rotation
+        self.penalty = shares.clip(0, 1)[:, None]
+        self.data = 1 - self.penalty
+
+    @cached_property
+    def projections(self) -> Array:
+        weighted = self.target - self._means
+        weighted *= self.weights
+        return np.asarray(self._basis.T @ self.design.pull_back(weighted[None])[0])
+
+    def coef(self, coordinates: Array) -> Array:
+        return np.asarray(self._basis @ coordinates)
+
+    def blocks(self) -> Iterator[tuple[slice, Array]]:
+        is_small = len(self.weights) * len(self.data) <= max(
+            self.design.size, _MAX_KEPT
+        )
+        return iter(self._kept) if is_small else self._compute_blocks()
+
+    @cached_property
+    def _kept(self) -> list[tuple[slice, Array]]:
+        return list(self._compute_blocks())
+
+    def _compute_blocks(self) -> Iterator[tuple[slice, Array]]:
+        columns = np.arange(self.design.n_columns)
+        for rows in self._slices():
+            block = self.design.block(rows, columns) @ self._basis
+            block *= np.sqrt(self.weights[rows, None])
+            yield rows, block
+
+    def filters(self, multiples: Array) -> tuple[Array, Array]:
+        inverse = self.shrink(multiples)
+        return -inverse, self.penalty * multiples * inverse * inverse
+
+
+class _Dual(Spectrum):
+    """From the inner products of the rows.
+
+    The residuals are no difference here, so they keep their digits however small.
+    """
+
+    identity_share = 0.0
+
+    def __init__(
+        self,
+        design: Design,
+        weights: Array,
+        target: Array,
+        penalty: Array,
+        rotate: bool,
+    ) -> None:
+        super().__init__(design, weights, target, penalty)
+        n_rows, roots = len(weights), np.sqrt(weights)[:, None]
+        split = KernelSplit.of(design, weights, penalty, math.exp(-_LOG_REACH * rotate))
+        # A column that is kept apart has its penalty as one more row, with a target 0.
+        own, columns = np.sqrt(penalty[split.apart]), roots * split.columns_apart()
+        apart = np.vstack([columns, np.diag(own)[own > 0]])
+        kernel = np.pad(roots * split.kernel() * roots.T, (0, len(apart) - n_rows))
+        inverse, rest = _pseudo_inverse_and_complement(apart)
+        values, rotation = linalg.eigh(
+            rest.T @ kernel @ rest, driver="evd", check_finite=False
+        )
+        basis = rest @ rotation
+        self._split, self._roots, self._basis = split, roots, basis[:n_rows]
+        self._inverse, self._of_apart = inverse[:, :n_rows], -inverse @ kernel @ basis
+        # The residual of such a row tells that column's whole coefficient.
+        self._of_apart[own > 0] = -basis[n_rows:] / own[own > 0, None]
+        self._inverse[own > 0] = 0.0
+        # A combination of rows that is zero has no coefficients, but for rounding.
+        self._is_null = values[:, None] <= EPS * values.max(initial=0)
+        self.data = np.where(self._is_null, 0.0, values[:, None])
+        self.penalty = np.ones_like(self.data)
+        self.log_reach = 0.0 if own.any() else _LOG_REACH * rotate
+
+    @cached_property
+    def projections(self) -> Array:
+        return np.asarray((self.weighted_target(_ALL, _ALL) @ self._basis).T)
+
+    @cached_property
+    def offsets(self) -> Array:
+        offsets = np.zeros((self.design.n_columns, len(self.target)))
+        offsets[self._split.apart] = self._inverse @ self.weighted_target(_ALL, _ALL).T
+        offsets[-1] += self._means[:, 0]
+        return offsets
+
+    def coef(self, coordinates: Array) -> Array:
+        dual = self._basis @ (coordinates * ~self._is_null)
+        coef = self._split.coef(self._roots * dual)
+        coef[self._split.apart] = self._of_apart @ coordinates
+        return coef
+
+    def blocks(self) -> Iterator[tuple[slice, Array]]:
+        return ((rows, self._basis[rows]) for rows in self._slices())
+
+    def filters(self, multiples: Array) -> tuple[Array, Array]:
+        inverse = self.shrink(multiples)
+        share = multiples * inverse
+        return share, share * self.data * inverse
+
+
+def _pseudo_inverse_and_complement(columns: Array) -> tuple[Array, Array]:
+    """Return those of some columns; the second as an orthonormal basis."""
+    if not columns.size:
+        return columns.T, np.eye(len(columns))
+    norms = np.linalg.norm(columns, axis=0)
+    norms[norms == 0] = 1.0
+    left, values, right = np.linalg.svd(columns / norms)
+    rank = np.count_nonzero(values > _ROUNDING)
+    inverse = (right[:rank] / norms).T / values[:rank] @ left[:, :rank].T
+    return inverse, left[:, rank:]
+
+
+def factorize(
+    design: Design, weights: Array, target: Array, penalty: Array, *, rotate: bool
+) -> Spectrum:
+    """Return the spectrum under each column's `penalty`.
+
+    Without `rotate` it is cheaper, and serves no other multiple than 1.
+    """
+    used = np.flatnonzero(weights)
+    if design.n_columns < len(used):
+        return _Primal(design, weights, target, penalty, rotate)
+    if len(used) < len(weights):
+        design, weights, target = design.rows(used), weights[used], target[:, used]
+    return _Dual(design, weights, target, penalty, rotate)
+
+
+@dataclass(frozen=True, eq=False)
+class RidgePath:
+    """The fits under ``shares * exp(x)``, from as few factorisations as will do."""
+
+    design: Design
+    weights: Array
+    target: Array
+    shares: Array
+    _spectra: dict[float, Spectrum] = field(default_factory=dict, init=False)
+
+    def cover(self, x: Array) -> Iterator[tuple[Array | slice, Spectrum, Array]]:
+        """Yield some entries of x, a spectrum that serves them, and their multiples."""
+        is_left = np.ones(len(x), dtype=bool)
+        while is_left.any():
+            first = float(x[is_left.argmax()])
+            origin, spectrum = self._near(first)
+            is_served = is_left & (np.abs(x - origin) <= spectrum.log_reach)
+            entries = _ALL if is_served.all() else np.flatnonzero(is_served)
+            yield entries, spectrum, np.exp(x[entries] - origin)
+            is_left &= ~is_served
+
+    def fit(self, x: Array) -> Array:
+        """Return the coefficients, under one log penalty or one for each target."""
+        coef = np.empty((self.design.n_columns, len(self.target)))
+        for targets, spectrum, multiples in self.cover(x):
+            coef[:, targets] = spectrum.fit(multiples, targets)
+        return coef
+
+    def span(self, x: float) -> tuple[float, float]:
+        """Return the least and the greatest log penalty that halves a coordinate."""
+        origin, spectrum = self._near(x)
+        data, penalty = spectrum.data, spectrum.penalty
+        acts = (data > _ROUNDING * data.max(initial=0)) & (penalty > _ROUNDING)
+        logs = origin + np.log(data[acts] / penalty[acts]) if acts.any() else [x]
+        return float(np.min(logs)), float(np.max(logs))
+
+    def _near(self, x: float) -> tuple[float, Spectrum]:
+        for origin, spectrum in self._spectra.items():
+            if abs(x - origin) <= spectrum.log_reach:
+                return origin, spectrum
+        rows, penalty = (
+            (self.design, self.weights, self.target),
+            self.shares * math.exp(x),
+        )
+        spectrum = factorize(*rows, penalty, rotate=True)
+        if spectrum.log_reach:
+            self._spectra[x] = spectrum
+        return x, spectrum

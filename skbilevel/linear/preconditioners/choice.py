@@ -1,0 +1,74 @@
+"""Which preconditioner suits a sum of losses, and when it has gone stale."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skbilevel.linear.grams import Grams
+from skbilevel.linear.losses import ConvexLoss
+from skbilevel.linear.preconditioners.base import (
+    FRESH_PENALTY_SLACK,
+    LinearPreconditioner,
+)
+from skbilevel.linear.preconditioners.cholesky import (
+    block_weights,
+    cholesky_preconditioner,
+)
+from skbilevel.linear.preconditioners.class_pairs import class_pair_preconditioner
+from skbilevel.linear.preconditioners.wide import wide_preconditioner
+from skbilevel.optim.arrays import Array
+
+# A preconditioner keeps the curvatures of up to this many rows, to tell when it is
+# stale. That is enough to estimate their mean change, and does not grow with X.
+_SAMPLED_ROWS = 4096
+# It is stale once those have changed by this share. A lower limit builds more Gram
+# matrices, and a higher one takes more iterations.
+_MAX_DRIFT = 0.02
+# Rows of less mean curvature than this are saturated, and float32 would lose it.
+_MIN_FLOAT32_CURVATURE = 1e-6
+
+
+class RowCurvature(NamedTuple):
+    """What makes up the Hessians of a stack of models."""
+
+    grams: Grams
+    loss: ConvexLoss
+    #: As `ConvexLoss.curvature` gives it, and the diagonal of each row's Hessian.
+    curvature: Array
+    diagonal: Array
+    weights: Array
+
+
+def choose_preconditioner(
+    rows: RowCurvature, penalty: Array, previous: LinearPreconditioner | None
+) -> LinearPreconditioner:
+    """Build a preconditioner, or adapt `previous` if its curvature still holds."""
+    design, weighted = rows.grams.design, rows.diagonal * rows.weights[:, None]
+    sampled = slice(None, None, 1 + design.n_rows // _SAMPLED_ROWS)
+    sample = weighted[..., sampled].copy()
+    if previous is not None and not previous.is_coarse:
+        drift = np.abs(sample - previous.sample).sum(axis=(1, 2))
+        if (drift < _MAX_DRIFT * sample.sum(axis=(1, 2))).all():
+            return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
+    is_redundant, side = rows.loss.is_redundant, design.n_columns
+    preconditioner: LinearPreconditioner | None = None
+    if not design.is_narrow:
+        preconditioner = wide_preconditioner(design, weighted, penalty, is_redundant)
+    elif is_redundant:
+        preconditioner = class_pair_preconditioner(
+            design, rows.curvature, rows.weights, penalty, previous
+        )
+    if preconditioner is None:
+        build = partial(
+            rows.grams.by_output, block_weights(rows.diagonal, weighted, side)
+        )
+        preconditioner = cholesky_preconditioner(
+            build, side, penalty, is_redundant, previous
+        )
+    preconditioner.sample = sample
+    least = _MIN_FLOAT32_CURVATURE * rows.weights[:, sampled].sum(axis=1)
+    preconditioner.is_saturated = bool((sample.sum(axis=(1, 2)) < least).any())
+    return preconditioner

@@ -1,0 +1,157 @@
+"""Upper objectives whose hypergradient comes from a factorisation of their own."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from skbilevel.linear.direct.spectrum import RidgePath
+from skbilevel.linear.losses import SquaredLoss
+from skbilevel.optim.agd import AGD, Geometry
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.backends.base import Backend
+from skbilevel.optim.point import Point
+from skbilevel.optim.problem import Estimate, Oracle
+from skbilevel.tuning.data.rows import Rows
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.objective.base import (
+    Coefs,
+    FoldObjective,
+    HeldOutPart,
+    Observer,
+    Precision,
+    Report,
+)
+from skbilevel.tuning.objective.criteria import Criterion
+from skbilevel.tuning.objective.prior import Prior
+from skbilevel.tuning.objective.problem import SearchProblem
+from skbilevel.tuning.parallel import Workers
+
+
+class DirectState(NamedTuple):
+    """What an estimate found beside its value, and any inner solve's geometry."""
+
+    report: Report
+    geometry: Geometry = Geometry()
+
+
+@dataclass(frozen=True, eq=False)
+class DirectPart(HeldOutPart):
+    """One model, which differentiates its own share of the criterion."""
+
+    penalties: PenaltyMap
+
+    @abstractmethod
+    def estimate(
+        self, oracle: Oracle, x: Array, y: Array, inner: AGD, geometry: Geometry
+    ) -> Estimate:
+        """Return the value and the hypergradient, with a `DirectState`."""
+
+    def report(self, estimate: Estimate) -> Report:
+        return cast(DirectState, estimate.state).report
+
+    def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
+        raise TypeError("A direct part takes no backend but `Direct`.")
+
+    lower_at = upper_at
+
+
+@dataclass(frozen=True, repr=False)
+class Direct(Backend):
+    """Leaves the hypergradient to a `DirectPart`, and lends it an inner solver."""
+
+    inner: AGD
+
+    def pilot(self) -> Backend:
+        return Direct(AGD())
+
+    def estimate(
+        self, oracle: Oracle, x: Array, y: Array, state: DirectState | None
+    ) -> Estimate:
+        assert isinstance(oracle.part, DirectPart), "the objective chose this backend"
+        geometry = Geometry() if state is None else state.geometry
+        return oracle.part.estimate(oracle, x, y, self.inner, geometry)
+
+
+@dataclass(frozen=True, eq=False)
+class DirectObjective:
+    """The `UpperObjective` that adds up direct parts."""
+
+    parts: Sequence[DirectPart]
+    criterion: Criterion
+    n_test: float
+    #: Makes the objective of the same rows in folds.
+    make_folds: Callable[[], FoldObjective]
+    prior: Prior = field(default_factory=Prior)
+
+    @property
+    def baseline(self) -> Coefs:
+        return [part.baseline[0] for part in self.parts]
+
+    @property
+    def floor(self) -> float:
+        return sum(part.floor for part in self.parts)
+
+    def problem(
+        self, precision: Precision, observer: Observer | None = None
+    ) -> SearchProblem:
+        # The parts keep their factorisations, so they stay in this process.
+        settings = self.prior, self.n_test, Workers(), precision, observer
+        return SearchProblem(self.parts, self.criterion, *settings)
+
+    def with_prior(self, prior: Prior) -> DirectObjective:
+        return replace(self, prior=prior)
+
+    def tied(self) -> DirectObjective:
+        centre = self.prior.centre
+        parts = [replace(p, penalties=p.penalties.tied(centre)) for p in self.parts]
+        return replace(self, parts=parts, prior=Prior())
+
+    def start(self, x: Array) -> Coefs:
+        return self.baseline
+
+    def backend_for(self, backend: Backend) -> Backend:
+        return Direct(backend.inner_solver)
+
+    def on_folds(self) -> FoldObjective:
+        return self.make_folds().with_prior(self.prior)
+
+
+@dataclass(frozen=True, eq=False)
+class RidgePart(DirectPart):
+    """A ridge regression, whose criterion has a closed form along each penalty."""
+
+    train: Rows
+    weights: Array
+
+    @cached_property
+    def path(self) -> RidgePath:
+        """The fits under every multiple of the first target's penalties."""
+        shares = self.penalties.shares[:, 0]
+        return RidgePath(self.train.design, self.weights, self.train.target, shares)
+
+    @cached_property
+    def baseline(self) -> Array:  # type: ignore[override]
+        return self.train.data_fit(SquaredLoss(), [self.weights]).baseline
+
+    def log_multiples(self, x: Array) -> Array:
+        """Return the place on `path` of all the targets, or of each."""
+        shares, row = self.penalties.shares, self.penalties.shares[:, 0].argmax()
+        return np.asarray(
+            x[self.penalties.index[row]] + np.log(shares[row] / shares[row, 0])
+        )
+
+    def in_x(self, slopes: Array, size: int) -> Array:
+        """Take the slopes in `log_multiples` back to x."""
+        groups = self.penalties.index[self.penalties.shares[:, 0].argmax()]
+        return np.bincount(np.broadcast_to(groups, slopes.shape), slopes, size)
+
+    @abstractmethod
+    def curves(self, x: Array, targets: Array) -> tuple[Array, Array]:
+        """Return some targets' criteria and slopes, each at its own place on `path`."""

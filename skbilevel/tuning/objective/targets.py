@@ -1,0 +1,127 @@
+"""Cross-validation of a ridge penalty for each target, in closed form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skbilevel.linear.direct.spectrum import MAX_DIRECT_SIDE, Spectrum
+from skbilevel.linear.gram_fit import GRAM_ROUNDING
+from skbilevel.linear.losses import ConvexLoss, SquaredLoss
+from skbilevel.optim.agd import AGD, Geometry
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.problem import Estimate, Oracle
+from skbilevel.tuning.data.folds import Fold, held_out_weights
+from skbilevel.tuning.data.rows import Rows
+from skbilevel.tuning.objective.base import Report
+from skbilevel.tuning.objective.criteria import Criterion
+from skbilevel.tuning.objective.cross_validation import CrossValidation
+from skbilevel.tuning.objective.direct import DirectObjective, DirectState, RidgePart
+from skbilevel.tuning.parallel import Workers
+
+# The coefficients of a block of coordinates hold this many values, which is 32 MiB.
+_BLOCK = 2**22
+
+
+class _HeldOut(NamedTuple):
+    """Half the held-out squared error, as a quadratic in the filtered coordinates."""
+
+    gram: Array
+    moments: Array
+    constants: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _TargetFold(RidgePart):
+    test: Rows
+    #: The test rows' weights in the mean criterion.
+    shares: Array
+    _held_out: dict[Spectrum, _HeldOut] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def floor(self) -> float:  # type: ignore[override]
+        data_fit = self.test.data_fit(SquaredLoss(), [self.shares])
+        return data_fit.floor + GRAM_ROUNDING * float(
+            self.shares.sum() * self.test.target.var(axis=1).sum()
+        )
+
+    def curves(self, x: Array, targets: Array) -> tuple[Array, Array]:
+        values, slopes = np.empty((2, len(x)))
+        for entries, spectrum, multiples in self.path.cover(x):
+            own, test = as_slice(targets[entries]), self._on(spectrum)
+            filters = spectrum.shrink(multiples)
+            coordinates = filters * spectrum.projections[:, own]
+            errors = test.gram @ coordinates
+            errors -= test.moments[:, own]
+            errors *= coordinates
+            explained = np.einsum("rk,rk->k", coordinates, test.moments[:, own])
+            values[entries] = test.constants[own] + (errors.sum(axis=0) - explained) / 2
+            errors *= filters
+            slopes[entries] = -multiples * (spectrum.penalty[:, 0] @ errors)
+        return np.maximum(values, 0.0), slopes
+
+    def estimate(
+        self, oracle: Oracle, x: Array, y: Array, inner: AGD, geometry: Geometry
+    ) -> Estimate:
+        places = self.log_multiples(x)
+        values, slopes = self.curves(places, np.arange(len(places)))
+        state, coef = (
+            DirectState(Report(values.sum(keepdims=True))),
+            self.path.fit(places),
+        )
+        return Estimate(
+            float(values.sum()), self.in_x(slopes, len(x)), coef[None], True, state
+        )
+
+    def _on(self, spectrum: Spectrum) -> _HeldOut:
+        if (known := self._held_out.get(spectrum)) is not None:
+            return known
+        design, roots, rank = self.test.design, np.sqrt(self.shares), len(spectrum.data)
+        basis, width = np.empty((rank, len(roots))), max(_BLOCK // design.n_columns, 1)
+        for top in range(0, rank, width):
+            units = np.eye(rank, min(width, rank - top), -top)
+            basis[top : top + width] = (
+                design.margins(spectrum.coef(units)[None])[0] * roots
+            )
+        target = (self.test.target - design.margins(spectrum.offsets[None])[0]) * roots
+        found = _HeldOut(
+            basis @ basis.T, basis @ target.T, np.einsum("kn,kn->k", target, target) / 2
+        )
+        if spectrum.log_reach:
+            self._held_out[spectrum] = found
+        return found
+
+
+def as_slice(targets: Array) -> Array | slice:
+    """Return consecutive numbers as a slice, which takes them without a copy."""
+    return (
+        slice(targets[0], targets[-1] + 1) if (np.diff(targets) == 1).all() else targets
+    )
+
+
+def has_closed_form(folds: list[Fold], criterion: Criterion) -> bool:
+    """Tell whether `targets_on_folds` can take these."""
+    return isinstance(criterion.loss, SquaredLoss) and all(
+        fold.train.design.is_local and fold.train.direct_side <= MAX_DIRECT_SIDE
+        for fold in folds
+    )
+
+
+def targets_on_folds(
+    folds: list[Fold], loss: ConvexLoss, criterion: Criterion, workers: Workers
+) -> DirectObjective:
+    """Return the objective that `CrossValidation` is, for a penalty for each target."""
+    parts = []
+    for fold in folds:
+        weights = fold.test_weights.to_array()
+        used = np.flatnonzero(weights)
+        shares = weights[used] * (criterion.factor / len(folds) / weights.sum())
+        train = fold.train, fold.train_weights.to_array()
+        parts.append(_TargetFold(fold.penalties, *train, fold.test.take(used), shares))
+    make_folds = partial(CrossValidation.of, folds, loss, criterion, workers)
+    return DirectObjective(
+        parts, criterion, float(held_out_weights(folds).sum()), make_folds
+    )
