@@ -56,8 +56,14 @@ def fit_search(
     )
     source = source_for(arguments.X, validation.X if validation else None)
     dataset, scorer = source.read(arguments, settings.options.backend)
+    is_loo = dataset.is_leave_one_out and isinstance(search.cv, str)
     reporting = Reporting(
-        scorer, search.scoring, search.refit, settings.error_score, hooks.step
+        scorer,
+        search.scoring,
+        search.refit,
+        settings.error_score,
+        hooks.step,
+        not is_loo,
     )
     # Whoever gives joblib a cluster means it to be used, even for small folds.
     pool = open_workers(source.n_jobs(search.n_jobs), task_per_fold=is_joblib_on_dask())

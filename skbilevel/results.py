@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.refit import fit_into
 from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.model.pipeline import has_preprocessing
+from skbilevel.tuning.model.scale import LossScale
 from skbilevel.tuning.model.terms import UntraceableTermsError, makes_terms
 from skbilevel.tuning.protocols import CVResults
 from skbilevel.tuning.reporting.terms import term_attributes
@@ -94,7 +96,13 @@ def refit(outcome: SearchOutcome) -> dict[str, object]:
         start = setup.folds[0].train.design.expand(mean)
     model = replace(training.model, l1_ratio=setup.models.l1_ratio(x))
     training = replace(training, model=model)
-    coef = fit_into(estimator, training, penalty, start)
+    # Under an averaged loss, the search's model has the weights of a split's.
+    is_solved = (
+        setup.is_closed_form
+        and outcome.history.has_best_coefs
+        and model.scale is LossScale
+    )
+    coef = fit_into(estimator, training, penalty, start, is_solved=is_solved)
     return {
         "best_estimator_": preprocessor.with_model(estimator),
         **_describe_terms(setup, training, penalty, coef),
@@ -107,7 +115,8 @@ def _describe_terms(
 ) -> dict[str, object]:
     """Return the attributes of an additive model's terms, if it is one."""
     preprocessor = setup.splits.preprocessor
-    if setup.groups.is_by_target or not makes_terms(preprocessor.estimator):
+    estimator = preprocessor.estimator
+    if setup.groups.is_by_target or not (has_preprocessing(estimator) and makes_terms(estimator)):
         return {}
     try:
         parts = preprocessor.parts

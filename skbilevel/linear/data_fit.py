@@ -26,8 +26,10 @@ _RANGE_ROUNDING = 5e-16
 _SIZE_ROUNDING = 1e-26
 # Saturated rows must not leave the intercept without any curvature.
 _MIN_CURVATURE = 1e-14
-# With fewer margins than this, Python's overhead leaves float32 nothing to gain.
+# With fewer margins and multiplications than these, Python's overhead leaves float32
+# nothing to gain.
 _MIN_FLOAT32_MARGINS = 2**13
+_MIN_FLOAT32_PRODUCTS = 2**17
 
 
 class DataFit(ABC):
@@ -166,7 +168,9 @@ class RowDataFit(DataFit):
 
     @cached_property
     def in_float32(self) -> DataFit | None:
-        is_large = len(self.weights) * self.target.size >= _MIN_FLOAT32_MARGINS
+        n_vectors = len(self.weights) * len(self.target)
+        is_large = n_vectors * self.design.n_rows >= _MIN_FLOAT32_MARGINS
+        is_large |= n_vectors * self.design.size >= _MIN_FLOAT32_PRODUCTS
         if not (is_large and self.is_float32_safe):
             return None
         products = self.design.in_float32

@@ -114,14 +114,14 @@ class ConvexLoss(RowLoss):
         """Return the diagonal of each row's Hessian, for a preconditioner."""
         return curvature
 
-    def row_hessians(self, curvature: Array) -> Array:
-        """Return one model's, of shape (n_rows, n_outputs, n_outputs)."""
-        return np.asarray(curvature.T[:, :, None] * np.eye(len(curvature)))
+    def row_hessians(self, curvature: Array, pairs: tuple[Array, Array]) -> Array:
+        """Return some entries of one model's Hessian for each row."""
+        return np.asarray(curvature[pairs[0]] * (pairs[0] == pairs[1])[:, None])
 
     def curvature_slopes(
         self, margins: Array, target: Array, curvature: Array, in_hessians: Array
     ) -> Array:
-        """Take a gradient in `row_hessians` back to one model's margins.
+        """Take a gradient in the rows' whole Hessians back to one model's margins.
 
         Differences spare a loss from supplying a third derivative. The harmonic mean of
         those to either side is as exact as a central one, and 0 where curvature jumps.
@@ -135,7 +135,7 @@ class ConvexLoss(RowLoss):
         slopes = (
             2 * is_smooth * (rise / np.where(is_smooth, rise + fall, 1)) * fall / step
         )
-        return np.asarray(slopes * np.einsum("nkk->kn", in_hessians))
+        return np.asarray(slopes * np.einsum("kkn->kn", in_hessians))
 
 
 def weighted_mean(target: Array, weights: Array) -> Array:
@@ -251,19 +251,19 @@ class MultinomialLoss(ClassLoss):
         diagonal: Array = curvature * (1 - curvature)
         return diagonal
 
-    def row_hessians(self, curvature: Array) -> Array:
-        probabilities = np.ascontiguousarray(curvature.T)
-        hessians: Array = -probabilities[:, :, None] * probabilities[:, None]
-        diagonal = np.einsum("nkk->nk", hessians)
-        diagonal[:] = 0.0
-        diagonal -= hessians.sum(axis=2)
+    def row_hessians(self, curvature: Array, pairs: tuple[Array, Array]) -> Array:
+        hessians: Array = (-curvature)[pairs[0]]
+        hessians *= curvature[pairs[1]]
+        # The sum of the other probabilities has the digits that 1 - p lacks.
+        others = (1 - np.eye(len(curvature), dtype=curvature.dtype)) @ curvature
+        hessians[pairs[0] == pairs[1]] = curvature * others
         return hessians
 
     def curvature_slopes(
         self, margins: Array, target: Array, curvature: Array, in_hessians: Array
     ) -> Array:
-        joint = np.einsum("nkl,nl->kn", in_hessians, np.ascontiguousarray(curvature.T))
-        change = np.einsum("nkk->kn", in_hessians) - 2 * joint
+        joint = np.einsum("kln,ln->kn", in_hessians, curvature)
+        change = np.einsum("kkn->kn", in_hessians) - 2 * joint
         return self.apply_curvature(curvature, change)
 
     def baseline(self, target: Array, weights: Array) -> Array:

@@ -54,10 +54,6 @@ class ShardedScorer:
     loss: ConvexLoss
     is_classifier: bool
 
-    @property
-    def is_pooled(self) -> bool:
-        return False
-
     def __call__(
         self, fold: Fold, coef: Array, point: Evaluation, models: CandidateModels
     ) -> dict[str, float]:

@@ -32,21 +32,27 @@ class Errors(NamedTuple):
 def leave_one_out(
     spectrum: Spectrum, multiples: Array, targets: Array | slice = _ALL
 ) -> Errors:
-    """Return some targets' errors, under one multiple of the penalty or one each."""
-    share = spectrum.identity_share
-    projections, parts = spectrum.projections[:, targets], []
-    both = np.stack([each.T for each in spectrum.filters(multiples)])
-    filtered = both * projections.T
+    """Return the errors of targets at multiples of the penalty, which broadcast."""
+    share, projections = spectrum.identity_share, spectrum.projections[:, targets]
+    both = np.array(spectrum.filters(multiples)).swapaxes(1, 2)
+    filtered, n_rows = both * projections.T, len(spectrum.weights)
+    errors, complements = (
+        np.empty((*filtered.shape[:2], n_rows)),
+        np.empty((len(multiples), n_rows)),
+    )
     for rows, block in spectrum.blocks():
-        residuals, residual_slopes = filtered @ block.T
-        complements, complement_slopes = both @ np.square(block).T
+        residuals, slopes = own = np.matmul(filtered, block.T, out=errors[..., rows])
+        diagonal, diagonal_slopes = both @ np.square(block).T
         if share:
             residuals += spectrum.weighted_target(rows, targets)
-        complements = np.maximum(complements + share, share * MIN_COMPLEMENT + _TINY)
-        scales = 1 / (complements * np.sqrt(spectrum.weights[rows]))
-        residual_slopes -= residuals * (complement_slopes / complements)
-        parts.append((residuals * scales, complements, residual_slopes * scales))
-    return Errors(*(np.hstack(each) for each in zip(*parts, strict=True)))
+        diagonal += share
+        complements[:, rows] = np.maximum(
+            diagonal, share * MIN_COMPLEMENT + _TINY, out=diagonal
+        )
+        diagonal_slopes /= diagonal
+        slopes -= residuals * diagonal_slopes
+        own /= diagonal * np.sqrt(spectrum.weights[rows])
+    return Errors(errors[0], complements, errors[1])
 
 
 def column_slopes(spectrum: Spectrum, found: Errors, gradient: Array) -> Array:

@@ -20,12 +20,13 @@ _MIN_HEIGHT = 256
 class RowForms(ABC):
     """Sums and quadratic forms of the rows, with a symmetric matrix for each row.
 
-    Those have shape (n_rows, n_outputs, n_outputs). The large matrix is ordered as the
-    flattened coefficients are.
+    Those are given as the entries `pairs` of their upper triangles, with the rows on
+    the last axis. The large matrix is ordered as the flattened coefficients are.
     """
 
     def __init__(self, design: Design, n_outputs: int, dtype: type) -> None:
         self.design, self.n_outputs, self.dtype = design, n_outputs, dtype
+        self.pairs, self._output_places = triangle(n_outputs)
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """Yield blocks of rows, each with the values that the products take."""
@@ -46,7 +47,7 @@ class RowForms(ABC):
 
     @abstractmethod
     def _expand(self, columns: Array) -> Array:
-        """Return those values."""
+        """Return those values, for columns that have the rows on their last axis."""
 
     @abstractmethod
     def packed_sum(self, block: Array, matrices: Array) -> Array:
@@ -62,7 +63,7 @@ class RowForms(ABC):
 
     @abstractmethod
     def forms(self, block: Array, packed: Array) -> Array:
-        """Return the quadratic forms of each row, for each pair of outputs."""
+        """Return the rows' quadratic forms, of shape (n_outputs, n_outputs, n_rows)."""
 
 
 class _OneOutput(RowForms):
@@ -74,7 +75,7 @@ class _OneOutput(RowForms):
         return columns
 
     def packed_sum(self, block: Array, matrices: Array) -> Array:
-        weights = matrices[:, 0, 0]
+        weights = matrices[0]
         rooted = block * np.sqrt(np.abs(weights)).astype(self.dtype)
         total = rooted @ rooted.T
         if (weights < 0).any():
@@ -90,7 +91,7 @@ class _OneOutput(RowForms):
 
     def forms(self, block: Array, packed: Array) -> Array:
         product = blas.get_blas_funcs("trmm", (packed,))(1.0, packed, block.T, side=1)
-        return np.asarray(np.einsum("nc,cn->n", product, block), float)[:, None, None]
+        return np.asarray(np.einsum("nc,cn->n", product, block), float)[None, None]
 
 
 class _SeveralOutputs(RowForms):
@@ -99,7 +100,6 @@ class _SeveralOutputs(RowForms):
     def __init__(self, design: Design, n_outputs: int, dtype: type) -> None:
         super().__init__(design, n_outputs, dtype)
         self._columns, self._column_places = triangle(design.n_columns)
-        self._outputs, self._output_places = triangle(n_outputs)
 
     @property
     def _width(self) -> int:
@@ -111,15 +111,14 @@ class _SeveralOutputs(RowForms):
         return products
 
     def packed_sum(self, block: Array, matrices: Array) -> Array:
-        first, second = self._outputs
-        return np.asarray(block @ matrices[:, first, second].astype(self.dtype))
+        return np.asarray(block @ matrices.T.astype(self.dtype, copy=False))
 
     def unpack(self, packed: Array) -> Array:
         whole = packed[:, self._output_places][self._column_places].swapaxes(1, 2)
         return np.asarray(whole.reshape(self.design.n_columns * self.n_outputs, -1))
 
     def pack(self, matrix: Array) -> Array:
-        (left, right), (first, second) = self._columns, self._outputs
+        (left, right), (first, second) = self._columns, self.pairs
         blocks = matrix.reshape((self.design.n_columns, self.n_outputs) * 2)
         both = (
             blocks[left, :, right]
@@ -128,7 +127,7 @@ class _SeveralOutputs(RowForms):
         return np.asarray(both[:, first, second], self.dtype)
 
     def forms(self, block: Array, packed: Array) -> Array:
-        return np.asarray((block.T @ packed).astype(np.float64)[:, self._output_places])
+        return np.asarray((packed.T @ block)[self._output_places])
 
 
 def row_forms(design: Design, n_outputs: int, dtype: type) -> RowForms:

@@ -8,7 +8,7 @@ row leads to ``z + M @ inv(I - A @ M) @ g``.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,9 @@ from skbilevel.linear.design import DenseDesign
 from skbilevel.linear.direct.exact import MIN_COMPLEMENT
 from skbilevel.linear.direct.forms import RowForms, row_forms
 from skbilevel.linear.direct.kernel import KernelSplit, mapped_diagonal
+from skbilevel.linear.preconditioners.base import LinearPreconditioner
 from skbilevel.linear.preconditioners.cholesky import MAX_FLOAT32_INFLATION
-from skbilevel.linear.preconditioners.class_pairs import fix_sums
-from skbilevel.linear.preconditioners.factors import Factors
+from skbilevel.linear.preconditioners.class_pairs import JointPreconditioner
 from skbilevel.optim.arrays import Array
 
 #: Returns the gradient of a criterion in the margins, of shape (n_outputs, n_rows), of
@@ -34,6 +34,15 @@ _RANK_TOLERANCE = 1e-14
 _MIN_FLOAT32_COMPLEMENT = 0.01
 # With fewer values of X for all the outputs, float32 saves nothing.
 _MIN_FLOAT32_SIZE = 2**15
+# Products of two such curvatures are still clear of the slow subnormal numbers.
+_MIN_FLOAT32 = 1e-13
+# For a row of at most this leverage, this many terms of a Neumann series solve its
+# system to seven digits. That is far quicker than a factorisation for each row.
+_MAX_SERIES_LEVERAGE = 0.04
+_SERIES_TERMS = 4
+# A solve that starts with the last point's Hessian replaces it only if it would need
+# this many more steps, since the next point brings a new one anyway.
+_HESSIAN_COST = 10
 
 
 class LeftOut(NamedTuple):
@@ -41,6 +50,10 @@ class LeftOut(NamedTuple):
 
     margins: Array
     slopes: Array
+    #: The criterion's gradient in the coefficients, under the inverse Hessian.
+    adjoint: Array
+    #: The factorised Hessian, if it is one in the design's own coefficients.
+    hessian: LinearPreconditioner | None
 
 
 class _Pass(NamedTuple):
@@ -49,6 +62,7 @@ class _Pass(NamedTuple):
     #: product of its coefficients with `adjoint`.
     matrix: Array
     adjoint: Array
+    hessian: LinearPreconditioner | None = None
 
 
 class _ImpreciseError(Exception):
@@ -66,9 +80,11 @@ def one_newton_step(
     else:
         reduced, own, to_coef = _on_rows(data_fit, penalty)
         found = _for_all_outputs(reduced, margins, own, gradient)
+        found = found._replace(hessian=None)
         diagonal = mapped_diagonal(to_coef, found.matrix, design.n_columns)
         adjoint = to_coef(found.adjoint)
-    return LeftOut(found.margins, -diagonal - np.einsum("ck,ck->c", coef, adjoint))
+    slopes = -diagonal - np.einsum("ck,ck->c", coef, adjoint)
+    return LeftOut(found.margins, slopes, adjoint, found.hessian)
 
 
 def _on_rows(
@@ -134,91 +150,107 @@ def _in_least_precision(
     return run(np.float64)
 
 
-@dataclass(frozen=True, eq=False)
 class _Step:
-    """The steps of all the rows, and the chain rule back through them.
+    """The steps of all the rows, and the chain rule back through them."""
 
-    Here the rows are on the first axis, so that each has a small matrix.
-    """
-
-    data_fit: RowDataFit
-    margins: Array
-    forms: RowForms
+    def __init__(self, data_fit: RowDataFit, margins: Array, forms: RowForms) -> None:
+        self._data_fit, self._margins, self._forms = data_fit, margins, forms
+        self._loss, state = data_fit.convex_loss, data_fit.loss_at(margins[None])
+        self._pulls = state.gradient(data_fit.weights)[0].astype(forms.dtype)
+        self._weights = data_fit.weights[0].astype(forms.dtype)
+        self._curvature = state.curvature()[0]
+        if forms.dtype is np.float32:
+            self._curvature = np.maximum(self._curvature, _MIN_FLOAT32).astype(
+                np.float32
+            )
 
     def run(self, penalty: Array, gradient: Gradient | None) -> _Pass:
-        data_fit, forms = self.data_fit, self.forms
-        state = data_fit.loss_at(self.margins[None])
-        pulls, curvature = state.gradient(data_fit.weights)[0].T, state.curvature()[0]
-        inverse = self._inverse_hessian(curvature, penalty)
-        packed, total = forms.pack(inverse), np.zeros(())
-        left_out, in_margins, moves, responses = np.zeros((4, *pulls.shape))
+        forms, margins = self._forms, self._margins
+        inverse, hessian = self._invert_hessian(penalty)
+        packed = forms.pack(inverse)
+        total: Array = np.zeros((), forms.dtype)
+        moves, in_margins, responses = np.zeros((3, *margins.shape), forms.dtype)
         for rows, block in forms.blocks():
-            variances, hessians = (
-                forms.forms(block, packed),
-                self._hessians(curvature, rows),
-            )
-            solve = self._solver(hessians, variances)
-            step = solve(pulls[rows])
-            moves[rows] = _apply(variances, step)
-            left_out[rows] = self.margins.T[rows] + moves[rows]
+            variances = forms.forms(block, packed)
+            solve = self._solver(rows, variances)
+            step = solve(self._pulls[:, rows])
+            moves[:, rows] = _apply(variances, step)
             if gradient is not None:
-                in_margins[rows] = solve(gradient(rows, left_out[rows].T).T)
-                responses[rows] = _apply(variances, in_margins[rows])
-                total = total + forms.packed_sum(block, _outer(in_margins[rows], step))
+                in_moves = gradient(rows, margins[:, rows] + moves[:, rows])
+                in_margins[:, rows] = own = solve(in_moves.astype(forms.dtype))
+                responses[:, rows] = _apply(variances, own)
+                first, second = forms.pairs
+                outer = own[first] * step[second] + own[second] * step[first]
+                total = total + forms.packed_sum(block, outer)
         if gradient is None:
-            return _Pass(left_out.T, total, total)
-        matrix = inverse @ forms.unpack(total) @ inverse
-        packed, loss = forms.pack(matrix), data_fit.convex_loss
-        for rows, block in forms.blocks():
-            in_hessians = _outer(responses[rows], moves[rows]) - forms.forms(
-                block, packed
-            )
-            own = self.margins[:, rows], data_fit.target[:, rows]
-            slopes = loss.curvature_slopes(*own, curvature[:, rows], in_hessians)
-            in_margins[rows] += (slopes * data_fit.weights[:, rows]).T
-        in_coef = data_fit.pull_back(np.ascontiguousarray(in_margins.T)[None])[0]
+            return _Pass(margins + moves, inverse, inverse, hessian)
+        matrix = inverse @ forms.unpack(total / 2) @ inverse
+        in_margins += self._through_curvatures(matrix, moves, responses)
+        in_coef = self._data_fit.pull_back(in_margins[None].astype(np.float64))[0]
+        adjoint = (inverse @ in_coef.ravel().astype(forms.dtype)).reshape(in_coef.shape)
         by_column = np.einsum("ckdk->cd", matrix.reshape(in_coef.shape * 2))
-        return _Pass(
-            left_out.T, by_column, (inverse @ in_coef.ravel()).reshape(in_coef.shape)
-        )
+        return _Pass(margins + moves, by_column, adjoint, hessian)
 
-    def _hessians(self, curvature: Array, rows: slice) -> Array:
-        hessians = self.data_fit.convex_loss.row_hessians(curvature[:, rows])
-        return np.asarray(hessians * self.data_fit.weights[0, rows, None, None])
-
-    def _inverse_hessian(self, curvature: Array, penalty: Array) -> Array:
-        forms, shape = self.forms, (len(penalty), len(self.margins))
-        total = np.zeros(())
+    def _through_curvatures(
+        self, matrix: Array, moves: Array, responses: Array
+    ) -> Array:
+        """Return the part of the gradient in the margins that acts through A."""
+        forms, slopes = self._forms, np.empty_like(moves)
+        packed = forms.pack(matrix)
         for rows, block in forms.blocks():
-            total = total + forms.packed_sum(block, self._hessians(curvature, rows))
-        hessian = np.ascontiguousarray(forms.unpack(total))
-        if self.data_fit.convex_loss.is_redundant:
-            fix_sums(hessian.reshape(1, *shape, *shape), penalty[:, None])
-        factors = Factors(hessian, penalty.repeat(shape[1]), invert=True)
-        if forms.dtype is np.float32 and factors.inflation > MAX_FLOAT32_INFLATION:
-            raise _ImpreciseError
-        return np.asarray(factors.inverse_root @ factors.inverse_root.T)
+            outer = responses[:, None, rows] * (moves[:, rows] / 2)
+            in_hessians = outer + outer.swapaxes(0, 1) - forms.forms(block, packed)
+            own = self._margins[:, rows], self._data_fit.target[:, rows]
+            slopes[:, rows] = self._loss.curvature_slopes(
+                *own, self._curvature[:, rows], in_hessians
+            )
+        return np.asarray(slopes * self._weights)
 
-    def _solver(self, hessians: Array, variances: Array) -> Callable[[Array], Array]:
+    def _invert_hessian(self, penalty: Array) -> tuple[Array, LinearPreconditioner]:
+        forms, shape = self._forms, (len(penalty), len(self._margins))
+        total: Array = np.zeros((), forms.dtype)
+        for rows, block in forms.blocks():
+            hessians = self._loss.row_hessians(self._curvature[:, rows], forms.pairs)
+            total = total + forms.packed_sum(block, hessians * self._weights[rows])
+        hessian = np.ascontiguousarray(forms.unpack(total)).reshape(1, *shape, *shape)
+        factorized = JointPreconditioner(
+            hessian, _HESSIAN_COST, self._loss.is_redundant
+        )
+        factorized.factorize(penalty[:, None], invert=True)
+        if forms.dtype is np.float32 and factorized.inflation > MAX_FLOAT32_INFLATION:
+            raise _ImpreciseError
+        root = factorized.factors.inverse_root[0]
+        return root @ root.T, factorized
+
+    def _solver(self, rows: slice, variances: Array) -> Callable[[Array], Array]:
         """Return a function that solves with each row's ``I - A @ M``."""
-        n_outputs = hessians.shape[1]
-        if n_outputs == 1:
-            complements = np.maximum(1 - (hessians * variances)[:, 0], MIN_COMPLEMENT)
+        curvature, weights = self._curvature[:, rows], self._weights[rows]
+        if len(curvature) == 1:
+            complements = np.maximum(
+                1 - weights * curvature * variances[0], MIN_COMPLEMENT
+            )
             if (
-                self.forms.dtype is np.float32
+                self._forms.dtype is np.float32
                 and complements.min() < _MIN_FLOAT32_COMPLEMENT
             ):
                 raise _ImpreciseError
             return lambda vectors: vectors / complements
-        matrices = (1 + MIN_COMPLEMENT) * np.eye(n_outputs) - hessians @ variances
-        return lambda vectors: np.linalg.solve(matrices, vectors[..., None])[..., 0]
+        products = self._loss.apply_curvature(curvature, variances)  # the transposes
+        products *= weights
+        high = np.flatnonzero(np.einsum("kkn->n", products) > _MAX_SERIES_LEVERAGE)
+        matrices = (1 + MIN_COMPLEMENT) * np.eye(len(curvature)) - products[..., high].T
+
+        def solve(vectors: Array) -> Array:
+            solved = vectors
+            for _ in range(_SERIES_TERMS):
+                solved = vectors + np.einsum("lkn,ln->kn", products, solved)
+            solved[:, high] = np.linalg.solve(matrices, vectors.T[high, :, None])[
+                ..., 0
+            ].T
+            return solved
+
+        return solve
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:
-    return np.asarray(np.einsum("nkl,nl->nk", matrices, vectors))
-
-
-def _outer(left: Array, right: Array) -> Array:
-    """Return the symmetric part of each row's outer product."""
-    outer = left[:, :, None] / 2 * right[:, None]
-    return np.asarray(outer + outer.swapaxes(1, 2))
+    return np.asarray(np.einsum("kln,ln->kn", matrices, vectors))

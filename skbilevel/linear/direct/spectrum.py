@@ -25,13 +25,18 @@ MAX_DIRECT_SIDE = 8192
 # A factorisation serves log penalties within this distance of its own, where it still
 # has eight digits.
 _LOG_REACH = 17.0
+_LEAST = math.exp(-_LOG_REACH)
 # An eigenvalue below this share of the greatest is rounding.
 _ROUNDING = 1e-13
+# Collinear columns raise that share. Those without a penalty leave the others' alone.
+_MAX_INFLATION = 1e4
 # Rows are taken in blocks of this many values, but no fewer rows than this.
 _BLOCK = 2**17
 _MIN_HEIGHT = 256
 # The rows' coordinates are kept if they take no more than X or 128 MiB do.
 _MAX_KEPT = 2**24
+#: The arrays of this many targets stay in cache, and their products still run fast.
+TARGETS_PER_BLOCK = 192
 _ALL = slice(None)
 
 
@@ -46,8 +51,10 @@ class Spectrum(ABC):
     #: The two diagonals, each of shape (rank, 1).
     data: Array
     penalty: Array
-    #: The log penalties that it serves are within this distance of its own.
-    log_reach: float
+    #: How far below and above its own the log penalties that it serves can be.
+    reach = (0.0, 0.0)
+    #: An entry of `data` below this is rounding.
+    rounding: float
 
     def __init__(
         self, design: Design, weights: Array, target: Array, penalty: Array
@@ -79,6 +86,10 @@ class Spectrum(ABC):
     @abstractmethod
     def filters(self, multiples: Array) -> tuple[Array, Array]:
         """Return the factors for the residuals, and their slopes in the log penalty."""
+
+    def serves(self, log_multiples: Array | float) -> Array | bool:
+        """Mark the multiples of the penalty that are within its reach."""
+        return (self.reach[0] <= log_multiples) & (log_multiples <= self.reach[1])
 
     def shrink(self, multiples: Array) -> Array:
         """Return the factors for the coefficients, a column for each multiple."""
@@ -122,23 +133,33 @@ class _Primal(Spectrum):
         super().__init__(design, weights, target, penalty)
         used = np.flatnonzero(weights)
         gram = design.gram(used, weights[used])
-        self._basis = Factors(gram, penalty, invert=True).inverse_root
-        shares, self.log_reach = np.zeros(len(penalty)), _LOG_REACH * rotate
+        factors = Factors(gram, penalty, invert=True)
+        self._basis, self.rounding = (
+            factors.inverse_root,
+            _ROUNDING * min(factors.inflation, _MAX_INFLATION),
+        )
+        shares = np.zeros(len(penalty))
         if rotate:
             rooted = self._basis * np.sqrt(penalty)[:, None]
-            shares, rotation = linalg.eigh(
-                rooted.T @ rooted, driver="evd", check_finite=False
-            )
-            shares[: np.count_nonzero(penalty == 0)] = 0.0
+            shares, rotation = np.linalg.eigh(rooted.T @ rooted)
+            shares[: (n_free := np.count_nonzero(penalty == 0))] = 0.0
+            # A diagonal entry has digits for every multiple, unless it is nearly 0.
+            least = 1 - shares[-1], shares[n_free:].min(initial=1)
+            below, above = (_LOG_REACH if each < _LEAST else math.inf for each in least)
+            self.reach = -below, above
             self._basis = self._basis @ rotation
         self.penalty = shares.clip(0, 1)[:, None]
         self.data = 1 - self.penalty
 
     @cached_property
     def projections(self) -> Array:
-        weighted = self.target - self._means
-        weighted *= self.weights
-        return np.asarray(self._basis.T @ self.design.pull_back(weighted[None])[0])
+        parts = []
+        for top in range(0, len(self.target), TARGETS_PER_BLOCK):
+            targets = slice(top, top + TARGETS_PER_BLOCK)
+            weighted = self.target[targets] - self._means[targets]
+            weighted *= self.weights
+            parts.append(self._basis.T @ self.design.pull_back(weighted[None])[0])
+        return np.concatenate(parts, axis=1)
 
     def coef(self, coordinates: Array) -> Array:
         return np.asarray(self._basis @ coordinates)
@@ -183,26 +204,25 @@ class _Dual(Spectrum):
     ) -> None:
         super().__init__(design, weights, target, penalty)
         n_rows, roots = len(weights), np.sqrt(weights)[:, None]
-        split = KernelSplit.of(design, weights, penalty, math.exp(-_LOG_REACH * rotate))
+        split = KernelSplit.of(design, weights, penalty, _LEAST if rotate else 1.0)
         # A column that is kept apart has its penalty as one more row, with a target 0.
         own, columns = np.sqrt(penalty[split.apart]), roots * split.columns_apart()
         apart = np.vstack([columns, np.diag(own)[own > 0]])
         kernel = np.pad(roots * split.kernel() * roots.T, (0, len(apart) - n_rows))
-        inverse, rest = _pseudo_inverse_and_complement(apart)
-        values, rotation = linalg.eigh(
-            rest.T @ kernel @ rest, driver="evd", check_finite=False
-        )
-        basis = rest @ rotation
+        inverse, span = _pseudo_inverse_and_span(apart)
+        values, basis = _eigh_beside(kernel, span)
         self._split, self._roots, self._basis = split, roots, basis[:n_rows]
         self._inverse, self._of_apart = inverse[:, :n_rows], -inverse @ kernel @ basis
         # The residual of such a row tells that column's whole coefficient.
         self._of_apart[own > 0] = -basis[n_rows:] / own[own > 0, None]
         self._inverse[own > 0] = 0.0
         # A combination of rows that is zero has no coefficients, but for rounding.
+        self.rounding = _ROUNDING * values.max(initial=0)
         self._is_null = values[:, None] <= EPS * values.max(initial=0)
         self.data = np.where(self._is_null, 0.0, values[:, None])
         self.penalty = np.ones_like(self.data)
-        self.log_reach = 0.0 if own.any() else _LOG_REACH * rotate
+        if rotate and not own.any():
+            self.reach = -_LOG_REACH, math.inf
 
     @cached_property
     def projections(self) -> Array:
@@ -230,16 +250,28 @@ class _Dual(Spectrum):
         return share, share * self.data * inverse
 
 
-def _pseudo_inverse_and_complement(columns: Array) -> tuple[Array, Array]:
+def _pseudo_inverse_and_span(columns: Array) -> tuple[Array, Array]:
     """Return those of some columns; the second as an orthonormal basis."""
     if not columns.size:
-        return columns.T, np.eye(len(columns))
+        return columns.T, columns
     norms = np.linalg.norm(columns, axis=0)
     norms[norms == 0] = 1.0
-    left, values, right = np.linalg.svd(columns / norms)
+    left, values, right = np.linalg.svd(columns / norms, full_matrices=False)
     rank = np.count_nonzero(values > _ROUNDING)
     inverse = (right[:rank] / norms).T / values[:rank] @ left[:, :rank].T
-    return inverse, left[:, rank:]
+    return inverse, left[:, :rank]
+
+
+def _eigh_beside(kernel: Array, span: Array) -> tuple[Array, Array]:
+    """Diagonalise a kernel on what is orthogonal to `span`."""
+    # The projection gives that span a negative eigenvalue, which sets it apart.
+    mixed, shift = kernel @ span, kernel.diagonal().mean() or 1.0
+    mixed -= span @ (span.T @ mixed - shift * np.eye(span.shape[1])) / 2
+    projected = kernel - np.hstack([mixed, span]) @ np.hstack([span, mixed]).T
+    values, basis = linalg.eigh(
+        projected, driver="evd", overwrite_a=True, check_finite=False
+    )
+    return values[span.shape[1] :], np.ascontiguousarray(basis[:, span.shape[1] :])
 
 
 def factorize(
@@ -269,11 +301,14 @@ class RidgePath:
 
     def cover(self, x: Array) -> Iterator[tuple[Array | slice, Spectrum, Array]]:
         """Yield some entries of x, a spectrum that serves them, and their multiples."""
+        if len(x) == 1 or not np.ptp(x):
+            origin, spectrum = self._near(float(x[0]))
+            yield _ALL, spectrum, np.exp(x[:1] - origin)
+            return
         is_left = np.ones(len(x), dtype=bool)
         while is_left.any():
-            first = float(x[is_left.argmax()])
-            origin, spectrum = self._near(first)
-            is_served = is_left & (np.abs(x - origin) <= spectrum.log_reach)
+            origin, spectrum = self._near(float(x[is_left.argmax()]))
+            is_served = is_left & spectrum.serves(x - origin)
             entries = _ALL if is_served.all() else np.flatnonzero(is_served)
             yield entries, spectrum, np.exp(x[entries] - origin)
             is_left &= ~is_served
@@ -289,19 +324,24 @@ class RidgePath:
         """Return the least and the greatest log penalty that halves a coordinate."""
         origin, spectrum = self._near(x)
         data, penalty = spectrum.data, spectrum.penalty
-        acts = (data > _ROUNDING * data.max(initial=0)) & (penalty > _ROUNDING)
+        acts = (data > spectrum.rounding) & (penalty > _ROUNDING)
         logs = origin + np.log(data[acts] / penalty[acts]) if acts.any() else [x]
         return float(np.min(logs)), float(np.max(logs))
 
+    def reach(self, x: float) -> tuple[float, float]:
+        """Return the log penalties between which the factorisation for x serves."""
+        origin, spectrum = self._near(x)
+        return origin + spectrum.reach[0], origin + spectrum.reach[1]
+
     def _near(self, x: float) -> tuple[float, Spectrum]:
         for origin, spectrum in self._spectra.items():
-            if abs(x - origin) <= spectrum.log_reach:
+            if spectrum.serves(x - origin):
                 return origin, spectrum
         rows, penalty = (
             (self.design, self.weights, self.target),
             self.shares * math.exp(x),
         )
         spectrum = factorize(*rows, penalty, rotate=True)
-        if spectrum.log_reach:
+        if any(spectrum.reach):
             self._spectra[x] = spectrum
         return x, spectrum

@@ -23,7 +23,7 @@ class LinearPreconditioner(Preconditioner, ABC):
     natural_step = 1.0
     penalty: Array
     #: Some of the rows' weighted curvatures that it was built from, if at hand.
-    sample: Array
+    sample: Array = np.zeros(())
     #: Whether it was built in float32, which has turned out to be too imprecise.
     is_coarse = False
     #: Whether the rows have too little curvature left for float32 to resolve.
@@ -33,7 +33,7 @@ class LinearPreconditioner(Preconditioner, ABC):
 
     @property
     def nbytes(self) -> int:
-        return int(self.sample.nbytes) if hasattr(self, "sample") else 0
+        return int(self.sample.nbytes)
 
     @property
     def allows_float32(self) -> bool:

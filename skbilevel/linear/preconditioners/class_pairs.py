@@ -39,36 +39,41 @@ _VALUE_WORK = 20
 _PYTHON_WORK = 1e6
 
 
-class ClassPairPreconditioner(LinearPreconditioner):
+class JointPreconditioner(LinearPreconditioner):
     """Solves with each model's Hessian in all its coefficients, plus the penalty."""
 
-    def __init__(self, hessians: Array, cost: float) -> None:
+    def __init__(self, hessians: Array, cost: float, is_redundant: bool = True) -> None:
         #: Of shape (n_models, n_columns, n_classes, n_columns, n_classes).
         self.hessians, self.cost = hessians, cost
+        self._is_redundant = is_redundant
 
-    def factorize(self, penalty: Array) -> None:
+    def factorize(self, penalty: Array, *, invert: bool = False) -> None:
         self.penalty, matrices = penalty, self.hessians.copy()
         n_models, n_columns, n_classes = matrices.shape[:3]
-        fix_sums(matrices, penalty)
+        if self._is_redundant:
+            _fix_sums(matrices, penalty)
         side = n_columns * n_classes
         penalties = np.broadcast_to(penalty, (n_columns, n_classes)).ravel()
-        self._factors = Factors(matrices.reshape(n_models, side, side), penalties)
-        self.inflation = self._factors.inflation
+        self.factors = Factors(
+            matrices.reshape(n_models, side, side), penalties, invert=invert
+        )
+        self.inflation = self.factors.inflation
         is_precise = self.inflation < MAX_FLOAT32_INFLATION
         self.is_coarse = matrices.dtype == np.float32 and not is_precise
 
     @property
     def nbytes(self) -> int:
-        return super().nbytes + self.hessians.nbytes + self._factors.nbytes
+        return super().nbytes + self.hessians.nbytes + self.factors.nbytes
 
     def solve(self, gradient: Array) -> Array:
-        solved = self._factors.solve(gradient.reshape(len(gradient), -1, 1))
+        solved = self.factors.solve(gradient.reshape(len(gradient), -1, 1))
         step = solved.reshape(gradient.shape).astype(np.float64)
-        step -= step.mean(axis=2, keepdims=True)
+        if self._is_redundant:
+            step -= step.mean(axis=2, keepdims=True)
         return step
 
 
-def fix_sums(hessians: Array, penalty: Array) -> None:
+def _fix_sums(hessians: Array, penalty: Array) -> None:
     """Add curvature to each column's sum over the classes, where the softmax has none.
 
     No step changes that sum, so any amount will do. Without a penalty it may follow
@@ -100,14 +105,14 @@ def class_pair_preconditioner(
     cost = _cost(design, probabilities.shape, int(np.count_nonzero(is_likely)))
     if cost > _MAX_COST:
         return None
-    has_failed = isinstance(previous, ClassPairPreconditioner) and (
+    has_failed = isinstance(previous, JointPreconditioner) and (
         previous.is_coarse or previous.hessians.dtype == np.float64
     )
     is_rough = probabilities.dtype == np.float32 and not has_failed
     for dtype in (np.float32, np.float64) if is_rough else (np.float64,):
         each = zip(probabilities, weights, is_likely, strict=True)
         hessians = np.stack([_hessian(design, *model, dtype) for model in each])
-        preconditioner = ClassPairPreconditioner(hessians, cost)
+        preconditioner = JointPreconditioner(hessians, cost)
         preconditioner.factorize(penalty)
         if not preconditioner.is_coarse:
             break

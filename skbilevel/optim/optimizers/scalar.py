@@ -100,7 +100,7 @@ class ScalarSearch(Optimizer):
             if is_best and end.x != bound and sign * end.slope < 0:
                 return end.x + sign * _extrapolation(run, inwards, tolerance)
         minima = [
-            _cubic_minimum(left, right, tolerance) for left, right in pairwise(knots)
+            cubic_minimum(left, right, tolerance) for left, right in pairwise(knots)
         ]
         value, x = min(minima, default=(math.inf, 0.0))
         least_gain = tolerance * min(self.gain_factor * run.tol, 1)
@@ -148,7 +148,7 @@ def _extrapolation(run: Run, inwards: list[Knot], tolerance: float) -> float:
     return max_step
 
 
-def _cubic_minimum(left: Knot, right: Knot, tolerance: float) -> tuple[float, float]:
+def cubic_minimum(left: Knot, right: Knot, tolerance: float) -> tuple[float, float]:
     """Return the value and place of the cubic's minimum between two knots."""
     width = right.x - left.x
     start, end = left.slope * width, right.slope * width

@@ -39,10 +39,17 @@ def fit_into(
     *,
     tol: float = 1e-8,
     max_iter: int = 10_000,
+    is_solved: bool = False,
 ) -> Array:
-    """Fit all the rows under each column's `penalty`, and return the coefficients."""
+    """Fit all the rows under each column's `penalty`, and return the coefficients.
+
+    With `is_solved`, `start` is the answer.
+    """
     fit = _fit_ridge if training.model.is_smooth else _fit_elastic_net
-    design, coef, n_iter, converged = fit(training, penalty, start, tol, max_iter)
+    if is_solved and start is not None:
+        design, coef, n_iter, converged = _Fit(training.rows.design, start, 1, True)
+    else:
+        design, coef, n_iter, converged = fit(training, penalty, start, tol, max_iter)
     if not converged:
         warnings.warn(
             f"The fit of {type(estimator).__name__} had not converged after "

@@ -23,6 +23,9 @@ def read_xy(
     X, y = validate_data(
         owner, X, y, reset=reset, multi_output=model.is_multi_output, **X_FORMAT
     )
+    if not model.is_classifier and type(y) is np.ndarray and y.dtype == np.float64:
+        model.convex_loss().check_target(y)  # all else has been checked
+        return X, y
     return X, read_target(model, y)
 
 

@@ -51,7 +51,8 @@ def route_fit(search: BaseEstimator, params: Params) -> Metadata:
     scorers = read_scorers(search.estimator, search.scoring)
     route = _route_by_request if _is_routing() else _route_by_name
     metadata = route(search, scorers, params)
-    if hasattr(search.cv, "split") and _takes(search.cv.split, "groups"):
+    split = None if isinstance(search.cv, str) else getattr(search.cv, "split", None)
+    if split is not None and _takes(split, "groups"):
         return metadata._replace(split={"groups": None, **metadata.split})
     return metadata
 

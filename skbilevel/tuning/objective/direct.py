@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from skbilevel.linear.direct.spectrum import RidgePath
+from skbilevel.linear.direct.spectrum import TARGETS_PER_BLOCK, RidgePath, Spectrum
 from skbilevel.linear.losses import SquaredLoss
 from skbilevel.optim.agd import AGD, Geometry
 from skbilevel.optim.arrays import Array
@@ -27,6 +27,7 @@ from skbilevel.tuning.objective.base import (
     Observer,
     Precision,
     Report,
+    UpperObjective,
 )
 from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.objective.prior import Prior
@@ -101,6 +102,8 @@ class DirectObjective:
     def problem(
         self, precision: Precision, observer: Observer | None = None
     ) -> SearchProblem:
+        # An estimate costs the same however loose its solve, so none is done twice.
+        precision = precision._replace(is_uniform=True)
         # The parts keep their factorisations, so they stay in this process.
         settings = self.prior, self.n_test, Workers(), precision, observer
         return SearchProblem(self.parts, self.criterion, *settings)
@@ -152,6 +155,28 @@ class RidgePart(DirectPart):
         groups = self.penalties.index[self.penalties.shares[:, 0].argmax()]
         return np.bincount(np.broadcast_to(groups, slopes.shape), slopes, size)
 
-    @abstractmethod
-    def curves(self, x: Array, targets: Array) -> tuple[Array, Array]:
+    def curves(self, x: Array, targets: Array) -> Array:
         """Return some targets' criteria and slopes, each at its own place on `path`."""
+        found = np.empty((2, len(x)))
+        for left in range(0, len(x), TARGETS_PER_BLOCK):
+            block = slice(left, left + TARGETS_PER_BLOCK)
+            for entries, spectrum, multiples in self.path.cover(x[block]):
+                own = targets[block][entries]
+                is_run = (own[1:] - own[:-1] == 1).all()  # then nothing need be copied
+                taken = slice(own[0], own[-1] + 1) if is_run else own
+                found[:, block][:, entries] = self._curves(spectrum, multiples, taken)
+        return found
+
+    @abstractmethod
+    def _curves(
+        self, spectrum: Spectrum, multiples: Array, targets: Array | slice
+    ) -> tuple[Array, Array]:
+        """Return those that one spectrum serves."""
+
+
+def ridge_parts(objective: UpperObjective) -> list[RidgePart]:
+    """Return an objective's parts if they have `curves` of its criterion, or none."""
+    if not isinstance(objective, DirectObjective):
+        return []
+    is_squared = isinstance(objective.criterion.loss, SquaredLoss)
+    return [p for p in objective.parts if is_squared and isinstance(p, RidgePart)]

@@ -11,11 +11,11 @@ import numpy as np
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.direct.exact import column_slopes, leave_one_out
 from skbilevel.linear.direct.newton import one_newton_step
-from skbilevel.linear.direct.spectrum import MAX_DIRECT_SIDE, factorize
+from skbilevel.linear.direct.spectrum import MAX_DIRECT_SIDE, Spectrum, factorize
 from skbilevel.linear.losses import RowLoss
 from skbilevel.linear.objective import Objective
 from skbilevel.optim.agd import AGD, Geometry
-from skbilevel.optim.arrays import Array
+from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.data.rows import Rows
@@ -28,14 +28,13 @@ from skbilevel.tuning.objective.direct import (
     DirectState,
     RidgePart,
 )
-from skbilevel.tuning.objective.targets import as_slice
 
 # A row that is scored but not fitted gets this share of the mean weight, so that the
 # formula for the others covers it.
 _LEAST_WEIGHT = 1e-12
-# No Newton correction takes the model's error out of the criterion here, so the fit is
-# this many times as exact as a fold's.
-_TIGHTENING = 10
+# Beside the leverages, an error of the fit changes the criterion and its slopes little.
+# After a Newton correction, it may be this many times that of a fold's.
+_SLACK = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +69,14 @@ class _Exact(RidgePart):
     def floor(self) -> float:  # type: ignore[override]
         return self.scored.floor
 
-    def curves(self, x: Array, targets: Array) -> tuple[Array, Array]:
-        values, slopes = np.empty((2, len(x)))
-        for entries, spectrum, multiples in self.path.cover(x):
-            found = leave_one_out(spectrum, multiples, as_slice(targets[entries]))
-            values[entries] = np.square(found.errors) @ self.scored.shares / 2
-            slopes[entries] = (found.errors * found.slopes) @ self.scored.shares
-        return values, slopes
+    def _curves(
+        self, spectrum: Spectrum, multiples: Array, targets: Array | slice
+    ) -> tuple[Array, Array]:
+        (errors, _, slopes), shares = (
+            leave_one_out(spectrum, multiples, targets),
+            self.scored.shares,
+        )
+        return np.square(errors) @ shares / 2, (errors * slopes) @ shares
 
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, inner: AGD, geometry: Geometry
@@ -141,15 +141,22 @@ class _Approximate(DirectPart):
     ) -> Estimate:
         regularizer = self.penalties.regularizer(x)
         start = Objective(self.data_fit, regularizer, calls=oracle.calls).at(y)
-        solution = inner.solve(start, geometry, oracle.accuracy.inner / _TIGHTENING)
+        solution = inner.solve(start, geometry, _SLACK * oracle.accuracy.inner)
         coef, penalty = solution.point.y, regularizer.curvature[:, 0]
         found = one_newton_step(self.data_fit, coef[0], penalty, self.scored.gradient)
         oracle.calls["hessian"] += 1
         report = self.scored.report(found.margins)
+        # This is the Newton correction of the other backends, spread over the rows.
+        value, error = report.shares.sum(), dot(found.adjoint, solution.point.gradient)
+        if abs(error) < value:
+            report = report._replace(shares=report.shares * (1 - error / value))
         gradient = np.bincount(
             self.penalties.index[:, 0], found.slopes * penalty, len(x)
         )
-        state = DirectState(report, solution.geometry)
+        geometry = (
+            solution.geometry if found.hessian is None else Geometry(found.hessian)
+        )
+        state = DirectState(report, geometry)
         return Estimate(
             float(report.shares.sum()), gradient, coef, solution.converged, state
         )

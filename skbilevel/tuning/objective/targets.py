@@ -48,20 +48,21 @@ class _TargetFold(RidgePart):
             self.shares.sum() * self.test.target.var(axis=1).sum()
         )
 
-    def curves(self, x: Array, targets: Array) -> tuple[Array, Array]:
-        values, slopes = np.empty((2, len(x)))
-        for entries, spectrum, multiples in self.path.cover(x):
-            own, test = as_slice(targets[entries]), self._on(spectrum)
-            filters = spectrum.shrink(multiples)
-            coordinates = filters * spectrum.projections[:, own]
-            errors = test.gram @ coordinates
-            errors -= test.moments[:, own]
-            errors *= coordinates
-            explained = np.einsum("rk,rk->k", coordinates, test.moments[:, own])
-            values[entries] = test.constants[own] + (errors.sum(axis=0) - explained) / 2
-            errors *= filters
-            slopes[entries] = -multiples * (spectrum.penalty[:, 0] @ errors)
-        return np.maximum(values, 0.0), slopes
+    def _curves(
+        self, spectrum: Spectrum, multiples: Array, targets: Array | slice
+    ) -> tuple[Array, Array]:
+        test, filters = self._on(spectrum), spectrum.shrink(multiples)
+        coordinates, moments = (
+            filters * spectrum.projections[:, targets],
+            test.moments[:, targets],
+        )
+        errors = test.gram @ coordinates
+        errors -= moments
+        errors *= coordinates
+        change = errors.sum(axis=0) - np.einsum("rk,rk->k", coordinates, moments)
+        errors *= filters
+        values = np.maximum(test.constants[targets] + change / 2, 0.0)
+        return values, -multiples * (spectrum.penalty[:, 0] @ errors)
 
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, inner: AGD, geometry: Geometry
@@ -90,16 +91,9 @@ class _TargetFold(RidgePart):
         found = _HeldOut(
             basis @ basis.T, basis @ target.T, np.einsum("kn,kn->k", target, target) / 2
         )
-        if spectrum.log_reach:
+        if any(spectrum.reach):
             self._held_out[spectrum] = found
         return found
-
-
-def as_slice(targets: Array) -> Array | slice:
-    """Return consecutive numbers as a slice, which takes them without a copy."""
-    return (
-        slice(targets[0], targets[-1] + 1) if (np.diff(targets) == 1).all() else targets
-    )
 
 
 def has_closed_form(folds: list[Fold], criterion: Criterion) -> bool:

@@ -25,7 +25,7 @@ class StageScoring(NamedTuple):
     """How the points of a stage are scored."""
 
     #: The numbers of the splits that are scored, how many there are in all, and the
-    #: numbers of those that failed. With none in all, one score stands for every row.
+    #: numbers of those that failed.
     split_numbers: list[int]
     n_splits: int
     failed: list[int]
@@ -36,6 +36,8 @@ class StageScoring(NamedTuple):
     metrics: list[str]
     #: Returns the metric that picks the best point, given the names of all.
     choose_metric: Callable[[list[str]], str | None]
+    #: Whether each split gets a column. If not, one score may stand for all of them.
+    lists_splits: bool = True
 
 
 class Candidate(NamedTuple):
@@ -57,6 +59,8 @@ class History:
     best: Candidate
     #: The name of the score that picked it, if one did.
     metric: str | None
+    #: Whether the coefficients of `best` are its own.
+    has_best_coefs: bool = True
 
     def with_best(self, number: object) -> History:
         """Make a listed point the best. The coefficients stay, as a warm start."""
@@ -65,7 +69,7 @@ class History:
                 f"refit must return the index of a row of cv_results_; got {number!r}."
             )
         best = Candidate(int(number), self.xs[number], self.best.coefs)
-        return replace(self, best=best)
+        return replace(self, best=best, has_best_coefs=False)
 
 
 class Recorder:
@@ -166,12 +170,12 @@ class Recorder:
         if scoring.failed and not np.isnan(scoring.error_score):
             counted = np.append(numbers, scoring.failed)
         for name in self._metrics or ["score"]:
-            scores = np.full((len(self._scores), scoring.n_splits or 1), np.nan)
+            scores = np.full((len(self._scores), scoring.n_splits), np.nan)
             for row, found in zip(scores, self._scores, strict=True):
                 row[numbers] = found.get(name, scoring.error_score)
             scores[:, scoring.failed] = scoring.error_score
-            listed = enumerate(scores.T[: scoring.n_splits])
-            columns |= {f"split{k}_test_{name}": row for k, row in listed}
+            if scoring.lists_splits:
+                columns |= {f"split{k}_test_{name}": s for k, s in enumerate(scores.T)}
             summary[f"mean_test_{name}"] = means = scores[:, counted].mean(axis=1)
             summary[f"std_test_{name}"] = scores[:, counted].std(axis=1)
             losses = columns["objective"] if scoring.score is None else -means

@@ -36,17 +36,14 @@ _BY_ROW: dict[str, Callable[[Array, Array], Array]] = {
 class LeaveOneOutScorer(InMemoryScorer):
     """Scores all the rows at once for ``cv="loo"``, and else each as a split."""
 
-    @property
-    def is_pooled(self) -> bool:
-        return isinstance(self.dataset.arguments.search.cv, str)
-
     def __call__(
         self, fold: Fold, coef: Array, point: Evaluation, models: CandidateModels
     ) -> Scores:
         assert point.margins is not None, "the objective leaves one out"
         model = on_margins(models.fold_model(fold, coef, point.x))
         rows = np.flatnonzero(fold.test_weights.to_array())
-        score = self._pooled if self.is_pooled else self._by_row
+        is_pooled = isinstance(self.dataset.arguments.search.cv, str)
+        score = self._pooled if is_pooled else self._by_row
         each = (score(name, model, point.margins.T, rows) for name in self.scorers)
         return {metric: value for found in each for metric, value in found.items()}
 

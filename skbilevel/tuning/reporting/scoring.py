@@ -30,10 +30,6 @@ Scores: TypeAlias = Mapping[str, Array | float]
 class FoldScorer(Protocol):
     """Scores one fold's model on its held-out rows."""
 
-    @property
-    def is_pooled(self) -> bool:
-        """Whether it gives one score for the rows of many splits."""
-
     def __call__(
         self, fold: Fold, coef: Array, point: Evaluation, models: CandidateModels
     ) -> Scores:
@@ -47,10 +43,6 @@ class InMemoryScorer:
     scorers: dict[str, Scorer]
     dataset: InMemoryDataset
     error_score: ErrorScore
-
-    @property
-    def is_pooled(self) -> bool:
-        return False
 
     def __call__(
         self, fold: Fold, coef: Array, point: Evaluation, models: CandidateModels

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.optimizers.lbfgs import LBFGS
 from skbilevel.optim.result import Result
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.objective.base import (
@@ -17,6 +19,7 @@ from skbilevel.tuning.objective.base import (
 )
 from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.stages.outer import PenaltySolver, TiedOptimum
+from skbilevel.tuning.stages.ridge_start import ridge_minimum
 from skbilevel.tuning.stages.shrinkage import choose_shrinkage, z_score
 from skbilevel.tuning.stages.targets import tune_each_target
 
@@ -35,13 +38,30 @@ def tune_penalties(
     shrinkage: float | None,
     solver: PenaltySolver,
     observer: Observer,
+    *,
+    may_jump: bool = False,
 ) -> tuple[Result, float]:
-    """Return the result of the last stage, and the shrinkage that it used."""
+    """Return the result of the last stage, and the shrinkage that it used.
+
+    With `may_jump`, the observer need not see any point but the best.
+    """
     x, backend = np.full(n_groups, solver.space.start), solver.options.backend
-    _check_backend(objective, x, solver)
     if n_groups == 1:
+        is_default = (
+            solver.options.optimizer is None and solver.options.max_iter is None
+        )
+        if (
+            may_jump
+            and is_default
+            and (best := ridge_minimum(objective, solver.space)) is not None
+        ):
+            x[0], solver = (
+                best,
+                solver.with_options(replace(solver.options, optimizer=LBFGS())),
+            )
         coefs = objective.start(x) if backend == backend.pilot() else objective.baseline
         return solver.minimize(objective, x, coefs, observer), 0.0
+    _check_backend(objective, x, solver)
     if penalties.index.shape[1] > 1 and not shrinkage:
         x, coefs = tune_each_target(objective, n_groups, solver)
         return solver.minimize(objective, x, coefs, observer), 0.0

@@ -52,6 +52,7 @@ class Reporting:
     error_score: float = np.nan
     #: Is given a function that returns the first fold's estimator at each point.
     listener: Callable[[Callable[[], BaseEstimator]], None] | None = None
+    lists_splits: bool = True
 
     def recorder(
         self, setup: Setup, describe: Callable[[Evaluation], dict[str, float]]
@@ -70,19 +71,18 @@ class Reporting:
                 )
 
         is_multi = is_multimetric(self.scoring)
-        numbers, n_splits = [fold.number for fold in folds], setup.dataset.n_splits
-        if self.scorer is not None and self.scorer.is_pooled:
-            numbers, n_splits = [0], 0
-        elif setup.dataset.is_leave_one_out:
+        numbers = [fold.number for fold in folds]
+        if setup.dataset.is_leave_one_out:
             numbers = np.flatnonzero(folds[0].test_weights.to_array()).tolist()
         scoring = StageScoring(
             numbers,
-            n_splits,
+            setup.dataset.n_splits,
             list(setup.splits.errors),
             self.error_score,
             None if self.scorer is None else partial(score, self.scorer),
             list(name_scorers(self.scoring)) if is_multi else [],
             partial(choose_metric, refit=self.refit, is_multi=is_multi),
+            self.lists_splits,
         )
         return Recorder(scoring, describe, notify)
 
@@ -162,10 +162,10 @@ def _penalty_stage(
         return SearchOutcome(
             setup, found.result, history, found.shrinkage, found.bounds
         )
+    # The closed form of leave-one-out works on the rows' inner products by itself.
+    is_rotated = setup.groups.is_one and not setup.is_closed_form
     setup = setup.with_folds(
-        reduce_columns(
-            setup.folds, space.log_variances if setup.groups.is_one else None
-        )
+        reduce_columns(setup.folds, space.log_variances if is_rotated else None)
     )
     recorder = reporting.recorder(setup, lambda point: _describe_penalties(point.x))
     objective = _objective(setup, criterion)
@@ -175,7 +175,13 @@ def _penalty_stage(
         )
     else:
         result, shrinkage = tune_penalties(
-            objective, setup.penalties, n_groups, spec.shrinkage, solver, recorder
+            objective,
+            setup.penalties,
+            n_groups,
+            spec.shrinkage,
+            solver,
+            recorder,
+            may_jump=reporting.scorer is None and not callable(reporting.refit),
         )
     history = recorder.finish(result, objective.floor)
     return SearchOutcome(setup, result, history, shrinkage, space.bounds)

@@ -49,6 +49,11 @@ class Setup:
         """The folds that can score a model."""
         return self.splits.folds
 
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether the search solves for one model of all the rows, exactly."""
+        return self.dataset.is_leave_one_out and self.training.loss.is_quadratic
+
     @cached_property
     def codes(self) -> Array:
         """Each input row's class number; 0 for all in regression."""

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.linear.losses import SquaredLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.objective.base import (
     Coefs,
@@ -17,7 +16,7 @@ from skbilevel.tuning.objective.base import (
     Precision,
     UpperObjective,
 )
-from skbilevel.tuning.objective.direct import DirectObjective, RidgePart
+from skbilevel.tuning.objective.direct import RidgePart, ridge_parts
 from skbilevel.tuning.stages.outer import PenaltySolver
 
 # A coordinate shrinks over about four units of the log penalty, so a grid of this step
@@ -27,9 +26,11 @@ _GRID_MARGIN = 1.0
 # Beyond it there is one minimum at most. This step comes before the one to the bound,
 # which may need a factorisation of its own.
 _TAIL_STEP = 8.0
-# A minimum is found to this share of tol, in at most this many secant steps.
-_TOL_SHARE = 0.3
+# A bracket is narrowed at most this often, and not below this width, by a point that
+# keeps this share of it from its ends.
 _MAX_STEPS = 30
+_MIN_WIDTH = 1e-6
+_EDGE = 1e-6
 
 
 class _Knots(NamedTuple):
@@ -48,10 +49,7 @@ def tune_each_target(
     objective: UpperObjective, n_targets: int, solver: PenaltySolver
 ) -> tuple[Array, Coefs]:
     """Return the best log penalties, and models to start from."""
-    if isinstance(objective, DirectObjective) and isinstance(
-        objective.criterion.loss, SquaredLoss
-    ):
-        parts = [part for part in objective.parts if isinstance(part, RidgePart)]
+    if parts := ridge_parts(objective):
         return _all_at_once(parts, n_targets, solver), objective.baseline
     folds = objective.on_folds()
     x, coefs = _one_by_one(folds, n_targets, solver)
@@ -120,25 +118,39 @@ def _narrow(
     span: tuple[float, float],
     tol: float,
 ) -> list[_Knots]:
-    """Find the zeros of the slopes in their brackets, by the Illinois method.
+    """Find the minima in their brackets, by cubic interpolation.
 
     Its variable is the share by which a coordinate shrinks. The criterion is nearly
     quadratic in that, and on the tails exactly so.
     """
     centre, targets = np.clip((left.x + right.x) / 2, *span), left.target
+    ends = np.stack([left[1:], right[1:]])  # for each end: x, the value and the slope
     found: list[_Knots] = []
-    odds = np.exp(np.stack([left.x, right.x]) - centre)
-    slopes = np.stack([left.slope, right.slope]) * (1 + odds) ** 2 / odds
-    last = np.full(len(targets), -1)
     while len(targets) and len(found) < _MAX_STEPS:
-        weights = np.abs(slopes[::-1]) / (1 + odds)
+        x, values, slopes = ends.swapaxes(0, 1)
+        odds = np.exp(x - centre)
+        width = (odds[1] - odds[0]) / (1 + odds).prod(axis=0)
+        share = _cubic_minimum(
+            values[1] - values[0], *(width * slopes * (1 + odds) ** 2 / odds)
+        )
+        weights = np.stack([1 - share, share]) / (1 + odds)
         new = (weights * odds).sum(axis=0) / weights.sum(axis=0)
         found.append(knots := _evaluate(parts, targets, centre + np.log(new)))
-        side, each = (knots.slope > 0).astype(int), np.arange(len(targets))
-        slopes[1 - side, each] /= 1 + (side == last)
-        odds[side, each], slopes[side, each] = new, knots.slope * (1 + new) ** 2 / new
-        is_open = np.abs(knots.slope) > _TOL_SHARE * tol * knots.value
-        is_open &= odds[1] > (1 + tol) * odds[0]
-        targets, centre, last = targets[is_open], centre[is_open], side[is_open]
-        odds, slopes = odds[:, is_open], slopes[:, is_open]
+        ends[(knots.slope > 0).astype(int), :, np.arange(len(targets))] = np.transpose(
+            knots[1:]
+        )
+        is_open = np.abs(knots.slope) > tol * knots.value
+        is_open &= ends[1, 0] - ends[0, 0] > _MIN_WIDTH
+        targets, centre, ends = targets[is_open], centre[is_open], ends[..., is_open]
     return found
+
+
+def _cubic_minimum(rise: Array, start: Array, end: Array) -> Array:
+    """Return its place in [0, 1], given the slopes at both ends, which bracket it."""
+    # A rise beyond these is mostly the rounding of the values.
+    rise = np.clip(rise, start, end)
+    square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
+    root = np.sqrt(np.maximum(square**2 - 3 * cube * start, 0))
+    return np.asarray(
+        np.clip(-start / np.maximum(square + root, -start), _EDGE, 1 - _EDGE)
+    )
