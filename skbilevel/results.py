@@ -116,7 +116,9 @@ def _describe_terms(
     """Return the attributes of an additive model's terms, if it is one."""
     preprocessor = setup.splits.preprocessor
     estimator = preprocessor.estimator
-    if setup.groups.is_by_target or not (has_preprocessing(estimator) and makes_terms(estimator)):
+    if setup.groups.is_by_target or not (
+        has_preprocessing(estimator) and makes_terms(estimator)
+    ):
         return {}
     try:
         parts = preprocessor.parts

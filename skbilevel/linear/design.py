@@ -59,6 +59,8 @@ class Design(ABC):
 
     #: Whether the rows are in this process.
     is_local = True
+    #: Whether it holds its rows. If not, nothing of their size should be kept for it.
+    is_stored = True
 
     def __init__(self, X: Any, intercept: bool, offset: Array | None = None) -> None:
         self._X = self._adopt(X)

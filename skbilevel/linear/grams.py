@@ -5,8 +5,8 @@ import numpy as np
 from skbilevel.linear.design import Design
 from skbilevel.optim.arrays import Array
 
-# The models that use a row are coded as the bits of a float64, which holds 53 exactly.
-_MAX_MODELS = 50
+#: The models that use a row are coded as the bits of a float64, which holds 53.
+MAX_MODELS = 50
 # K-fold splits give one stratum per model. Shuffled splits give exponentially many, and
 # a matrix for each would take more memory and time than one for each model.
 _MAX_STRATA_PER_MODEL = 2
@@ -24,7 +24,7 @@ class Grams:
         self._is_used = weights > 0
         self._n_models = np.maximum(self._is_used.sum(axis=0), 1)
         self._strata: list[Array] = []
-        if 1 < len(weights) <= _MAX_MODELS:
+        if 1 < len(weights) <= MAX_MODELS:
             patterns = 2.0 ** np.arange(len(weights)) @ self._is_used
             kinds = np.unique(patterns[patterns > 0])
             if len(kinds) <= _MAX_STRATA_PER_MODEL * len(weights):

@@ -119,7 +119,8 @@ def row_space(design: Design, log_scales: Array) -> Design | None:
     """Return the design of few wide rows on as few columns, for one penalty."""
     is_even = log_scales.max() - np.median(log_scales) < np.log(_MAX_SCALE_RATIO)
     is_full = design.n_rows**2 <= _MAX_FILL * design.size
-    if design.is_narrow or not (is_even and is_full and design.is_short):
+    is_short = design.is_stored and design.is_short
+    if design.is_narrow or not (is_even and is_full and is_short):
         return None
     reduced = _RowSpaceDesign(design)
     return reduced if reduced.n_features else None

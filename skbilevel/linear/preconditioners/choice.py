@@ -21,9 +21,10 @@ from skbilevel.linear.preconditioners.class_pairs import class_pair_precondition
 from skbilevel.linear.preconditioners.wide import wide_preconditioner
 from skbilevel.optim.arrays import Array
 
-# A preconditioner keeps the curvatures of up to this many rows, to tell when it is
-# stale. That is enough to estimate their mean change, and does not grow with X.
+# A preconditioner keeps the curvatures of up to this many rows, for each model and for
+# all, to tell when it is stale. That estimates their mean change well enough.
 _SAMPLED_ROWS = 4096
+_SAMPLED_IN_ALL = 3 * _SAMPLED_ROWS
 # It is stale once those have changed by this share. A lower limit builds more Gram
 # matrices, and a higher one takes more iterations.
 _MAX_DRIFT = 0.02
@@ -47,7 +48,8 @@ def choose_preconditioner(
 ) -> LinearPreconditioner:
     """Build a preconditioner, or adapt `previous` if its curvature still holds."""
     design, weighted = rows.grams.design, rows.diagonal * rows.weights[:, None]
-    sampled = slice(None, None, 1 + design.n_rows // _SAMPLED_ROWS)
+    n_sampled = min(_SAMPLED_ROWS, _SAMPLED_IN_ALL // len(weighted))
+    sampled = slice(None, None, 1 + design.n_rows // max(n_sampled, 1))
     sample = weighted[..., sampled].copy()
     if previous is not None and not previous.is_coarse:
         drift = np.abs(sample - previous.sample).sum(axis=(1, 2))

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils import _safe_indexing, indexable
 
 from skbilevel.optim.arrays import Array
+from skbilevel.tuning.data.fold_weights import Side, compress
 from skbilevel.tuning.protocols import Params, Splitter, Table
 
 
@@ -51,7 +52,7 @@ def take_pairs(kernel: Table, rows: Array, columns: Array) -> Table:
 
 def split_rows(
     splitter: Splitter, X: Table, y: Table, n_rows: int, params: Params
-) -> list[tuple[Array, Array]]:
+) -> list[tuple[Side, Side]]:
     """Return the splits. Each side is a mask, or else the numbers of its rows."""
     index = np.arange(n_rows)
     try:
@@ -68,11 +69,11 @@ def split_rows(
     return splits
 
 
-def _read_side(index: Array, side: Array) -> Array:
+def _read_side(index: Array, side: Array) -> Side:
     """Return a side's rows; as a mask, which is smaller, if that loses nothing."""
     rows = index[side if len(side) else []]
     if (rows[1:] <= rows[:-1]).any():
         return np.asarray(rows)
     mask = np.zeros(len(index), dtype=bool)
     mask[rows] = True
-    return mask
+    return compress(mask)

@@ -32,7 +32,9 @@ class Fold:
     def train_classes(self) -> Array:
         """The numbers of a classifier's classes that have training rows."""
         assert self.train.codes is not None, "the model is a classifier"
-        return np.flatnonzero(np.bincount(self.train.codes, self.train_weights.counts))
+        return np.flatnonzero(
+            np.bincount(self.train.codes, self.train_weights.counts[:])
+        )
 
     def reweight_train(self, factors: Array) -> Fold:
         """Multiply each training weight by the factor of its input row."""

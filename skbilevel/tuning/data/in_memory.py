@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tuning.data.containers import split_rows, take, take_params
 from skbilevel.tuning.data.dataset import FitArguments, FoldFeatures, Sample, Splits
 from skbilevel.tuning.data.failures import sort_out
+from skbilevel.tuning.data.fold_weights import Side
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.data.leave_one_out import leaves_one_out, whole_fold
 from skbilevel.tuning.data.training_set import TrainingSet
@@ -33,6 +34,12 @@ from skbilevel.tuning.model.pipeline import UnsupportedPipelineError, has_prepro
 from skbilevel.tuning.model.preprocessor import Preprocessor
 from skbilevel.tuning.parallel import Workers
 from skbilevel.tuning.protocols import Params, Table
+
+# Beyond one of these numbers of splits, their features are kept up to the number of
+# values beside it (16 MiB, 2 GiB). Otherwise the steps transform X for each solve.
+_MAX_KEPT = ((100, 2**21), (20, 2**28))
+# Beside its features, a fold keeps about this many values for each row.
+_ROW_VALUES = 4
 
 
 class _Validated(NamedTuple):
@@ -54,7 +61,7 @@ class InMemoryDataset:
     train: _Validated
     #: The rows that the criterion uses: the held-out set, or else the same rows.
     test: _Validated
-    splits: list[tuple[Array, Array]]
+    splits: list[tuple[Side, Side]]
     pipeline: PipelineInput | None
     is_leave_one_out: bool
 
@@ -126,7 +133,7 @@ class InMemoryDataset:
         if self.has_validation or self.is_leave_one_out:
             return index, np.arange(len(self.test.y))
         train, test = self.splits[number]
-        return index[train], index[test]
+        return index[train[:]], index[test[:]]
 
     def _fit_all(self) -> tuple[TrainingSet, Preprocessor]:
         if self.pipeline is not None:
@@ -188,7 +195,20 @@ class InMemoryDataset:
         fold = training.with_test_rows(
             number, X, self.y[test], self.test.weights[test], test
         )
+        if self._are_too_many(training) and (
+            whole := self.pipeline.on_demand(training, preprocessor, train, test)
+        ):
+            own = whole.split(number, *self.splits[number], self.test.weights)
+            fold = replace(fold, train=own.train, train_weights=own.train_weights)
+            training = whole
         return fold, training, FoldFeatures(preprocessor, X)
+
+    def _are_too_many(self, training: TrainingSet) -> bool:
+        """Tell whether the splits' features would take too much memory together."""
+        values = self.n_splits * (training.rows.design.size + _ROW_VALUES * len(self.y))
+        return any(
+            self.n_splits > splits and values > most for splits, most in _MAX_KEPT
+        )
 
 
 @contextmanager

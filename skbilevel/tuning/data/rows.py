@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import Design
+from skbilevel.linear.grams import MAX_MODELS
 from skbilevel.linear.losses import ConvexLoss, RowLoss
 from skbilevel.optim.arrays import Array
 
@@ -65,11 +66,11 @@ class Rows:
         """Whether a pass over the rows is too short to share among threads."""
         return self.design.size * len(self.target) < _SMALL_PASS
 
-    @property
-    def can_copy(self) -> bool:
-        """Whether a copy of the rows costs little memory, and little time to use."""
+    def can_copy(self, times: float) -> bool:
+        """Tell whether so many copies cost little memory, and little time to use."""
         design = self.design
-        return design.is_local and design.is_narrow and design.size <= _MAX_COPIED
+        size = times * (design.size + self.target.size)
+        return design.is_local and design.is_narrow and size <= _MAX_COPIED
 
     @property
     def direct_side(self) -> int:
@@ -88,7 +89,7 @@ class Rows:
             count = _MAX_GRAM_VALUES // self.design.n_columns**2
         else:
             count = _FREE_VECTORS // len(self.target) if self.design.is_narrow else 1
-        return max(min(count, self.max_margins // self.target.size), 1)
+        return max(min(count, self.max_margins // self.target.size, MAX_MODELS), 1)
 
     def blocks(self, n_tasks: int, n_models: int) -> list[list[slice]]:
         """Share the rows among tasks, in blocks that stay within `max_margins`."""

@@ -16,7 +16,7 @@ from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import Design, make_design
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array, Matrix
-from skbilevel.tuning.data.fold_weights import FoldWeights, count_draws
+from skbilevel.tuning.data.fold_weights import FoldWeights, Side, count_draws
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.data.rows import Rows, encode_target
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
@@ -98,9 +98,7 @@ class TrainingSet:
         )
         return replace(self, rows=both, scale=model.scale(float(weights.sum())))
 
-    def split(
-        self, number: int, train: Array, test: Array, test_weights: Array
-    ) -> Fold:
+    def split(self, number: int, train: Side, test: Side, test_weights: Array) -> Fold:
         """Return a split of these rows, in which a bootstrap may repeat some."""
         rows, n_rows = self.rows, len(self.rows.index)
         train_weights = self._as_fitted(count_draws(train, n_rows))
@@ -139,12 +137,12 @@ class TrainingSet:
     def _one_penalty(self) -> PenaltyMap:
         return PenaltyMap.uniform(self.rows.design.n_columns)
 
-    def _as_fitted(self, draws: Array) -> FoldWeights:
+    def _as_fitted(self, draws: Side) -> FoldWeights:
         """Return the weights with which the estimator's own ``fit`` sums the loss."""
         given, codes = FoldWeights(draws).times(self.rows.weights), self.rows.codes
         if codes is None:
             return given.scaled(float(self.scale.weight_factor(given.to_array().sum())))
-        counts = np.bincount(codes, draws * self.rows.design.counts)
+        counts = np.bincount(codes, draws[:] * self.rows.design.counts)
         if self.loss.is_redundant and np.count_nonzero(counts) == 2:
             # Given two classes, scikit-learn fits one margin. Splitting it between
             # two would halve an L2 penalty, and leave an L1 penalty as it is.
@@ -158,7 +156,7 @@ class TrainingSet:
                 f"class_weight must be a dict or 'balanced'; got {class_weight!r}."
             )
         if _BALANCES_WEIGHTS and self.model.balances_weights:
-            counts = np.bincount(codes, draws * self.rows.weights)
+            counts = np.bincount(codes, draws[:] * self.rows.weights)
         mean = counts.sum() / max(np.count_nonzero(counts), 1)
         return given.times(mean / np.where(counts, counts, 1), codes)
 

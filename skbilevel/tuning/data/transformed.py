@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,6 +12,8 @@ from sklearn.utils import check_array, get_tags
 
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tuning.data.containers import take, take_pairs, take_params
+from skbilevel.tuning.data.on_demand import OnDemandDesign, Slots
+from skbilevel.tuning.data.rows import Rows
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.data.validation import X_FORMAT, read_target, read_weights
 from skbilevel.tuning.model.adapter import ModelSpec
@@ -25,6 +27,9 @@ from skbilevel.tuning.model.pipeline import (
 )
 from skbilevel.tuning.model.preprocessor import Preprocessor, frame_names
 from skbilevel.tuning.protocols import Params, Table
+
+# A step's transform repeats its fit_transform if they differ by less than this share.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,7 @@ class PipelineInput:
     tunes_weights: bool
     #: Whether a later stage will need to know which row a resampled one comes from.
     traces_rows: bool
+    _slots: Slots = field(default_factory=Slots)
 
     @cached_property
     def _is_pairwise(self) -> bool:
@@ -95,6 +101,50 @@ class PipelineInput:
         )
         return training, preprocessor
 
+    def on_demand(
+        self,
+        training: TrainingSet,
+        preprocessor: Preprocessor,
+        train: Array,
+        test: Array,
+    ) -> TrainingSet | None:
+        """Return all the rows as fitted steps transform them, but do not keep them.
+
+        That serves only if the rows `train` then are what the fit gave the model.
+        """
+        own, design = training.rows, training.rows.design
+        is_same = all(
+            np.array_equal(found, given[..., train])
+            for found, given in zip(
+                (own.index, own.target, own.weights),
+                (self._rows.index, self._rows.target, self._rows.weights),
+                strict=True,
+            )
+        )
+        if (
+            self._is_pairwise
+            or not is_same
+            or len(np.union1d(train, test)) < len(self.y)
+        ):
+            return None
+        make = partial(_all_features, preprocessor.estimator, self.X, len(self.y))
+        whole = design.on(make())
+        if (
+            abs(whole.matrix[train] - design.matrix).max()
+            > _ROUNDING * abs(design.matrix).max()
+        ):
+            return None
+        rows = replace(self._rows, design=OnDemandDesign(whole, make, self._slots))
+        return replace(training, rows=rows)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        """All the rows, with a design that stands in for any."""
+        X = np.zeros((len(self.y), 1))
+        return TrainingSet.encode(
+            self.model, self.classes, X, self.y, self.weights
+        ).rows
+
     def _read(self, seen: ModelInput, rows: Array) -> tuple[Array, Array]:
         y, n_given = self.y[rows], len(rows)
         # A column of targets has been warned of already.
@@ -133,6 +183,10 @@ class PipelineInput:
                 nearest = pairwise_distances_argmin(features[new], given[old])
                 origins[new] = rows[old[nearest]]
         return origins
+
+
+def _all_features(fitted: BaseEstimator, X: Table, n_rows: int) -> Matrix:
+    return model_input(fitted, take(X, np.arange(n_rows)))
 
 
 def model_input(fitted: BaseEstimator, X: Table) -> Matrix:

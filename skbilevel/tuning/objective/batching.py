@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from itertools import groupby, pairwise
 
+from skbilevel.linear.grams import MAX_MODELS
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 
@@ -19,7 +20,7 @@ def batch_folds(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
     runs = groupby(folds, lambda f: (f.train, f.test, f.penalties.shares.tobytes()))
     for (rows, _, _), run in runs:
         alike = list(run)
-        # One pass makes the Gram matrices of all folds, and no other is needed.
+        # One pass makes the Gram matrices of many folds, and no other is needed.
         is_one = is_quadratic and rows.design.is_narrow
         # A sparse solve makes no Gram matrix of all the columns, so more folds fit.
         is_one |= (
@@ -29,7 +30,8 @@ def batch_folds(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
             and len(alike) * len(rows.target) * rows.design.n_columns
             <= rows.max_margins
         )
-        count = 1 if is_one else math.ceil(len(alike) / rows.models_per_pass)
+        size = max(rows.models_per_pass, MAX_MODELS) if is_one else rows.models_per_pass
+        count = math.ceil(len(alike) / size)
         cuts = [math.ceil(len(alike) * i / count) for i in range(count + 1)]
         batches += [alike[start:end] for start, end in pairwise(cuts)]
     return batches

@@ -88,7 +88,7 @@ class FoldBatch(HeldOutPart):
             isinstance(test.cache, GramDataFit)
             or isinstance(first.penalties, ElasticNetMap)
         ):
-            test = test.separated()
+            test = test.separated(n_folds)
         return cls(
             train if weight_tuning else train.with_gram(workers),
             test,

@@ -67,14 +67,15 @@ class FoldLoss:
             return self
         return replace(self, cache=self.by_rows)
 
-    def separated(self) -> FoldLoss:
+    def separated(self, n_folds: int) -> FoldLoss:
         """Copy each fold's rows, if they are so few that the others would be waste."""
         rows, n_outputs = self.rows, len(self.rows.target)
         n_margins = len(self.weights) * n_outputs * len(rows.index)
-        if n_margins < _MIN_SEPARATED_MARGINS or not rows.can_copy:
+        if n_margins < _MIN_SEPARATED_MARGINS or not rows.can_copy(1):
             return self
         weights = [each.to_array() for each in self.weights]
-        if max(np.count_nonzero(each) for each in weights) > len(rows.index) / 2:
+        share = max(np.count_nonzero(each) for each in weights) / len(rows.index)
+        if share > 1 / 2 or not rows.can_copy(n_folds * share):
             return self
         parts = [
             rows.take(used := np.flatnonzero(each)).data_fit(self.loss, [each[used]])

@@ -132,12 +132,15 @@ class SearchProblem(Problem):
     def observe(
         self, x: Array, value: float, estimates: Sequence[Estimate], is_settled: bool
     ) -> None:
-        if self.observer is None:
-            return
+        if self.observer is not None:
+            self.observer(self.evaluation(x, value, estimates, is_settled))
+
+    def evaluation(
+        self, x: Array, value: float, estimates: Sequence[Estimate], is_settled: bool
+    ) -> Evaluation:
+        """Describe an iterate."""
         tasks = list(zip(self.batches, estimates, strict=True))
         reports = self.map(type(self.batches[0]).report, tasks)
         shares = np.concatenate([report.shares for report in reports])
         coefs, margins = self.join([each.y for each in estimates]), reports[0].margins
-        self.observer(
-            Evaluation(x, value, coefs, shares * len(shares), is_settled, margins)
-        )
+        return Evaluation(x, value, coefs, shares * len(shares), is_settled, margins)

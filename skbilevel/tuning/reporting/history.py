@@ -122,6 +122,12 @@ class Recorder:
         self._listener(point)
         self._clock = time.perf_counter()
 
+    def last_scores(self) -> Array | None:
+        """Return each split's score at the last point, if a scorer picks the best."""
+        if self._scoring.score is None or (metric := self._metric) is None:
+            return None
+        return np.asarray(self._scores[-1].get(metric, self._scoring.error_score))
+
     def _score(self, point: Evaluation) -> Scores:
         """Return each metric's score on each split; a failure has `error_score`."""
         if self._scoring.score is None:
@@ -157,9 +163,7 @@ class Recorder:
         return self._best
 
     def _negative_score(self) -> float:
-        if self._scoring.score is None or (metric := self._metric) is None:
-            return 0.0
-        score = np.mean(self._scores[-1].get(metric, self._scoring.error_score))
+        score = 0.0 if (scores := self.last_scores()) is None else scores.mean()
         return np.inf if np.isnan(score) else -float(score)
 
     def _table(self, best: int) -> dict[str, Array]:

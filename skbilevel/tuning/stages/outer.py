@@ -13,11 +13,13 @@ from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.box import Box
 from skbilevel.optim.escapes.base import Escape
 from skbilevel.optim.loop import minimize
+from skbilevel.optim.methods import get_optimizer
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.optimizers.scalar import ScalarSearch
 from skbilevel.optim.result import Result
 from skbilevel.optim.run import Run, Trial
 from skbilevel.tuning.objective.base import Coefs, Observer, Precision, UpperObjective
+from skbilevel.tuning.stages.best_score import BestScore, ScoreSource
 from skbilevel.tuning.stages.search_space import SearchSpace
 
 # A pilot run only finds where the last stage starts, so it can stop this much sooner.
@@ -36,6 +38,8 @@ class OuterOptions:
     rng: np.random.Generator
     callback: Callable[..., object] | None = None
     precision: Precision = field(default_factory=Precision)
+    #: If given, a run with an observer goes on to look for the best score.
+    scoring: ScoreSource | None = None
 
     def pilot(self) -> OuterOptions:
         """Return the default method, for the stages that prepare the last one."""
@@ -45,12 +49,13 @@ class OuterOptions:
             optimizer=None,
             escape=None,
             max_iter=None,
+            scoring=None,
             tol=_PILOT_TOL_FACTOR * self.tol,
         )
 
     def without_steps(self) -> OuterOptions:
         """Return the options of a run whose start is its answer."""
-        return replace(self, optimizer=_NoSteps(), escape=None)
+        return replace(self, optimizer=_NoSteps(), escape=None, scoring=None)
 
 
 @dataclass(frozen=True)
@@ -71,12 +76,16 @@ def minimize_objective(
     observer: Observer | None = None,
 ) -> Result:
     """Minimise from x and its models, with bounds for every entry or for each."""
+    backend = objective.backend_for(options.backend)
+    optimizer = get_optimizer(options.optimizer or "auto", backend)
+    if options.scoring is not None and observer is not None:
+        optimizer = BestScore(optimizer, options.scoring)
     return minimize(
         objective.problem(options.precision, observer),
         x,
         coefs,
-        backend=objective.backend_for(options.backend),
-        optimizer=options.optimizer or "auto",
+        backend=backend,
+        optimizer=optimizer,
         escape=options.escape,
         bounds=Box(*np.reshape(bounds, (2, -1))),
         max_iter=options.max_iter,

@@ -22,6 +22,8 @@ from skbilevel.tuning.objective.targets import has_closed_form, targets_on_folds
 from skbilevel.tuning.protocols import Refit, Scoring
 from skbilevel.tuning.reporting.history import History, Recorder, StageScoring
 from skbilevel.tuning.reporting.scoring import FoldScorer, Scores
+from skbilevel.tuning.reporting.screening import confusion_figures
+from skbilevel.tuning.stages.best_score import ScoreSource
 from skbilevel.tuning.stages.elastic_net import tune_elastic_net
 from skbilevel.tuning.stages.group_weights import group_problem
 from skbilevel.tuning.stages.out_of_fold import OutOfFold, deal_folds
@@ -85,6 +87,23 @@ class Reporting:
             self.lists_splits,
         )
         return Recorder(scoring, describe, notify)
+
+    def steering(
+        self, solver: PenaltySolver, setup: Setup, recorder: Recorder
+    ) -> PenaltySolver:
+        """Return the solver that also seeks the best score, if there is one penalty."""
+        if self.scorer is None or len(setup.groups.names) > 1:
+            return solver
+        # The span is that of an L2 penalty, and an L1 penalty has other units.
+        span = (
+            solver.space.scalar_search.span
+            if setup.training.model.is_smooth
+            else (np.inf, -np.inf)
+        )
+        source = ScoreSource(
+            recorder.last_scores, partial(confusion_figures, setup.folds), span
+        )
+        return solver.with_options(replace(solver.options, scoring=source))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +173,7 @@ def _penalty_stage(
             setup,
             spec,
             criterion,
-            solver,
+            reporting.steering(solver, setup, recorder),
             recorder,
             adds_path=callable(reporting.refit),
         )
@@ -168,7 +187,10 @@ def _penalty_stage(
         reduce_columns(setup.folds, space.log_variances if is_rotated else None)
     )
     recorder = reporting.recorder(setup, lambda point: _describe_penalties(point.x))
-    objective = _objective(setup, criterion)
+    objective, solver = (
+        _objective(setup, criterion),
+        reporting.steering(solver, setup, recorder),
+    )
     if spec.kind == "term" and n_groups > 1:
         result, shrinkage = tune_terms(
             setup, objective, spec.shrinkage, solver, recorder
