@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.model_selection import LeaveOneOut
 from sklearn.utils import get_tags
 
@@ -61,8 +62,9 @@ def _check_approximation(arguments: FitArguments) -> None:
             "cv='loo' fits the steps once, so a sampler would leave copies of a row in "
             "the model that is to predict it; use folds, as in cv=5."
         )
-    for step in steps:
-        if hasattr(step, "__sklearn_tags__") and get_tags(step).target_tags.required:
+    nested = [v for step in steps for v in getattr(step, "get_params", dict)().values()]
+    for step in [*steps, *nested]:
+        if _reads_target(step):
             warnings.warn(
                 f"cv='loo' fits {type(step).__name__} once, with the targets of all "
                 "the rows, so the scores are optimistic and the penalty may be too "
@@ -70,6 +72,14 @@ def _check_approximation(arguments: FitArguments) -> None:
                 UserWarning,
                 stacklevel=2,
             )
+            return
+
+
+def _reads_target(step: object) -> bool:
+    # SelectKBest and its like can also do without y, so their tags do not ask for it.
+    return isinstance(step, BaseEstimator) and (
+        get_tags(step).target_tags.required or hasattr(step, "score_func")
+    )
 
 
 def whole_fold(training: TrainingSet, test_weights: Array) -> Fold:

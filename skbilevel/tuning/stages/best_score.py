@@ -38,7 +38,7 @@ _MIN_WIDTH = 0.4
 # No hypergradient is used here, so the adjoint serves only to correct the criterion.
 _ADJOINT_TOL = 0.2
 # A solve that is only screened may err this much, which changes hardly a prediction.
-_SCREENING_TOL = 5e-4
+_SCREENING_TOL = 3e-4
 # Two figures are the same if they differ by less than this share.
 _SAME = 1e-6
 
