@@ -39,6 +39,9 @@ package: $(VENV)/.with-package
 benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/speed.py --threads 1 $(ARGS)
 	$(BIN)/python benchmarks/speed.py --threads -1 $(ARGS)
+	$(BIN)/python benchmarks/leave_one_out.py $(ARGS)
+	$(BIN)/python benchmarks/scores.py $(ARGS)
+	$(BIN)/python benchmarks/sweep.py $(ARGS)
 	$(BIN)/python benchmarks/words.py $(ARGS)
 	$(BIN)/python benchmarks/elastic_net.py $(ARGS)
 	$(BIN)/python benchmarks/sparse_text.py $(ARGS)

@@ -60,6 +60,20 @@ def timed(
     return float(np.median(seconds)), fitted
 
 
+def timed_in_turn(
+    fits: Sequence[Callable[[], Any]], repeats: int, budget: float = 10
+) -> list[tuple[float, Any]]:
+    """Return `timed` of each fit. They take turns, so a slow spell hits all alike."""
+    rounds: list[list[tuple[float, Any]]] = []
+    while len(rounds) < repeats and budget > 0:
+        rounds.append([timed(fit, 1) for fit in fits])
+        budget -= sum(seconds for seconds, _ in rounds[-1])
+    return [
+        (float(np.median([seconds for seconds, _ in runs])), runs[-1][1])
+        for runs in zip(*rounds, strict=True)
+    ]
+
+
 def peak_memory(fit: Callable[[], Any]) -> int:
     """Return the most bytes that `fit` has allocated at once."""
     tracemalloc.start()

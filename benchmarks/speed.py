@@ -58,15 +58,10 @@ def grid(table: Table, folds: list[Any], n_jobs: int, solver: str) -> float:
     return -search.fit(table.X, table.y).best_score_
 
 
-def ridge(table: Table, folds: list[Any] | None, n_jobs: int) -> float:
-    """Run RidgeCV on thirty values, by leave-one-out if there are no folds."""
-    scoring = folds and "neg_mean_squared_error"
-    return -RidgeCV(ALPHAS, cv=folds, scoring=scoring).fit(table.X, table.y).best_score_
-
-
-def leave_one_out(table: Table, folds: list[Any], n_jobs: int) -> float:
-    """Run RidgeCV's own mode, whose loss is not that of the folds."""
-    return ridge(table, None, n_jobs)
+def ridge(table: Table, folds: list[Any], n_jobs: int) -> float:
+    """Run RidgeCV on thirty values."""
+    peer = RidgeCV(ALPHAS, cv=folds, scoring="neg_mean_squared_error")
+    return -peer.fit(table.X, table.y).best_score_
 
 
 def ten_groups(table: Table) -> Any:
@@ -137,14 +132,24 @@ def grouped(table: Table) -> Callable[..., BilevelSearchCV]:
 
 
 TABLES = ("australian", "spambase", "cells", "Caravan", "attrition")
+# In each of these two, the last line was kept aside while the solver was developed.
+BINARY = (
+    *(*TABLES, "breast_cancer", "pima", "magic", "fashion_0v6"),
+    *("chess", "german", "ring", "mushroom", "sonar", "phoneme"),
+)
+CLASSES = (
+    *("digits", "splice", "letter", "vowel", "optdigits", "marketing", "led7digit"),
+    *("segment", "leaves", "texture", "penbased"),
+    *("satimage", "movement_libras", "vehicle", "contraceptive"),
+)
+LARGE = ("fashion_0v6", "fashion_300", "wide", "tall", "fashion", "newsgroups")
 RIDGE = ("ames", "meats", "Hitters", "tall")
 JOBS = {
-    "binary": Job((*TABLES, "fashion_0v6"), partial(solvers, logistic)),
-    "classes": Job(tables.MULTICLASS, partial(solvers, logistic)),
+    "binary": Job(BINARY, partial(solvers, logistic)),
+    "classes": Job(CLASSES, partial(solvers, logistic)),
     "wide": Job(("fashion_300", "wide"), partial(solvers, logistic)),
     "grid": Job((*TABLES, "fashion_0v6"), partial(solvers, grid)),
     "ridge": Job(RIDGE, lambda table: [ridge]),
-    "leave_one_out": Job(RIDGE, lambda table: [leave_one_out]),
     "optuna": Job(("ames", "meats", "spambase"), lambda table: [optuna], grouped),
     "himalaya": Job(("ames", "meats"), lambda table: [himalaya], grouped),
     "large": Job(("fashion", "newsgroups"), partial(solvers, logistic)),
@@ -169,7 +174,7 @@ def run(job: Job, options: Any) -> Iterator[float]:
     """Print a row for each table, and yield its ratio of times."""
     for name in job.tables:
         table = tables.load(name, options.data)
-        table = table.standardised() if name in tables.SMALL else table
+        table = table if name in LARGE else table.standardised()
         folds = folds_of(table)
         fit = partial(job.ours(table), table, folds, n_jobs=options.threads)
         seconds, search = timed(fit, options.repeats, 5)
@@ -199,9 +204,6 @@ if __name__ == "__main__":
             "peak MiB",
             "plain fits",
         )
-        print_row(
-            "  geometric mean",
-            "",
-            "",
-            f"{geometric_mean([*run(JOBS[key], arguments)]):.1f}",
-        )
+        speed_ups = [*run(JOBS[key], arguments)]
+        print_row("  geometric mean", "", "", f"{geometric_mean(speed_ups):.1f}")
+        print_row("  worst", "", "", f"{min(speed_ups):.1f}")

@@ -26,9 +26,12 @@ def search(
     targets: int = 0,
     groups: int = 1,
     cv: Any = 5,
+    is_collinear: bool = False,
 ) -> Callable[[], Any]:
     """Return the fit of a regression if it has `targets`, or else of a classifier."""
     X, rng = made_up(rows, columns, False).X, np.random.default_rng(1)
+    if is_collinear:  # random features of a few columns, whose spectrum falls steeply
+        X = np.maximum(X[:, :10] @ rng.normal(size=(10, columns)), 0)
     signal = X @ rng.normal(size=(columns, targets or classes))
     y = 2 * signal / signal.std() + rng.gumbel(size=signal.shape)
     model, tune = LogisticRegression(), Penalty(np.arange(columns) % groups)
@@ -44,6 +47,7 @@ SWEEPS: dict[str, tuple[str, tuple[int, ...], dict[str, Any]]] = {
     "wide_rows": ("rows", (100, 300, 1000, 2000, 2100, 10_000), {"columns": 3000}),
     "columns": ("columns", COLUMNS, {"rows": 3000}),
     "ridge_columns": ("columns", COLUMNS, {"rows": 3000, "targets": 1}),
+    "collinear": ("columns", COLUMNS, {"rows": 3000, "is_collinear": True}),
     "classes": ("classes", (2, 3, 10, 24, 26, 70, 200), {"rows": 5000}),
     "targets": ("targets", (30, 100, 300, 1000, 3000), {"rows": 800, "columns": 150}),
     "wide_targets": ("targets", (10, 100, 1000), {"rows": 300, "columns": 3000}),

@@ -28,6 +28,8 @@ class LinearPreconditioner(Preconditioner, ABC):
     is_coarse = False
     #: Whether the rows have too little curvature left for float32 to resolve.
     is_saturated = False
+    #: Whether it stands in for a large factor, which is built if it proves slow.
+    is_provisional = False
     #: The most by which a pivot of its factorisation has shrunk, if it has one.
     inflation = float("inf")
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skbilevel.linear.design import Design
 from skbilevel.linear.grams import Grams
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.preconditioners.base import (
@@ -14,6 +15,7 @@ from skbilevel.linear.preconditioners.base import (
     LinearPreconditioner,
 )
 from skbilevel.linear.preconditioners.cholesky import (
+    COLUMNS_PER_ITERATION,
     block_weights,
     cholesky_preconditioner,
 )
@@ -30,6 +32,11 @@ _SAMPLED_IN_ALL = 3 * _SAMPLED_ROWS
 _MAX_DRIFT = 0.02
 # Rows of less mean curvature than this are saturated, and float32 would lose it.
 _MIN_FLOAT32_CURVATURE = 1e-6
+# Past `MAX_SIDE`, a factor may hold this many times the values of X.
+_MAX_FACTOR_RATIO = 2
+# Such a factor is seldom kept for the next solve, and each step with it costs about as
+# much again as one without. So it must save this many times the passes that it takes.
+_LARGE_FACTOR_MARGIN = 3
 
 
 class RowCurvature(NamedTuple):
@@ -51,14 +58,22 @@ def choose_preconditioner(
     n_sampled = min(_SAMPLED_ROWS, _SAMPLED_IN_ALL // len(weighted))
     sampled = slice(None, None, 1 + design.n_rows // max(n_sampled, 1))
     sample = weighted[..., sampled].copy()
-    if previous is not None and not previous.is_coarse:
+    if previous is not None and not (previous.is_coarse or previous.is_provisional):
         drift = np.abs(sample - previous.sample).sum(axis=(1, 2))
         if (drift < _MAX_DRIFT * sample.sum(axis=(1, 2))).all():
             return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
     is_redundant, side = rows.loss.is_redundant, design.n_columns
     preconditioner: LinearPreconditioner | None = None
-    if not design.is_narrow:
-        preconditioner = wide_preconditioner(design, weighted, penalty, is_redundant)
+    is_large = not (design.is_narrow or design.is_short)
+    cost = _large_factor_cost(design) if is_large else None
+    is_exact = not is_large or (cost is not None and previous is not None)
+    is_tall = side <= design.n_rows if is_large else design.is_narrow
+    if not (is_exact and is_tall):
+        preconditioner = wide_preconditioner(
+            design, weighted, penalty, is_redundant, is_exact
+        )
+        if cost is not None and not is_exact:
+            preconditioner.is_provisional, preconditioner.cost = True, cost
     elif is_redundant:
         preconditioner = class_pair_preconditioner(
             design, rows.curvature, rows.weights, penalty, previous
@@ -74,3 +89,11 @@ def choose_preconditioner(
     least = _MIN_FLOAT32_CURVATURE * rows.weights[:, sampled].sum(axis=1)
     preconditioner.is_saturated = bool((sample.sum(axis=(1, 2)) < least).any())
     return preconditioner
+
+
+def _large_factor_cost(design: Design) -> float | None:
+    """Return the iterations that a large factor must save, if there is room for it."""
+    side = min(design.n_rows, design.n_columns)
+    if not design.is_stored or side**2 > _MAX_FACTOR_RATIO * design.size:
+        return None
+    return _LARGE_FACTOR_MARGIN * side / COLUMNS_PER_ITERATION

@@ -17,9 +17,9 @@ _MAX_FACTORS = 2**23
 MAX_FLOAT32_INFLATION = 3e3
 # With fewer columns than this, float32 saves nothing.
 _MIN_FLOAT32_SIDE = 48
-# A Gram matrix costs about one more iteration for this many columns. Its work is square
-# in them and an iteration's is linear, but matrix products run far faster per flop.
-_COLUMNS_PER_ITERATION = 100
+#: A Gram matrix costs about one more iteration for this many columns. Its work is
+#: square in them and an iteration's is linear, but it runs far faster per flop.
+COLUMNS_PER_ITERATION = 100
 # Most rows are far from most classes' borders. One whose curvature is below this share
 # of a class's typical one adds next to nothing to its Gram matrix, and is left out.
 _NEGLIGIBLE_CURVATURE = 0.01
@@ -85,7 +85,7 @@ def cholesky_preconditioner(
         with np.errstate(over="ignore", invalid="ignore"):
             grams = build(dtype)
         if dtype is np.float64 or np.isfinite(grams).all():
-            cost = (1 + side / _COLUMNS_PER_ITERATION) * grams.shape[1] ** 0.5
+            cost = (1 + side / COLUMNS_PER_ITERATION) * grams.shape[1] ** 0.5
             preconditioner = CholeskyPreconditioner(grams, cost, is_redundant)
             preconditioner.factorize(penalty)
             if not preconditioner.is_coarse:

@@ -72,7 +72,7 @@ class DiagonalPreconditioner(_CentredPreconditioner):
     """For data with too many rows and too many columns for a factor."""
 
     # Building it takes only a few passes, but a new diagonal seldom helps much.
-    cost = 10
+    cost = 10.0
 
     def factorize(self, penalty: Array) -> None:
         super().factorize(penalty)
@@ -105,31 +105,34 @@ class WoodburyPreconditioner(_CentredPreconditioner):
         floored = np.maximum(floored, _MIN_PENALTY * squares)
         self._inverse = 1 / np.where(floored > 0, floored, 1.0)[:, None]
         kernel = self._design.kernel(self._inverse[:, 0])
-        mixings = []
-        for model, weights in enumerate(self._row_weights):
-            mixing = np.diag(np.sqrt(weights))
-            if self._has_intercept:
-                # Centre the rows, fully unless the intercept is penalised.
-                centring = 1 - np.sqrt(
-                    self._pooled[-1] / self._intercept_curvature[model, 0, 0]
-                )
-                mixing -= np.outer(np.sqrt(weights), centring * weights / weights.sum())
-            mixings.append(mixing)
-        self._mixings = np.stack(mixings)
-        mixed = self._mixings @ kernel @ self._mixings.swapaxes(1, 2)
+        # Each model centres the rows, fully unless the intercept is penalised.
+        weights = self._row_weights
+        self._roots = np.sqrt(weights)[:, None]
+        self._shares = np.zeros_like(self._roots)
+        if self._has_intercept:
+            centring = 1 - np.sqrt(self._pooled[-1] / self._intercept_curvature)
+            self._shares = centring * (weights / weights.sum(1, keepdims=True))[:, None]
+        mixed = self._mix(self._mix(kernel).swapaxes(1, 2))
+        del kernel
         self._factors = Factors(mixed, 1.0)
+
+    def _mix(self, values: Array) -> Array:
+        """Centre and weight values that have the rows on their last axis."""
+        mixed = np.subtract(values, values @ self._shares.swapaxes(1, 2), order="C")
+        mixed *= self._roots
+        return np.asarray(mixed)
 
     @property
     def nbytes(self) -> int:
-        return super().nbytes + self._mixings.nbytes + self._factors.nbytes
+        return super().nbytes + self._factors.nbytes
 
     def _solve_features(self, gradient: Array) -> Array:
         n_models, _, n_outputs = gradient.shape
         coef = np.zeros((n_models, self._design.n_columns, n_outputs))
         coef[:, self._features] = self._inverse * gradient
-        margins = self._design.margins(coef)
-        dual = self._factors.solve(self._mixings @ margins.swapaxes(1, 2))
-        dual = dual.swapaxes(1, 2) @ self._mixings
+        margins = self._mix(self._design.margins(coef))
+        dual = self._factors.solve(margins.swapaxes(1, 2)).swapaxes(1, 2) * self._roots
+        dual -= dual.sum(axis=2, keepdims=True) * self._shares
         explained = self._design.pull_back(dual)[:, self._features]
         step: Array = self._inverse * (gradient - explained)
         return step
@@ -144,7 +147,7 @@ class LowRankPreconditioner(LinearPreconditioner):
     """
 
     # Roughly the passes for the moments and the rows' norms, and the factor.
-    cost = 6
+    cost = 6.0
 
     def __init__(self, design: Design, weights: Array, is_redundant: bool) -> None:
         self._design, self._weights = design, weights
@@ -201,12 +204,12 @@ def _diagonal_share(design: Design) -> float:
 
 
 def wide_preconditioner(
-    design: Design, weighted: Array, penalty: Array, is_redundant: bool
+    design: Design, weighted: Array, penalty: Array, is_redundant: bool, is_exact: bool
 ) -> LinearPreconditioner:
     """Return the best preconditioner for this shape and these weighted curvatures."""
     n_models, n_outputs, _ = weighted.shape
     preconditioner: LinearPreconditioner
-    if design.is_short:
+    if is_exact:
         preconditioner = WoodburyPreconditioner(design, weighted)
     elif n_models == 1 and n_outputs > 1:
         # With one output a pass is so cheap that the factor would not pay.

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn.linear_model import Ridge
 
+from skbilevel.linear import design as designs
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import make_design
 from skbilevel.linear.gram_fit import GramDataFit
@@ -18,6 +20,7 @@ from skbilevel.linear.preconditioners.wide import (
     WoodburyPreconditioner,
 )
 from skbilevel.linear.regularizers import L2Regularizer
+from skbilevel.optim.agd import AGD, Geometry
 
 
 def data_fit_on(X, n_classes=None, n_models=1):
@@ -72,6 +75,27 @@ def collinear(rng):
 def test_the_shape_chooses_the_kind(shape, n_classes, n_models, kind, rng):
     data_fit = data_fit_on(matrix(*shape, rng), n_classes, n_models)
     assert type(point_of(data_fit).preconditioner()) is kind
+
+
+@pytest.mark.parametrize(
+    ("shape", "kind"),
+    [((150, 60), CholeskyPreconditioner), ((60, 150), WoodburyPreconditioner)],
+)
+def test_a_slow_solve_past_the_largest_side_gets_a_factor(
+    shape, kind, rng, monkeypatch
+):
+    monkeypatch.setattr(designs, "MAX_SIDE", 50)
+    left, _, right = np.linalg.svd(rng.normal(size=shape), full_matrices=False)
+    X, y = left * np.geomspace(100, 0.01, 60) @ right, rng.normal(size=shape[0])
+    design = make_design(X, True).centred(np.ones(len(y)))
+    data_fit = RowDataFit(design, SquaredLoss(), y[None], np.ones((1, len(y))))
+    start = point_of(data_fit, alpha=0.01)
+    solution = AGD().solve(start, Geometry(), 1e-8)
+    assert type(start.preconditioner()) is DiagonalPreconditioner
+    assert type(solution.geometry.preconditioner) is kind
+    assert solution.n_iter < 15
+    expected = Ridge(alpha=0.01).fit(X, y).coef_
+    assert_allclose(solution.point.y[0, :-1, 0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(("n_classes", "n_grams"), [(None, 1), (2, 1), (4, 4)])
