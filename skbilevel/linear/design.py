@@ -37,6 +37,8 @@ _BLOCKS_PER_BATCH = 64
 # Each block of a Gram or kernel matrix costs a sweep over the result. Blocks of this
 # many rows or columns make that negligible, and their copies stay small.
 _GRAM_BLOCK = 1024
+# Up to this many values, 4 MiB in float32, X is also copied by rows.
+_MAX_COPIED_TWICE = 2**20
 # The Gram matrix of the columns is factorised up to this many columns per row, beyond
 # which that of the rows is much the smaller. Up to this side it is cheap in any case.
 _MAX_COLUMNS_PER_ROW = 2
@@ -264,7 +266,17 @@ class DenseDesign(Design):
             total += (cut @ batch).sum(axis=0)
         return total.T
 
+    @cached_property
+    def _float32_rows(self) -> Array | None:
+        """A copy from which Gram matrices need only take rows, if X is small."""
+        copy = self.in_float32 if self.size <= _MAX_COPIED_TWICE else None
+        return None if copy is None else np.ascontiguousarray(copy.columns.T)
+
     def gram(self, rows: Array, weights: Array) -> Array:
+        if weights.dtype == np.float32 and self._float32_rows is not None:
+            block = self._float32_rows.take(rows, axis=0)
+            block *= np.sqrt(weights)[:, None]
+            return np.asarray(block.T @ block)
         gram = np.zeros((self.n_columns, self.n_columns), weights.dtype)
         least = min(2 * self.n_columns, _GRAM_BLOCK)
         height = max(_BLOCK // 2 // self.n_columns, least)  # a block and its copy

@@ -280,6 +280,17 @@ class _BinomialState(LossState):
         limit = _MAX_FLOAT32_EXPONENT if odds.dtype == np.float32 else _MAX_EXPONENT
         return np.asarray(np.exp(odds.clip(-limit, limit, out=odds), out=odds))
 
+    def value(self) -> Array:
+        if self._odds.min() < np.exp(1 - _MAX_FLOAT32_EXPONENT):  # it may be clipped
+            return super().value()
+        # This is log1p, which NumPy does not vectorise: a log, and its rounding undone.
+        against = 1 / self._odds[:, 0]
+        total = 1 + against
+        against -= total - 1
+        against /= total
+        against += np.log(total)
+        return np.asarray(against)
+
     def gradient(self, weights: Array) -> Array:
         gradient: Array = np.subtract(-1.0, self._odds)
         np.divide(self._target, gradient, out=gradient)

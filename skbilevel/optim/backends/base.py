@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar, cast
 
 from skbilevel.optim.agd import AGD
-from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.arrays import Array, dot, norm
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Estimate, Oracle, Part
 from skbilevel.optim.settings import Settings
@@ -18,6 +18,10 @@ State = TypeVar("State")
 # A correction of the value is trusted up to this many times the inner tolerance. A
 # lower limit repeats more solves; a higher one leaves more of the second-order error.
 _MAX_CORRECTION = 30
+# Along one variable, values are interpolated, and a rough one may pass for the best. So
+# a correction is also at most this share of the value, or the next share of the slope.
+_MAX_SCALAR_CORRECTION = 1e-3
+_SLOPE_SHARE = 0.1
 # Each repeat gains two digits, so that few are needed, until rounding allows no more.
 _TIGHTENING = 100
 _LEAST_TOLERANCE = 1e-12
@@ -83,6 +87,11 @@ def with_newton_correction(
         correction = dot(adjoint.vector, adjoint.lower.gradient)
         curvature = dot(adjoint.vector, adjoint.upper.gradient)
         is_small = abs(correction) <= allowed * abs(estimate.value)
+        if x.size == 1:
+            is_small &= abs(correction) <= max(
+                _MAX_SCALAR_CORRECTION * abs(estimate.value),
+                _SLOPE_SHARE * norm(estimate.gradient),
+            )
         is_tightest = oracle.accuracy.inner <= _LEAST_TOLERANCE
         if is_small or is_tightest or not estimate.converged:
             break

@@ -28,6 +28,11 @@ _MIN_STEP = 0.5
 _MAX_PLATEAU_STEP = 3
 # A flattening slope within this factor of the tolerance is taken for a plateau.
 _PLATEAU_SLOPE = 10
+# On separable classes the criterion falls as a power of the penalty, with an exponent
+# that rises towards 1, and the models grow in proportion to the log penalty. From this
+# exponent on, each step is so many times the last, and the models are extrapolated.
+_POWER_LAW = 0.7
+_POWER_LAW_GROWTH = 3
 # A step passes the secant's zero of the slope by this factor, so as to bracket it.
 _OVERSHOOT = 1.5
 # Between knots closer than this, the values' noise would distort the cubic, so the
@@ -70,13 +75,17 @@ class ScalarSearch(Optimizer):
     gain_factor = float(_GAIN_FACTOR)
 
     def descend(self, run: Run, here: Trial) -> Steps:
-        knots, best, ends = [_knot(here)], here, [here, here]
+        knots, best, ends, before = [_knot(here)], here, [here, here], here
         while (x := self._propose(run, knots, best, ends[0])) is not None:
             near = _start_for(x, [best, here, *ends])
+            if x < knots[0].x and _is_power_law(run, knots):
+                near = _along(x, ends[0], before)
             # Between two knots a minimum is expected, and beyond them a slope.
             slope = 0.0 if knots[0].x < x < knots[-1].x else run.slope_at(near)
             here = run.evaluate(np.full_like(here.x, x), near, slope)
             bisect.insort(knots, _knot(here))
+            # The last trial is kept to extrapolate from only while that may be done.
+            before = ends[0] if _is_power_law(run, knots) else here
             ends = [min(ends[0], here, key=_knot), max(ends[1], here, key=_knot)]
             # On a tail so flat that values tie, the slope says which point is lower.
             new, old = _knot(here), _knot(best)
@@ -100,7 +109,9 @@ class ScalarSearch(Optimizer):
             if is_best and end.x != bound and sign * end.slope < 0:
                 return end.x + sign * _extrapolation(run, inwards, tolerance)
         minima = [
-            cubic_minimum(left, right, tolerance) for left, right in pairwise(knots)
+            cubic_minimum(left, right, tolerance)
+            for left, right in pairwise(knots)
+            if not _is_power_law(run, [left, right])  # a cubic would dip below it
         ]
         value, x = min(minima, default=(math.inf, 0.0))
         least_gain = tolerance * min(self.gain_factor * run.tol, 1)
@@ -127,11 +138,23 @@ def _start_for(x: float, trials: list[Trial]) -> Trial:
     beyond = [trial for trial in trials if (trial.x.item() - x) * gap > 0]
     if not beyond:
         return near
-    far = min(beyond, key=lambda trial: abs(trial.x.item() - x))
-    share = gap / (far.x - near.x).item()
+    return _along(x, near, min(beyond, key=lambda trial: abs(trial.x.item() - x)))
+
+
+def _along(x: float, near: Trial, far: Trial) -> Trial:
+    """Return `near`, with y moved to x on the line through both trials."""
+    share = (x - near.x.item()) / ((far.x - near.x).item() or math.inf)
     pairs = zip(near.estimates, far.estimates, strict=True)
     moved = [a._replace(y=a.y + share * (b.y - a.y)) for a, b in pairs]
     return near._replace(estimates=moved)
+
+
+def _is_power_law(run: Run, inwards: list[Knot]) -> bool:
+    """Tell whether the value falls to zero beyond the outermost knots."""
+    if len(inwards) < 2 or run.problem.has_kinks or inwards[0].value <= 0:
+        return False
+    outer, inner = (knot.slope / (knot.value or math.inf) for knot in inwards[:2])
+    return outer >= inner >= _POWER_LAW
 
 
 def _extrapolation(run: Run, inwards: list[Knot], tolerance: float) -> float:
@@ -140,6 +163,8 @@ def _extrapolation(run: Run, inwards: list[Knot], tolerance: float) -> float:
     if len(inwards) == 1:
         return _FIRST_STEP * max_step
     last = abs(end.x - inwards[1].x)
+    if _is_power_law(run, inwards):
+        return _POWER_LAW_GROWTH * last
     if abs(end.slope) <= min(_PLATEAU_SLOPE * tolerance, abs(inwards[1].slope)):
         return min(2 * last, _MAX_PLATEAU_STEP * max_step)
     if 0 < end.slope / (inwards[1].slope or math.inf) < 1:
