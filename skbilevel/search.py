@@ -99,10 +99,14 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         tunes the weights of rows or sources. Sample weights count in it;
         ``class_weight`` counts only when weights are tuned.
     scoring : str, callable, list or dict, optional
-        Scorers, as in ``GridSearchCV``. They are reported for each point visited
-        and pick the best of them, but do not steer the search.
-    cv : int, splitter or iterable, optional
+        Scorers, as in ``GridSearchCV``. With one penalty, the search goes on from the
+        criterion's minimum to the best score. With several, the scores only pick
+        among the points that were visited.
+    cv : int, splitter, iterable or "loo", optional
         As in ``GridSearchCV``: 5 folds by default, stratified for a classifier.
+        ``LeaveOneOut()`` needs only one factorisation for a squared error. ``"loo"``
+        approximates it from one fit for any smooth loss, and fits a pipeline's steps
+        only once, to all the rows.
     refit : bool, str or callable, default=True
         As in ``GridSearchCV``. A callable needs at most 64 variables. With one L1
         penalty, it also gets the points from the best one to the empty model.
