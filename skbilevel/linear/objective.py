@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +12,8 @@ import numpy as np
 from skbilevel.linear.data_fit import DataFit, DataFitState
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
 from skbilevel.linear.regularizers import Regularizer, UpperDerivatives
-from skbilevel.optim.agd import AGD, Geometry, Solution
+from skbilevel.optim.adaptive import Geometry
+from skbilevel.optim.agd import AGD, Solution
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.cancel import stop_if_cancelled
 from skbilevel.optim.point import Blocks, Direction, Point, Preconditioner
@@ -167,5 +169,12 @@ class LinearPoint(Point):
         self._objective.calls["metric"] += preconditioner is not previous
         return preconditioner
 
-    def decrement_scale(self, step: float) -> float:
+    @cached_property
+    def _unit(self) -> float:
         return abs(self.value) + self._objective.data_fit.floor
+
+    def decrement_scale(self, preconditioner: Preconditioner) -> float:
+        return self._unit
+
+    def displacement(self, gradient: Array, ascent: Array, step: float) -> float:
+        return math.sqrt(abs(dot(ascent, gradient)) * step / self._unit)

@@ -6,15 +6,26 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.point import Blocks, Direction, Point
+from skbilevel.optim.factor import HessianFactor
+from skbilevel.optim.point import (
+    Blocks,
+    Direction,
+    NotFiniteError,
+    Point,
+    Preconditioner,
+    Scale,
+)
 from skbilevel.optim.problem import Part, Problem
 from skbilevel.optim.settings import check_count, check_together
+from skbilevel.optim.units import FLOAT32_EPS, Units
+
+T = TypeVar("T")
 
 #: Maps (x, y) to a value and its gradients in x and in y.
 Level: TypeAlias = Callable[[Array, Array], tuple[ArrayLike, ArrayLike, ArrayLike]]
@@ -22,17 +33,20 @@ Level: TypeAlias = Callable[[Array, Array], tuple[ArrayLike, ArrayLike, ArrayLik
 Product: TypeAlias = Callable[[Array, Array, Array], ArrayLike]
 #: Maps (x, y) to the second derivatives in y twice, and in y and x.
 Hessian: TypeAlias = Callable[[Array, Array], tuple[ArrayLike, ArrayLike]]
+# Where y's rounding is a greater share of its length, derivatives lose too many digits.
+_MAX_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
-class BilevelProblem(Problem, Part):
+class BilevelProblem(Problem):
     """Minimise ``upper(x, y)`` over x, where y minimises ``lower(x, y)``.
 
     Parameters
     ----------
     upper, lower : callable
         Each maps ``(x, y)`` to ``(value, grad_x, grad_y)``. `lower` must be
-        strongly convex in y. Both x and y are arrays of any shape.
+        strongly convex in y. Both x and y are arrays of any shape. Outside its
+        domain a function may return NaN or infinity, and it may work in float32.
     hvp : callable, optional
         ``hvp(x, y, v)`` is the Hessian of `lower` in y times v, shaped like y.
         Without it, central differences of gradients are used.
@@ -41,8 +55,9 @@ class BilevelProblem(Problem, Part):
         like x. Without it, central differences of gradients are used.
     hessian : callable, optional
         ``hessian(x, y)`` returns the second derivatives of `lower` in y twice and in
-        y and x, of shapes ``(y.size, y.size)`` and ``(y.size, x.size)``. Without it,
-        STABLE builds them from products.
+        y and x, of shapes ``(y.size, y.size)`` and ``(y.size, x.size)``. The first
+        preconditions every backend's solves. Without it, STABLE builds both from
+        products.
     sample : callable, optional
         ``sample(rng, size)`` returns the `BilevelProblem` of `size` rows drawn with
         the NumPy generator, whose functions are unbiased estimates of these. Without
@@ -91,15 +106,12 @@ class BilevelProblem(Problem, Part):
         """
         return _MinimaxProblem(function, partial(_negated, function))
 
-    def batch(self, rng: np.random.Generator, size: int) -> Part:
-        batch = self.sample and self.sample(rng, size)
-        if not isinstance(batch, BilevelProblem):
-            raise TypeError(f"sample must return a BilevelProblem; got {batch!r}.")
-        return batch
+    def for_run(self) -> Problem:
+        return _Running(self, Units())
 
     @property
     def parts(self) -> Sequence[Part]:
-        return [self]
+        return self.for_run().parts
 
     def split(self, y: ArrayLike) -> list[Array]:
         return [as_variable("y0", y)]
@@ -107,36 +119,74 @@ class BilevelProblem(Problem, Part):
     def join(self, ys: list[Array]) -> Array:
         return ys[0]
 
+
+@dataclass(frozen=True, eq=False)
+class _Running(Problem, Part):
+    """A `BilevelProblem`, with what one run has learned of its units."""
+
+    problem: BilevelProblem
+    units: Units
+
+    @property
+    def parts(self) -> Sequence[Part]:
+        return [self]
+
+    @property
+    def epsilon(self) -> float:
+        return self.units.precision
+
+    @property
+    def is_resolved(self) -> bool:
+        scale = self.units.scale
+        return scale is None or scale.rounding <= max(_MAX_ROUNDING, self.epsilon**0.5)
+
+    @property
+    def n_samples(self) -> int | None:
+        return self.problem.n_samples
+
+    def split(self, y: ArrayLike) -> list[Array]:
+        return self.problem.split(y)
+
+    def join(self, ys: list[Array]) -> Array:
+        return self.problem.join(ys)
+
+    def map(
+        self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]
+    ) -> list[T]:
+        # A trial step may leave the domain, and is then taken back.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            return super().map(function, tasks)
+
+    def batch(self, rng: np.random.Generator, size: int) -> Part:
+        batch = self.problem.sample and self.problem.sample(rng, size)
+        if not isinstance(batch, BilevelProblem):
+            raise TypeError(f"sample must return a BilevelProblem; got {batch!r}.")
+        return _Running(batch, self.units)
+
     def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
-        return _CallablePoint(_Level("upper", self.upper, x, calls), y)
+        level = _Level("upper", self.problem.upper, x, calls, self.units)
+        return _CallablePoint(level, y)
 
     def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
-        level = _Level(
-            "lower", self.lower, x, calls, self.hvp, self.cross, self.hessian
-        )
-        return _CallablePoint(level, y)
+        own = self.problem
+        given = own.hvp, own.cross, own.hessian
+        return _LowerPoint(_Level("lower", own.lower, x, calls, self.units, *given), y)
 
 
 class _MinimaxProblem(BilevelProblem):
     is_minimax = True
 
 
-def _negated(function: Level, x: Array, y: Array) -> tuple[float, Array, Array]:
-    value, grad_x, grad_y = _evaluate("The minimax function", function, x, y)
-    return -value, -grad_x, -grad_y
+def _negated(function: Level, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    value, grad_x, grad_y = _call("The minimax function", function, x, y)
+    return np.negative(value), np.negative(grad_x), np.negative(grad_y)
 
 
-def _evaluate(
-    name: str, function: Level, x: Array, y: Array
-) -> tuple[float, Array, Array]:
+def _call(name: str, function: Level, x: Array, y: Array) -> Sequence[ArrayLike]:
     returned: object = function(x.copy(), y.copy())
     if not isinstance(returned, tuple | list) or len(returned) != 3:
         raise ValueError(f"{name} must return (value, grad_x, grad_y).")
-    return (
-        float(_checked(name, "value", returned[0], ())),
-        _checked(name, "grad_x", returned[1], x.shape),
-        _checked(name, "grad_y", returned[2], y.shape),
-    )
+    return returned
 
 
 def as_variable(name: str, values: object) -> Array:
@@ -156,6 +206,7 @@ class _Level:
     function: Level
     x: Array
     calls: Counter[str]
+    units: Units
     hvp: Product | None = None
     cross: Product | None = None
     hessian: Hessian | None = None
@@ -172,7 +223,14 @@ class _CallablePoint(Point):
     def _returned(self) -> tuple[float, Array, Array]:
         level = self._level
         level.calls[f"{level.name}_gradient"] += 1
-        return _evaluate(level.name, level.function, level.x, self.y)
+        value, grad_x, grad_y = _call(level.name, level.function, level.x, self.y)
+        if np.asarray(grad_y).dtype == np.float32:
+            level.units.precision = FLOAT32_EPS
+        return (
+            float(_checked(level.name, "value", value, ())),
+            _checked(level.name, "grad_x", grad_x, level.x.shape),
+            _checked(level.name, "grad_y", grad_y, self.y.shape),
+        )
 
     @property
     def value(self) -> float:
@@ -187,28 +245,67 @@ class _CallablePoint(Point):
         return self._returned[2]
 
     def moved(self, direction: Direction, length: float) -> Point:
-        return _CallablePoint(self._level, self.y + length * direction.vector)
+        return type(self)(self._level, self.y + length * direction.vector)
+
+
+class _LowerPoint(_CallablePoint):
+    """Has second derivatives too: the user's, or else from differences."""
+
+    _last: tuple[Array, tuple[Point, Point, float]] | None = None
+
+    @cached_property
+    def scale(self) -> Scale:
+        level = self._level
+
+        def gradient(y: Array) -> Array:
+            return (self if y is self.y else _CallablePoint(level, y)).gradient
+
+        return level.units.at(level.x, self.y, gradient)
 
     def hvp(self, vector: Array) -> Array:
-        if self._level.hvp is None:
-            return super().hvp(vector)
-        return self._product("hvp", self._level.hvp, vector, self.y.shape)
+        level = self._level
+        if level.hvp is not None:
+            return self._product("hvp", level.hvp, vector, self.y.shape)
+        if level.hessian is not None:
+            return np.reshape(self._given.hessian[0] @ vector.ravel(), self.y.shape)
+        return super().hvp(vector)
 
     def cross(self, vector: Array) -> Array:
-        if self._level.cross is None:
-            return super().cross(vector)
-        return self._product("cross", self._level.cross, vector, self._level.x.shape)
+        level = self._level
+        if level.cross is not None:
+            return self._product("cross", level.cross, vector, level.x.shape)
+        if level.hessian is not None:
+            return np.reshape(vector.ravel() @ self._given.cross[0], level.x.shape)
+        return super().cross(vector)
 
     def blocks(self) -> Blocks:
+        return super().blocks() if self._level.hessian is None else self._given
+
+    def preconditioner(
+        self, previous: Preconditioner | None = None, *, fresh: bool = False
+    ) -> Preconditioner:
+        is_kept = isinstance(previous, HessianFactor) and not fresh
+        if self._level.hessian is None or is_kept:
+            return super().preconditioner(previous)
+        self._level.calls["metric"] += 1
+        return HessianFactor(self._given.hessian)
+
+    @cached_property
+    def _given(self) -> Blocks:
         level, side = self._level, self.y.size
-        if level.hessian is None:
-            return super().blocks()
+        assert level.hessian is not None, "the callers have checked"
         level.calls["hessian"] += 1
         in_y, mixed = level.hessian(level.x.copy(), self.y.copy())
         return Blocks(
             _checked("hessian", "first block", in_y, (side, side))[None],
             _checked("hessian", "second block", mixed, (side, level.x.size))[None],
         )
+
+    def _central_points(self, vector: Array) -> tuple[Point, Point, float]:
+        # Both kinds of product with one vector come from the same two calls.
+        if self._last is None or not np.array_equal(self._last[0], vector):
+            self._last = vector.copy(), super()._central_points(vector)
+        return self._last[1]
 
     def _product(
         self, name: str, function: Product, vector: Array, shape: tuple[int, ...]
@@ -228,7 +325,7 @@ def _checked(function: str, what: str, values: object, shape: tuple[int, ...]) -
             f"it must have shape {shape}."
         )
     if not np.isfinite(array).all():
-        raise ValueError(
+        raise NotFiniteError(
             f"{function} returned NaN or infinity in its {what}. Keep x where it is "
             "defined with `bounds`, or shorten any step size that you have given."
         )

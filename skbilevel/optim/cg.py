@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.arrays import Array, dot, norm
 from skbilevel.optim.point import NotConvexError, Point, Preconditioner
 
 # A solve gets a new preconditioner after this multiple of its cost, plus these steps.
@@ -13,6 +13,8 @@ from skbilevel.optim.point import NotConvexError, Point, Preconditioner
 # loses the conjugate directions; renewing later prolongs the slow ones.
 _PATIENCE_FACTOR = 2
 _PATIENCE_STEPS = 4
+# A start is far worse than zero if its product is this many times the target.
+_STALE_START = 10
 
 
 class LinearSolution(NamedTuple):
@@ -30,11 +32,18 @@ def conjugate_gradients(
     preconditioner: Preconditioner,
     tol: float,
     max_iter: int,
+    *,
+    keeps_start: bool = False,
 ) -> LinearSolution:
     """Solve ``point.hvp(vector) = target`` to a relative residual of `tol`.
 
-    A solve that outlasts the cost of a new preconditioner gets one, once.
+    A solve that outlasts the cost of a new preconditioner gets one, once. A `start`
+    that is far worse than zero is dropped, unless `keeps_start` is set.
     """
+    if start is not None and not keeps_start and point.scale is not None:
+        # Its residual would be a difference of terms far greater than the target.
+        is_worse = norm(point.hvp(start)) > _STALE_START * norm(target)
+        start = None if is_worse else start
     patience = int(
         min(_PATIENCE_FACTOR * preconditioner.cost + _PATIENCE_STEPS, max_iter)
     )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from skbilevel.optim.arrays import Array, dot
-from skbilevel.optim.point import NotConvexError, Point, Preconditioner
+from skbilevel.optim.point import NotConvexError, NotFiniteError, Point, Preconditioner
 
 # Power iteration ends after this many steps, or once its estimate grows by less than
 # this factor. A rough one will do: descent is stable up to twice the inverse curvature.
@@ -41,7 +41,10 @@ def backtracking_step(point: Point, ascent: Array, step: float) -> tuple[Point, 
     slope = point.slope(direction)
     for _ in range(_MAX_HALVINGS):
         trial = point.moved(direction, -step)
-        left = trial.slope(direction)
+        try:
+            left = trial.slope(direction)
+        except NotFiniteError:
+            left = -math.inf
         # A small overshoot within the values' rounding is as good as a decrease.
         slack = _VALUE_ROUNDING * abs(point.value) if left < 0 else math.inf
         if (
@@ -52,9 +55,3 @@ def backtracking_step(point: Point, ascent: Array, step: float) -> tuple[Point, 
             return trial, step
         step /= 2
     return point, 0.0
-
-
-def relative_error(point: Point, ascent: Array, step: float) -> float:
-    """Return the Newton decrement as AGD measures it, for a step of this size."""
-    decrement = abs(dot(ascent, point.gradient))
-    return math.sqrt(decrement * step / point.decrement_scale(step))

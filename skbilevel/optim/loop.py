@@ -19,11 +19,19 @@ from skbilevel.optim.methods import get_backend, get_escape, get_optimizer
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.problem import Problem
 from skbilevel.optim.result import Result
-from skbilevel.optim.run import OutOfStepsError, Run, Trial
+from skbilevel.optim.run import OutOfStepsError, Run
 from skbilevel.optim.settings import Seed, check_count, check_number, make_rng
+from skbilevel.optim.trial import Trial
 
 # Enough for first-order optimizers on a well-scaled problem; it ends a run that cycles.
 _DEFAULT_MAX_ITER = 1000
+
+
+class _Default(float):
+    """A default that can be told from the same number when a caller gives it."""
+
+
+_DEFAULT_TOL = _Default(1e-6)
 
 _MESSAGES = {
     "running": "Running.",
@@ -44,6 +52,14 @@ _MESSAGES = {
         "the problem, or allow the inner solver more steps."
     ),
 }
+_BIASED = (
+    "The backend's hypergradient vanishes here, but the exact one does not. Give it "
+    "more steps, terms or rows, or a greater multiplier, or leave its constants out."
+)
+_UNRESOLVED = (
+    "y varies too little beside its size for rounding to leave its derivatives enough "
+    "digits; subtract its offset, or compute in float64."
+)
 
 
 def minimize(
@@ -56,7 +72,7 @@ def minimize(
     escape: str | Escape | None = None,
     bounds: Bounds | None = None,
     max_iter: int | None = None,
-    tol: float = 1e-6,
+    tol: float = _DEFAULT_TOL,
     callback: Callable[..., object] | None = None,
     random_state: Seed = None,
 ) -> Result:
@@ -82,7 +98,10 @@ def minimize(
     max_iter : int, optional
         The most outer steps to take; 1000 by default.
     tol : float, default=1e-6
-        Stop when the projected hypergradient has at most this Euclidean norm.
+        If given, stop when the projected hypergradient has at most this Euclidean
+        norm, which depends on the units of x and of the objective. If left out, stop
+        when x is at a stationary point to about eight digits, or as many as rounding
+        allows, whatever those units.
     callback : callable, optional
         Called after each step, as in SciPy: with a `Result` if its only parameter
         is named ``intermediate_result``, and else with x. It may raise
@@ -103,11 +122,12 @@ def minimize(
     method, escape = get_backend(backend), get_escape(escape)
     if problem.is_minimax:
         method = Envelope(method.inner_solver)
-    optimizer = get_optimizer(optimizer, method)
+    problem, optimizer = problem.for_run(), get_optimizer(optimizer, method)
     for part, y in zip(problem.parts, ys, strict=True):
         method.check(part, x, y)
     box = Box.from_bounds(bounds, x.shape)
-    run = Run(problem, method, ys, box, tol, make_rng(random_state))
+    rng, is_given = make_rng(random_state), tol is not _DEFAULT_TOL
+    run = Run(problem, method, ys, box, float(tol), rng, is_tol_given=is_given)
     log = _Log(run, callback)
     best = run.restart(
         x, math.inf if optimizer.compares_values and max_iter != 0 else 0
@@ -115,6 +135,7 @@ def minimize(
     steps, trial = _steps(run, optimizer, escape, best), best
     budget = _DEFAULT_MAX_ITER if max_iter is None else max_iter
     while True:
+        run.note(trial)
         try:
             log.add(trial)
         except StopIteration:
@@ -143,6 +164,7 @@ def _steps(
         moved = escape.leave(run, optimizer, outcome.trial)
         if moved is None:
             break
+        run.stationarity.restart()
         yield moved
         after = yield from optimizer.descend(run, moved)
         if not escape.has_escaped(run, outcome.trial, after.trial):
@@ -186,11 +208,14 @@ class _Log:
 
     def result(self, outcome: Outcome) -> Result:
         trial, status = outcome
-        is_exact = all(part.converged for part in trial.estimates)
-        if status in {"converged", "course", "stalled"} and not is_exact:
+        if status in {"converged", "course", "stalled"} and not trial.is_converged:
             status = "inner"
-        at_bound = self._run.box.side(trial.x)
         message = _MESSAGES[status]
+        if status in {"converged", "stalled"} and not self._run.problem.is_resolved:
+            status, message = "inner", _UNRESOLVED
+        elif status == "converged" and not self._run.is_confirmed(trial):
+            status, message = "inner", _BIASED
+        at_bound = self._run.box.side(trial.x)
         if status == "max_iter" and trial.is_sampled:
             message += " On mini-batches, tol cannot be verified."
         if at_bound.any():

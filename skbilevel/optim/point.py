@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.optim.arrays import Array, dot, magnitude
+from skbilevel.optim.arrays import EPS, Array, dot, magnitude, norm
 
-# Near the cube root of the machine precision, central differences err least.
-_DIFFERENCE_STEP = 1e-5
+# No error of y can be measured below this many times its resolution.
+_LEAST_ERROR = 30
+
+
+class NotFiniteError(ValueError):
+    """A function was NaN or infinite. A line search answers this by stepping back."""
 
 
 class NotConvexError(ValueError):
@@ -53,6 +57,25 @@ class Blocks(NamedTuple):
     cross: Array
 
 
+class Scale(NamedTuple):
+    """Two distances in y, between which a finite difference must find its step."""
+
+    #: Over this one the Hessian changes by about itself; it is the unit of errors.
+    length: float
+    #: A change of y below this one is lost to rounding.
+    resolution: float
+
+    @property
+    def rounding(self) -> float:
+        """The relative error that rounding alone makes."""
+        return self.resolution / self.length
+
+    @property
+    def central_step(self) -> float:
+        """The step at which a central difference errs least."""
+        return float(self.length * self.rounding ** (1 / 3))
+
+
 class Preconditioner:
     """A positive definite approximation of the Hessian in y; here, the identity."""
 
@@ -60,6 +83,8 @@ class Preconditioner:
     cost: float = float("inf")
     #: The step that suits it, if it has the Hessian's scale.
     natural_step: float | None = None
+    #: Its least eigenvalue, which turns a decrement into a distance.
+    least_curvature = 1.0
 
     @property
     def nbytes(self) -> int:
@@ -103,6 +128,20 @@ class Point(ABC):
     def moved(self, direction: Direction, length: float) -> Point:
         """Return the same function at ``y + length * direction``."""
 
+    @property
+    def scale(self) -> Scale | None:
+        """What has been measured of the units of y; None if values set the unit."""
+        return None
+
+    @property
+    def length(self) -> float:
+        """The distance against which a change of y counts as small."""
+        return magnitude(self.y) if self.scale is None else self.scale.length
+
+    def least_error(self, default: float) -> float:
+        """Return the relative error at which rounding stops gradient steps."""
+        return default if self.scale is None else _LEAST_ERROR * self.scale.rounding
+
     def prefetch(self) -> None:  # noqa: B027
         """Say that the gradient will be needed, so that it can come with others."""
 
@@ -135,8 +174,8 @@ class Point(ABC):
     def blocks(self) -> Blocks:
         """Return the second derivatives as matrices."""
         units = np.eye(self.y.size).reshape(-1, *self.y.shape)
-        hessian = np.array([self.hvp(unit).ravel() for unit in units])
-        cross = np.array([self.cross(unit).ravel() for unit in units])
+        products = [(self.hvp(u).ravel(), self.cross(u).ravel()) for u in units]
+        hessian, cross = (np.array(each) for each in zip(*products, strict=True))
         return Blocks((hessian + hessian.T)[None] / 2, cross[None])
 
     def preconditioner(
@@ -148,16 +187,16 @@ class Point(ABC):
         """
         return previous or Preconditioner()
 
-    def decrement_scale(self, step: float) -> float:
-        """Return the Newton decrement that counts as a relative error of 1.
+    def decrement_scale(self, preconditioner: Preconditioner) -> float:
+        """Return the decrement under `preconditioner` that is a relative error of 1."""
+        return self.length**2 * preconditioner.least_curvature
 
-        `step` is the inverse of the least curvature that is known.
-        """
-        return magnitude(self.y) ** 2 / step
+    def displacement(self, gradient: Array, ascent: Array, step: float) -> float:
+        """Return the relative size of a step along `gradient`, scaled to `ascent`."""
+        return step * norm(ascent) / self.length
 
     def _central_points(self, vector: Array) -> tuple[Point, Point, float]:
-        length = (
-            _DIFFERENCE_STEP * magnitude(self.y) / (dot(vector, vector) ** 0.5 or 1.0)
-        )
+        scale = self.scale or Scale(self.length, EPS * self.length)
+        length = scale.central_step / (norm(vector) or 1.0)
         direction = self.direction(vector)
         return self.moved(direction, length), self.moved(direction, -length), 2 * length

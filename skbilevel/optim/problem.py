@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from skbilevel.optim.arrays import Array
+from skbilevel.optim.arrays import EPS, Array
 from skbilevel.optim.point import Point
 
 T = TypeVar("T")
@@ -25,7 +25,7 @@ class Accuracy(NamedTuple):
 
 # Nothing is known of a general problem's conditioning, so it is solved nearly as far as
 # float64 allows. The adjoint's error does not enter the value, and may be greater.
-_FULL_ACCURACY = Accuracy(inner=1e-12, adjoint=1e-10)
+_FULL_ACCURACY = Accuracy(inner=1e-14, adjoint=1e-10)
 # Smaller batches save little, since the overhead of a call then outweighs its rows.
 _FIRST_BATCH = 256
 
@@ -92,6 +92,22 @@ class Problem(ABC):
     max_step: float = float("inf")
     #: Whether the upper function is minus the lower one.
     is_minimax: bool = False
+    #: Whether x and the objective are in units that `scale` and `max_step` describe.
+    has_known_units: bool = False
+
+    def for_run(self) -> Problem:
+        """Return the problem with any state that belongs to one run."""
+        return self
+
+    @property
+    def epsilon(self) -> float:
+        """The machine precision of its functions, as far as it is known."""
+        return EPS
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether rounding leaves y enough digits, where it was last measured."""
+        return True
 
     @property
     def has_kinks(self) -> bool:

@@ -26,7 +26,7 @@ class Result:
         ``"converged"``, ``"course"`` (a search found no reason to move the
         weights and took no step, which counts as success), ``"max_iter"``,
         ``"stalled"`` (no step lowers the objective), ``"inner"`` (an inner solve fell
-        short),
+        short, or the backend's constants bias its hypergradient),
         ``"epoch"`` (the paper's rule ended `Accelerated` early), ``"stopped"`` (by the
         callback), or ``"running"``.
     message : str

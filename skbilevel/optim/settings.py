@@ -81,6 +81,14 @@ def at_step(schedule: Schedule, count: int) -> float:
     return schedule(count) if callable(schedule) else schedule
 
 
+def count_at(name: str, count: int | Callable[[int], int] | None, index: int) -> int:
+    """Return a count that may be a function of an index, and 0 for None."""
+    if not callable(count):
+        return count or 0
+    check_count(f"{name}({index})", value := count(index), optional=False)
+    return value
+
+
 def check_together(settings: object, *names: str) -> None:
     """Refuse settings of which only some are given."""
     missing = [name for name in names if getattr(settings, name) is None]

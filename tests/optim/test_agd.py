@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skbilevel import AGD, BilevelProblem
-from skbilevel.optim.agd import Geometry
+from skbilevel.optim.adaptive import Geometry
 from tests.optim.quadratic import Quadratic
 
 
 def solve(solver, lower, x, y, tol=1e-10):
-    start = BilevelProblem(lower, lower).lower_at(x, y, Counter())
+    start = BilevelProblem(lower, lower).parts[0].lower_at(x, y, Counter())
     return solver.solve(start, Geometry(), tol)
 
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from skbilevel.optim.agd import AGD, Geometry
+from skbilevel.optim.adaptive import Geometry
+from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import (
     Adjoint,
@@ -75,6 +76,7 @@ class AID(Backend):
             preconditioner,
             tol=tol,
             max_iter=self.cg_steps or self.inner.max_iter,
+            keeps_start=bool(self.cg_steps),
         )
         geometry = inner.geometry._replace(preconditioner=adjoint.preconditioner)
         estimate = Estimate(

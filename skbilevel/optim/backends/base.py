@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple, TypeVar, cast
 
 from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array, dot, norm
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Estimate, Oracle, Part
-from skbilevel.optim.settings import Settings
+from skbilevel.optim.settings import Settings, count_at
 
 State = TypeVar("State")
 
@@ -60,6 +60,34 @@ class Backend(Settings, ABC):
         return None
 
     @property
+    def _settings(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(cast(Any, self))}
+
+    @property
+    def may_be_biased(self) -> bool:
+        """Whether it has been given constants, which may cut its solves short."""
+        for value in self._settings.values():
+            if isinstance(value, AGD):
+                is_given = value.n_steps is not None
+            elif isinstance(value, Backend):
+                is_given = value.may_be_biased
+            else:
+                is_given = value is not None
+            if is_given:
+                return True
+        return False
+
+    def at_iterate(self, iterate: int) -> Backend:
+        """Return the backend with the numbers of inner steps of one outer iterate."""
+        changes: dict[str, Any] = {}
+        for name, value in self._settings.items():
+            if isinstance(value, AGD) and callable(value.n_steps):
+                changes[name] = value.at_iterate(iterate)
+            elif name == "inner_steps" and callable(value):
+                changes[name] = count_at(name, value, iterate)
+        return replace(cast(Any, self), **changes) if changes else self
+
+    @property
     def inner_solver(self) -> AGD:
         """The solver for a minimax problem."""
         return getattr(self, "inner", AGD())
@@ -87,7 +115,9 @@ def with_newton_correction(
         correction = dot(adjoint.vector, adjoint.lower.gradient)
         curvature = dot(adjoint.vector, adjoint.upper.gradient)
         is_small = abs(correction) <= allowed * abs(estimate.value)
-        if x.size == 1:
+        if adjoint.lower.scale is not None:  # it is at the rounding of y already
+            is_small = estimate.converged
+        elif x.size == 1:
             is_small &= abs(correction) <= max(
                 _MAX_SCALAR_CORRECTION * abs(estimate.value),
                 _SLOPE_SHARE * norm(estimate.gradient),

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from skbilevel.optim.agd import AGD, Geometry
+from skbilevel.optim.adaptive import Geometry
+from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.point import NotConvexError

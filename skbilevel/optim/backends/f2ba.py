@@ -9,15 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.optim.agd import AGD, Geometry, Solution, solve_in_lockstep
-from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.adaptive import Geometry
+from skbilevel.optim.agd import AGD, Solution, solve_in_lockstep
+from skbilevel.optim.arrays import Array, dot, norm
 from skbilevel.optim.backends.base import (
     Adjoint,
     Backend,
     check_solver,
     with_newton_correction,
 )
-from skbilevel.optim.point import Direction, NotConvexError, Point, Preconditioner
+from skbilevel.optim.point import (
+    Direction,
+    NotConvexError,
+    Point,
+    Preconditioner,
+    Scale,
+)
 from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.optim.settings import check_number
 
@@ -29,6 +36,10 @@ _LEAST_TOLERANCE = 1e-15
 # Curvatures are measured over this relative change of y: short enough to be local, and
 # long enough for the slopes to differ by more than rounding.
 _DIFFERENCE_STEP = 1e-4
+# Where the rounding has been measured, that change is this many times its root.
+_DIFFERENCE_FACTOR = 30
+# The last shift is no start if it is this many times longer than the next will be.
+_STALE_SHIFT = 100
 
 
 class _State(NamedTuple):
@@ -144,12 +155,15 @@ class F2BA(Backend):
         )
         lower, upper = inner.point, oracle.upper(x, inner.point.y)
         displacement, curvature = _measure_upper(inner, upper)
-        multiplier = (
-            self.multiplier or max(displacement, curvature) / _SEPARATION or 1.0
-        )
+        multiplier, is_linearized = self.multiplier, False
+        if multiplier is None:
+            multiplier, is_linearized = _multiplier(lower, displacement, curvature)
         tol = max(oracle.accuracy.adjoint * displacement / multiplier, _LEAST_TOLERANCE)
-        corrected = _Penalized(lower, upper, multiplier, lower.gradient)
-        start = corrected.moved(corrected.direction(state.shift), 1 / multiplier)
+        pulling = _Linearized(upper, upper.y) if is_linearized else upper
+        start = _Penalized(lower, pulling, multiplier, lower.gradient)
+        reach = _STALE_SHIFT * displacement * lower.length
+        if lower.scale is None or norm(state.shift) <= reach:
+            start = start.moved(start.direction(state.shift), 1 / multiplier)
         solver = self.penalized or self.inner
         return _Pair(
             inner,
@@ -172,17 +186,31 @@ def _solve_penalized(
         ) from error
 
 
+def _multiplier(
+    lower: Point, displacement: float, curvature: float
+) -> tuple[float, bool]:
+    """Return the default multiplier, and whether to leave out `upper`'s curvature."""
+    rounding = 0.0 if lower.scale is None else lower.scale.rounding
+    multiplier = max(displacement, curvature) / _SEPARATION or 1.0
+    if rounding <= _SEPARATION * displacement / multiplier or not displacement:
+        return multiplier, False
+    # Rounding would exceed the bias. Without that curvature, the two can be balanced.
+    return displacement / max(_SEPARATION, math.sqrt(rounding)), True
+
+
 def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
     """Return how far `upper` displaces y, and its curvature relative to `lower`'s."""
     lower = inner.point
     preconditioner = inner.geometry.preconditioner or Preconditioner()
     step = inner.geometry.inverse_curvature or 1.0
     vector = preconditioner.solve(upper.gradient)
-    size = dot(vector, upper.gradient)
-    if size <= 0:
+    if dot(vector, upper.gradient) <= 0:
         return 0.0, 0.0
-    displacement = math.sqrt(size * step / lower.decrement_scale(step))
-    length = _DIFFERENCE_STEP * step / (displacement or 1.0)
+    displacement = lower.displacement(upper.gradient, vector, step)
+    change = _DIFFERENCE_STEP
+    if lower.scale is not None:
+        change = _DIFFERENCE_FACTOR * math.sqrt(lower.scale.rounding)
+    length = change * step / (displacement or 1.0)
 
     directions = [point.direction(vector) for point in (lower, upper)]
     moved = lower.moved(directions[0], length), upper.moved(directions[1], length)
@@ -193,6 +221,28 @@ def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
     if lower_curvature <= 0:
         raise NotConvexError
     return displacement, abs(upper_curvature) / lower_curvature
+
+
+class _Linearized(Point):
+    """The tangent of a function at one of its points."""
+
+    def __init__(self, origin: Point, y: Array) -> None:
+        self._origin, self.y = origin, y
+
+    @property
+    def value(self) -> float:
+        return self._origin.value + dot(self.gradient, self.y - self._origin.y)
+
+    @property
+    def gradient(self) -> Array:
+        return self._origin.gradient
+
+    @property
+    def grad_x(self) -> Array:
+        return self._origin.grad_x
+
+    def moved(self, direction: Direction, length: float) -> Point:
+        return _Linearized(self._origin, self.y + length * direction.vector)
 
 
 class _Penalized(Point):
@@ -252,8 +302,12 @@ class _Penalized(Point):
     ) -> Preconditioner:
         return self._lower.preconditioner(previous, fresh=fresh)
 
-    def decrement_scale(self, step: float) -> float:
-        return self._lower.decrement_scale(step)
+    @property
+    def scale(self) -> Scale | None:
+        return self._lower.scale
+
+    def decrement_scale(self, preconditioner: Preconditioner) -> float:
+        return self._lower.decrement_scale(preconditioner)
 
 
 def _halves(direction: Direction) -> tuple[Direction, Direction]:

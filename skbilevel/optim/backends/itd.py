@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.aid import AID
 from skbilevel.optim.backends.base import Backend
-from skbilevel.optim.descent import backtracking_step, relative_error, stable_step
+from skbilevel.optim.descent import backtracking_step, stable_step
 from skbilevel.optim.point import NotConvexError, Preconditioner
 from skbilevel.optim.problem import Estimate, Oracle
-from skbilevel.optim.settings import check_count, check_number
+from skbilevel.optim.settings import check_count, check_number, count_at
 
 # The path starts short, since a good preconditioner needs few steps, and doubles up to
 # a length at which the time of a solve is better spent on another backend.
@@ -55,16 +56,17 @@ class ITD(Backend):
     ----------
     inner_step : float, optional
         A fixed step size, with no preconditioner. Needs `inner_steps`.
-    inner_steps : int, optional
-        A fixed number of steps.
+    inner_steps : int or callable, optional
+        A fixed number of steps, or a function of the outer iterate's number.
     """
 
     inner_step: float | None = None
-    inner_steps: int | None = None
+    inner_steps: int | Callable[[int], int] | None = None
 
     def __post_init__(self) -> None:
         check_number("inner_step", self.inner_step)
-        check_count("inner_steps", self.inner_steps)
+        if not callable(self.inner_steps):
+            check_count("inner_steps", self.inner_steps)
         if self.inner_step and not self.inner_steps:
             raise ValueError("ITD with a fixed inner_step needs inner_steps too.")
 
@@ -75,12 +77,12 @@ class ITD(Backend):
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
     ) -> Estimate:
         n_steps, preconditioner = state or _State(_FIRST_STEPS, Preconditioner())
-        if self.inner_steps:
+        if fixed := count_at("inner_steps", self.inner_steps, 0):
             if not self.inner_step:
                 preconditioner = oracle.lower(x, y).preconditioner(
                     preconditioner, fresh=True
                 )
-            path = self._unroll(oracle, x, y, preconditioner, self.inner_steps)
+            path = self._unroll(oracle, x, y, preconditioner, fixed)
             estimate, _ = _reverse(oracle, x, path, preconditioner)
             return estimate._replace(
                 converged=path.error <= _FIXED_STEPS_TOL,
@@ -88,14 +90,14 @@ class ITD(Backend):
             )
         max_steps = max(min(_MAX_STEPS, _MAX_PATH // y.size), _FIRST_STEPS)
         damping, least = 1.0, math.inf
-        inner_tol = max(oracle.accuracy.inner / _EXTRA_ACCURACY, _LEAST_INNER_TOL)
+        inner_tol = oracle.accuracy.inner / _EXTRA_ACCURACY
         adjoint_tol = max(oracle.accuracy.adjoint, _LEAST_ADJOINT_TOL)
         for _ in range(_MAX_ROUNDS):
             preconditioner = oracle.lower(x, y).preconditioner(
                 preconditioner, fresh=True
             )
             path = self._unroll(oracle, x, y, preconditioner, n_steps, damping)
-            is_solved = path.error <= inner_tol
+            is_solved = path.error <= max(inner_tol, path.least_error)
             y, is_last = path.end, n_steps == max_steps
             if (
                 not is_solved
@@ -127,18 +129,19 @@ class ITD(Backend):
     ) -> _Path:
         point = oracle.lower(x, y)
         step = self.inner_step or damping * stable_step(point, preconditioner)
-        steps, errors = [], []
+        steps, errors, rounding = [], [], max(_ROUNDING, point.least_error(0.0))
         for count in range(n_steps):
             y, ascent = point.y, preconditioner.solve(point.gradient)
             if count in {0, n_steps - 1}:
-                errors.append(relative_error(point, ascent, step))
+                errors.append(point.displacement(point.gradient, ascent, step))
             if self.inner_step:
                 point, taken = point.moved(point.direction(ascent), -step), step
             else:
                 point, taken = backtracking_step(point, ascent, step)
             # A step that rounding shortened would drop its share of the derivative.
-            steps.append((y, step if errors[-1] < _ROUNDING else taken))
-        return _Path(steps, point.y, errors[0], errors[-1])
+            steps.append((y, step if errors[-1] < rounding else taken))
+        least = point.least_error(_LEAST_INNER_TOL)
+        return _Path(steps, point.y, errors[0], errors[-1], least)
 
 
 class _Path(NamedTuple):
@@ -147,6 +150,8 @@ class _Path(NamedTuple):
     end: Array
     first_error: float
     error: float
+    #: The error that rounding leaves.
+    least_error: float
 
 
 def _reverse(

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve
 
-from skbilevel.optim.arrays import Array
+from skbilevel.optim.adaptive import Geometry
+from skbilevel.optim.agd import AGD
+from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.sampled import SampledBackend
-from skbilevel.optim.descent import backtracking_step, relative_error
-from skbilevel.optim.point import Blocks, NotConvexError, Point
+from skbilevel.optim.descent import backtracking_step
+from skbilevel.optim.factor import HessianFactor, cholesky
+from skbilevel.optim.point import Blocks, NotFiniteError, Point
 from skbilevel.optim.problem import Estimate, Oracle, Part
 from skbilevel.optim.settings import (
     Schedule,
@@ -28,11 +31,6 @@ _MAX_CROSS = 2**25
 # With one inner step per outer step, y counts as caught up at this relative error. It
 # is about the root of the machine precision, where the line search loses the values.
 _LEAST_TOLERANCE = 1e-8
-# The shares of the diagonal that are added in turn until a factorisation succeeds. The
-# first is of the order of rounding. If the last fails, the Hessian is indefinite.
-_JITTERS = (1e-13, 1e-9, 1e-5)
-# A zero on the diagonal gets the jitter of an entry of this share of the greatest.
-_MIN_DIAGONAL = 1e-7
 # An estimate has collapsed if some curvature shrank by this factor in one step. Noise
 # in the batch is then the likely cause, and a Newton step would be far too long.
 _COLLAPSE = 10
@@ -42,7 +40,7 @@ class _State(NamedTuple):
     step: int
     x: Array
     blocks: Blocks
-    factor: Array
+    factor: HessianFactor
     #: The next y but for the correction, which has to wait for the next x.
     descended: Array
 
@@ -61,13 +59,14 @@ class STABLE(SampledBackend):
         The rows in a batch. By default batches grow from 256 rows to all of them.
     inner_step : float or callable, optional
         The paper's beta, or a function of the step's number. By default the step
-        is a damped Newton step in the estimated Hessian, from a solved start.
+        is a damped Newton step in the estimated Hessian, from a solved start. Once
+        a batch holds all the rows, the default solves for y at every step.
     forgetting : float or callable, optional
         The paper's tau. By default it is the batch's share of the rows, and the
         first estimates use all of them.
     min_curvature : float, optional
         The paper's mu: the Hessian estimate's eigenvalues are raised to it. By
-        default an estimate that loses most of its curvature is computed afresh.
+        default an estimate that loses most of its curvature is replaced.
     max_cross_norm : float, optional
         The paper's C: the cross block's singular values are cut to it.
     """
@@ -100,11 +99,13 @@ class STABLE(SampledBackend):
     ) -> Estimate:
         count = state.step + 1 if state else 0
         size, share = self._batch(oracle, count)
-        previous_y = y
+        previous_y, is_solved, converged = y, not (size or self.inner_step), True
         if state is not None:  # the last term of (8b)
             gradient_change = state.blocks.cross @ (x - state.x).ravel()
-            y = state.descended - _solve(state.factor, gradient_change).reshape(y.shape)
-        elif self.inner_step is None:
+            y = state.descended - state.factor.solve(gradient_change).reshape(y.shape)
+        if is_solved:
+            y, converged = _catch_up(oracle, x, (y, previous_y), state)
+        elif state is None and self.inner_step is None:
             y = self._warm_up(oracle, x, y)
         batch = oracle.sample(size)
         lower = batch.lower(x, y)
@@ -114,26 +115,39 @@ class STABLE(SampledBackend):
             kept = 1 - (at_step(self.forgetting, count) if self.forgetting else share)
             blocks = _recur(state, batch.lower(state.x, previous_y), lower, kept)
             if size and not self.min_curvature and _has_collapsed(blocks, state.blocks):
-                blocks = oracle.lower(x, y).blocks()
+                blocks = self._replacement(oracle, lower, x, state)
         blocks = self._project(blocks)
-        factor = _factorize(blocks.hessian)
+        factor = HessianFactor(blocks.hessian)
         upper = oracle.sample(size).upper(x, y)
-        response = np.tensordot(_solve(factor, upper.gradient), blocks.cross, axes=2)
-        newton = _solve(factor, lower.gradient).reshape(y.shape)
-        if self.inner_step is None:
-            descended = backtracking_step(lower, newton, share)[0].y
-        else:
+        adjoint = factor.solve(upper.gradient).reshape(blocks.cross.shape[:2])
+        response = np.tensordot(adjoint, blocks.cross, axes=2)
+        newton, descended = factor.solve(lower.gradient), y
+        if self.inner_step is not None:
             descended = y - at_step(self.inner_step, count) * lower.gradient
-        error = relative_error(lower, newton, 1.0)
+        elif size:
+            descended = backtracking_step(lower, newton, share)[0].y
+        is_lagging = not (size or is_solved) and (
+            lower.displacement(lower.gradient, newton, 1.0)
+            > max(oracle.accuracy.inner, _LEAST_TOLERANCE, lower.least_error(0.0))
+        )
         return Estimate(
-            value=upper.value,
+            value=upper.value - is_solved * dot(newton, upper.gradient),
             gradient=upper.grad_x - response.reshape(x.shape),  # (8a)
-            y=y,
-            converged=True,
+            y=y - is_solved * newton,
+            converged=converged,
             state=_State(count, x, blocks, factor, descended),
             is_sampled=size is not None,
-            is_lagging=error > max(oracle.accuracy.inner, _LEAST_TOLERANCE),
+            is_lagging=is_lagging,
         )
+
+    def _replacement(
+        self, oracle: Oracle, now: Point, x: Array, state: _State
+    ) -> Blocks:
+        """Return blocks in place of collapsed ones, from no more than a fixed batch."""
+        if self.batch_size is None:
+            return oracle.lower(x, now.y).blocks()
+        pairs = zip(state.blocks, now.blocks(), strict=True)
+        return Blocks(*((running + new) / 2 for running, new in pairs))
 
     def _project(self, blocks: Blocks) -> Blocks:
         """Apply the projections of (9a) and (9b)."""
@@ -156,27 +170,21 @@ def _recur(state: _State, before: Point, now: Point, kept: float) -> Blocks:
     return Blocks(*(kept * (running - old) + new for running, old, new in terms))
 
 
-def _cholesky(matrices: Array, slack: float = _JITTERS[0]) -> Array | None:
-    diagonal = np.abs(np.einsum("bii->bi", matrices))
-    jitter = slack * (diagonal + _MIN_DIAGONAL * diagonal.max(axis=1, keepdims=True))
-    try:
-        return np.linalg.cholesky(matrices + jitter[:, None] * np.eye(len(jitter.T)))
-    except np.linalg.LinAlgError:
-        return None
-
-
 def _has_collapsed(blocks: Blocks, previous: Blocks) -> bool:
-    return _cholesky(blocks.hessian - previous.hessian / _COLLAPSE) is None
+    return cholesky(blocks.hessian - previous.hessian / _COLLAPSE) is None
 
 
-def _factorize(hessian: Array) -> Array:
-    # Rounding can make a nearly singular Hessian slightly indefinite.
-    for slack in _JITTERS:
-        if (factor := _cholesky(hessian, slack)) is not None:
-            return factor
-    raise NotConvexError
+def _catch_up(
+    oracle: Oracle, x: Array, starts: tuple[Array, Array], state: _State | None
+) -> tuple[Array, bool]:
+    """Solve for y from the predicted one, or from the last if that is better.
 
-
-def _solve(factor: Array, vector: Array) -> Array:
-    pairs = zip(factor, vector.reshape(len(factor), -1), strict=True)
-    return np.array([cho_solve((f.T, False), v, check_finite=False) for f, v in pairs])
+    One Newton step may not follow a long outer step, and the hypergradient at a y that
+    lags can lead x ever farther away.
+    """
+    start = oracle.lower(x, starts[1])
+    with suppress(NotFiniteError):
+        start = min(oracle.lower(x, starts[0]), start, key=lambda point: point.value)
+    geometry = Geometry(None if state is None else state.factor)
+    solution = AGD().solve(start, geometry, oracle.accuracy.inner)
+    return solution.point.y, solution.converged

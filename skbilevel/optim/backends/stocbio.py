@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.sampled import SampledBackend
-from skbilevel.optim.descent import backtracking_step, relative_error, stable_step
+from skbilevel.optim.descent import backtracking_step, stable_step
 from skbilevel.optim.point import NotConvexError, Preconditioner
 from skbilevel.optim.problem import Estimate, Oracle
-from skbilevel.optim.settings import check_count, check_number, check_together
+from skbilevel.optim.settings import check_count, check_number, check_together, count_at
 
 # The most inner steps per outer step. On batches they make one pass over the rows, or
 # less if that takes too many: y need not catch up with an x that is still moving.
@@ -35,6 +36,7 @@ _LEAST_SERIES_TOL = 1e-9
 _NEGLIGIBLE_CURVATURE = 1e-6
 # The series diverges once the step times a curvature reaches 2, and is slow near that.
 _MAX_STEP_CURVATURE = 1.9
+_BATCH_SIZES = ("upper_batch_size", "cross_batch_size", "hessian_batch_size")
 
 
 class _State(NamedTuple):
@@ -63,19 +65,37 @@ class StocBiO(SampledBackend):
     batch_size : int, optional
         The rows in a batch. By default batches grow from 256 rows to all of them.
     inner_step, inner_steps : float and int, optional
-        The paper's alpha and D. Give both or neither.
+        The paper's alpha and D. Give both or neither. D may be a function of the outer
+        iterate's number.
     neumann_step, neumann_terms : float and int, optional
         The paper's eta and Q. Give both or neither.
+    upper_batch_size, cross_batch_size : int, optional
+        The paper's D_f and D_g. Like the next, they need `batch_size`, which is their
+        default and then the paper's S.
+    hessian_batch_size : int or callable, optional
+        The size of the paper's B_j, or a function of j from 1 to Q. The series
+        multiplies by B_Q first.
     """
 
     inner_step: float | None = None
-    inner_steps: int | None = None
+    inner_steps: int | Callable[[int], int] | None = None
     neumann_step: float | None = None
     neumann_terms: int | None = None
+    upper_batch_size: int | None = None
+    cross_batch_size: int | None = None
+    hessian_batch_size: int | Callable[[int], int] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("batch_size", "inner_steps", "neumann_terms"):
+        for name in ("batch_size", "neumann_terms", *_BATCH_SIZES[:2]):
             check_count(name, getattr(self, name))
+        for name in ("inner_steps", "hessian_batch_size"):
+            if not callable(getattr(self, name)):
+                check_count(name, getattr(self, name))
+        for name in _BATCH_SIZES:
+            if getattr(self, name) is not None and self.batch_size is None:
+                raise ValueError(f"StocBiO with {name} needs batch_size too.")
+        if callable(self.hessian_batch_size) and self.neumann_terms is None:
+            raise ValueError("A function as hessian_batch_size needs neumann_terms.")
         for name in ("inner_step", "neumann_step"):
             check_number(name, getattr(self, name))
         check_together(self, "inner_step", "inner_steps")
@@ -90,21 +110,29 @@ class StocBiO(SampledBackend):
         size, share = self._batch(oracle, count)
         batching = _Batching(size, share, Preconditioner(), math.nan)
         if self.inner_step is None or self.neumann_step is None:
-            lower = oracle.lower(x, y)
-            preconditioner = lower.preconditioner(preconditioner, fresh=True)
+            # With a fixed batch size, only the first step reads all the rows.
+            is_fixed = bool(size and self.batch_size)
+            is_whole = state is None or not is_fixed
+            lower = oracle.sample(None if is_whole else size).lower(x, y)
+            preconditioner = lower.preconditioner(preconditioner, fresh=is_whole)
             # No batch curves more than all the rows do, divided by its share.
-            step = share * stable_step(lower, preconditioner)
+            damping = share if is_whole else max(share, 1 / _MAX_SAMPLED_STEPS)
+            step = damping * stable_step(lower, preconditioner)
             batching = _Batching(size, share, preconditioner, step)
         y, is_lagging = self._descend(oracle, x, y, batching)
-        upper = oracle.sample(size).upper(x, y)
+        upper = _draw(oracle, self.upper_batch_size or size).upper(x, y)
         adjoint, converged = self._neumann(oracle, x, y, upper.gradient, batching)
+        lower = _draw(oracle, self.cross_batch_size or size).lower(x, y)
+        sizes = (getattr(self, name) for name in _BATCH_SIZES)
+        n_rows = oracle.part.n_samples or 0
         return Estimate(
             value=upper.value,
-            gradient=upper.grad_x - oracle.sample(size).lower(x, y).cross(adjoint),
+            gradient=upper.grad_x - lower.cross(adjoint),
             y=y,
             converged=converged,
             state=_State(count + 1, preconditioner),
-            is_sampled=size is not None,
+            is_sampled=bool(size)
+            or any(s and (callable(s) or s < n_rows) for s in sizes),
             is_lagging=is_lagging,
         )
 
@@ -112,25 +140,26 @@ class StocBiO(SampledBackend):
         self, oracle: Oracle, x: Array, y: Array, batching: _Batching
     ) -> tuple[Array, bool]:
         """Return y after the inner steps, and whether it is short of the solution."""
-        tol = max(oracle.accuracy.inner, _LEAST_INNER_TOL)
         n_steps = _MAX_INNER_STEPS
         if batching.size:
             n_steps = min(math.ceil(1 / batching.share), _MAX_SAMPLED_STEPS)
-        for _ in range(self.inner_steps or n_steps):
+        is_lagging = True
+        for _ in range(count_at("inner_steps", self.inner_steps, 0) or n_steps):
             lower = oracle.sample(batching.size).lower(x, y)
-            ascent = (
-                lower.gradient
-                if self.inner_step
-                else batching.preconditioner.solve(lower.gradient)
-            )
-            error = relative_error(lower, ascent, self.inner_step or batching.step)
+            ascent, step = lower.gradient, self.inner_step or batching.step
+            if not self.inner_step:
+                ascent = batching.preconditioner.solve(ascent)
+            if not batching.size:
+                tol = max(oracle.accuracy.inner, lower.least_error(_LEAST_INNER_TOL))
+                tol = max(tol, _FIXED_STEPS_TOL) if self.inner_step else tol
+                is_lagging = lower.displacement(lower.gradient, ascent, step) > tol
             if self.inner_step:
-                y = y - self.inner_step * ascent
-            elif error > tol:
-                y = backtracking_step(lower, ascent, batching.step)[0].y
+                y = y - step * ascent
+            elif is_lagging:
+                y = backtracking_step(lower, ascent, step)[0].y
             else:
                 break
-        return y, error > (_FIXED_STEPS_TOL if self.inner_step else tol)
+        return y, is_lagging
 
     def _neumann(
         self, oracle: Oracle, x: Array, y: Array, residual: Array, batching: _Batching
@@ -145,17 +174,20 @@ class StocBiO(SampledBackend):
             n_terms, tol = _MAX_TERMS_GROWING_BATCH, _SAMPLED_SERIES_TOL
             if self.batch_size:
                 n_terms = _MAX_TERMS_FIXED_BATCH
-        whole = oracle.lower(x, y)
+        whole = None if batching.size else oracle.lower(x, y)
         total = term = step * preconditioner.solve(residual)
         first = dot(term, residual)
         goal = max(oracle.accuracy.adjoint, tol) ** 2 * first
-        for _ in range(self.neumann_terms or n_terms):
+        for j in range(self.neumann_terms or n_terms, 0, -1):
             if not self.neumann_terms and dot(term, residual) <= goal:
                 return total, True
-            lower = oracle.sample(batching.size).lower(x, y) if batching.size else whole
+            size = count_at("hessian_batch_size", self.hessian_batch_size, j)
+            lower = (not size and whole) or _draw(oracle, size or batching.size).lower(
+                x, y
+            )
             product = lower.hvp(term)
             curvature = dot(term, product)
-            if not batching.size and curvature < -_NEGLIGIBLE_CURVATURE * first:
+            if lower is whole and curvature < -_NEGLIGIBLE_CURVATURE * first:
                 raise NotConvexError
             is_unstable = curvature > _MAX_STEP_CURVATURE * dot(term, residual)
             if is_unstable and not self.neumann_step:
@@ -166,3 +198,8 @@ class StocBiO(SampledBackend):
             term = step * preconditioner.solve(residual)
             total = total + term
         return total, bool(self.neumann_terms or batching.size)
+
+
+def _draw(oracle: Oracle, size: int | None) -> Oracle:
+    """Return the oracle of a batch, or of all the rows if it would hold them."""
+    return oracle.sample(size if size and size < (oracle.part.n_samples or 0) else None)

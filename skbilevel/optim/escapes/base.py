@@ -6,8 +6,12 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array, norm
 from skbilevel.optim.optimizers.base import Optimizer
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
 from skbilevel.optim.settings import Settings
+from skbilevel.optim.trial import Trial
+
+# With no tol, a descent along this many times the last gradient is still no escape.
+_SLOPE_MARGIN = 10
 
 
 class Escape(Settings, ABC):
@@ -22,7 +26,10 @@ class Escape(Settings, ABC):
 
     def has_escaped(self, run: Run, before: Trial, after: Trial) -> bool:
         """Tell whether the descent ended lower than a slope of ``tol`` explains."""
-        slack = run.tol * run.problem.scale(before.value) * norm(after.x - before.x)
+        slope = run.tol * run.problem.scale(before.value)
+        if run.is_scale_free and before.is_settled:
+            slope = _SLOPE_MARGIN * norm(before.free_gradient)
+        slack = slope * norm(after.x - before.x)
         return after.value < before.value - slack - run.noise(before)
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from skbilevel.optim.arrays import Array, dot, magnitude, norm
 from skbilevel.optim.escapes.base import Escape, draw_from_ball
 from skbilevel.optim.optimizers.base import Optimizer
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
 from skbilevel.optim.settings import check_count, check_number, check_together
+from skbilevel.optim.trial import Trial
 
 # The share of `decrease` that the second-order term must reach: the constant of the
 # stopping test in algorithm 2 of Huang et al.

@@ -7,8 +7,9 @@ from functools import partial
 from skbilevel.optim.arrays import magnitude, norm
 from skbilevel.optim.escapes.base import Escape, draw_from_ball
 from skbilevel.optim.optimizers.base import Optimizer
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
 from skbilevel.optim.settings import check_count, check_number
+from skbilevel.optim.trial import Trial
 
 # Near a saddle the gradient is still small, so the optimizer must take this many steps
 # before it may stop again. More would be wasted at every true minimum.
@@ -54,7 +55,9 @@ class Perturb(Escape):
                 draw_from_ball, run.rng, run.box.low, self.radius
             )
 
-    def leave(self, run: Run, optimizer: Optimizer, here: Trial) -> Trial:
+    def leave(self, run: Run, optimizer: Optimizer, here: Trial) -> Trial | None:
+        if self.radius is not None and run.has_restarted:
+            return None  # Li's algorithm 2 perturbs at its restarts, and not at the end
         run.min_steps = (
             run.n_steps + 1 + (_DEFAULT_WAIT if self.wait is None else self.wait)
         )
@@ -66,4 +69,4 @@ class Perturb(Escape):
         noise = run.limit(length / norm(noise) * noise)
         # Reflect off the bounds, which would else undo the perturbation.
         noise[run.box.clip(here.x + noise) == here.x] *= -1
-        return run.evaluate(here.x + noise, here)
+        return run.step(here.x + noise, here)

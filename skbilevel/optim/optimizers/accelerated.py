@@ -7,8 +7,9 @@ import numpy as np
 from skbilevel.optim.arrays import Array, dot, norm
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.optimizers.step_size import AdaptiveStepSize
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
 from skbilevel.optim.settings import check_count, check_number, check_together
+from skbilevel.optim.trial import Trial
 
 # Nesterov's momentum is k / (k + 3). This is the least such constant that keeps the
 # accelerated rate on convex functions.
@@ -63,18 +64,27 @@ class Accelerated(Optimizer):
             extrapolated = x
             if self.restart_distance and epoch.distance() > self.restart_distance:
                 extrapolated = x = run.box.clip(x + run.restart_noise())
+                run.has_restarted = True
                 here, epoch = run.restart(x), _Epoch(self.epoch)
             elif epoch.length == self.epoch:
                 here = run.evaluate(epoch.average, here)
                 yield here
-                return Outcome(here, "converged" if run.meets_tol(here) else "epoch")
+                is_met = run.meets_tol(here) or (
+                    run.is_scale_free and run.is_near(here)
+                )
+                return Outcome(here, "converged" if is_met else "epoch")
             elif not self.epoch and dot(here.gradient, x - previous) > 0:
                 epoch = _Epoch(None)
             else:
                 damping = self.damping or _NESTEROV / (epoch.length + _NESTEROV)
                 momentum = (1 - damping) * (x - previous)
                 extrapolated = x + (momentum if self.step else run.limit(momentum))
-            here = run.evaluate(extrapolated, here)
+            if self.step:
+                here = run.evaluate(extrapolated, here)
+            else:
+                here = run.step(extrapolated, here)
+                if not np.array_equal(here.x, run.box.clip(extrapolated)):
+                    x, epoch = here.x, _Epoch(self.epoch)  # it had left the domain
             yield here
         return Outcome(here)
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from skbilevel.optim.arrays import dot
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
 from skbilevel.optim.settings import check_number
+from skbilevel.optim.trial import Trial
 
 # The bias correction divides by one minus a power of each decay, so those stay below 1.
 _MAX_DECAY = 0.999999
@@ -69,6 +70,6 @@ class Adam(Optimizer):
             square = self.memory * square + (1 - self.memory) * gradient**2
             root = np.sqrt(square / (1 - self.memory**count)) + self.epsilon
             change = rate / (1 - self.momentum**count) * mean / np.where(root, root, 1)
-            here = run.evaluate(here.x - change, here)
+            here = (run.evaluate if self.step else run.step)(here.x - change, here)
             yield here
         return Outcome(here)

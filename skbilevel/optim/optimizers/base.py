@@ -5,8 +5,9 @@ from collections.abc import Generator
 from typing import NamedTuple, TypeAlias
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
 from skbilevel.optim.settings import Settings
+from skbilevel.optim.trial import Trial
 
 
 class Outcome(NamedTuple):

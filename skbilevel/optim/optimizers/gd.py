@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.optimizers.step_size import AdaptiveStepSize
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
 from skbilevel.optim.settings import Schedule, at_step, check_schedule
+from skbilevel.optim.trial import Trial
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -29,10 +30,10 @@ class GradientDescent(Optimizer):
         step_size = AdaptiveStepSize(run, here)
         while not run.is_stationary(here):
             if self.step is None:
-                change = run.limit(step_size.step(here) * here.free_gradient)
+                here = step_size.advance(here)
             else:
                 change = at_step(self.step, run.n_steps) * here.gradient
-            here = run.evaluate(here.x - change, here)
+                here = run.evaluate(here.x - change, here)
             yield here
         return Outcome(here)
 

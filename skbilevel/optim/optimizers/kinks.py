@@ -11,7 +11,8 @@ import numpy as np
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.optimizers.scalar import Knot, ScalarSearch
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
+from skbilevel.optim.trial import Trial
 
 # Knots this close are not looked between, since a dip there would be slight.
 _RESOLUTION = 0.6

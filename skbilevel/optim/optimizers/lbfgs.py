@@ -10,13 +10,10 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array, dot, norm
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
 from skbilevel.optim.settings import check_count
+from skbilevel.optim.trial import Trial
 
-# When no step lowers the value, the run still counts as converged if the gradient is
-# within this factor of tol, or has shrunk to this share of the first one.
-_TOL_SLACK = 100
-_ENOUGH_REDUCTION = 1e-4
 # The step to try after the inner solves were tightened. The minimum is probably near.
 _RETRY_LENGTH = 0.1
 # With no curvature pairs a step is this many times the last, so that it crosses a flat
@@ -33,6 +30,10 @@ _ARMIJO = 1e-4
 _WOLFE = 0.9
 # Each trial costs a hypergradient. The last is at most 1/2048 of the first step.
 _MAX_TRIALS = 12
+# In unknown units, the first step may be too long by many orders of magnitude.
+_MAX_TRIALS_IN_UNKNOWN_UNITS = 24
+# The values' noise is taken for this many times the greatest that has been seen.
+_NOISE_MARGIN = 3
 # The usual safeguards on an interpolated step, as shares of the last one.
 _MIN_BACKTRACK = 0.1
 _MAX_BACKTRACK = 0.5
@@ -63,18 +64,21 @@ class LBFGS(Optimizer):
 
     def descend(self, run: Run, here: Trial) -> Steps:
         pairs: deque[tuple[Array, Array]] = deque(maxlen=self.memory)
-        first, values = norm(here.free_gradient), [here.value]
+        values = [here.value]
         precondition = partial(run.problem.precondition, here.value)
         curvature = run.problem.known_curvature(here.value)
         # The length of a step for which there are no curvature pairs.
-        length = (
-            norm(precondition(here.free_gradient)) / curvature if curvature else 1.0
-        )
+        length = max(1.0, math.sqrt(run.problem.epsilon) * norm(here.x))
+        if curvature:
+            length = norm(precondition(here.free_gradient)) / curvature
         while not run.is_stationary(here):
             free = ~run.box.is_blocked(here.x, here.gradient)
             step = _direction(here.free_gradient, free, pairs, length, precondition)
             step = run.limit(step)
+            noise = run.value_noise
             found, should_descend = _line_search(run, here, step)
+            if found is None and run.value_noise > noise:
+                continue
             if found is None and pairs:
                 pairs.clear()
                 continue
@@ -82,9 +86,7 @@ class LBFGS(Optimizer):
                 break
             if found is None:
                 # Rounding or a kink may end the descent a little short of tol.
-                scale = run.problem.scale(here.value)
-                near = max(_TOL_SLACK * run.tol * scale, _ENOUGH_REDUCTION * first)
-                is_short = should_descend or norm(here.free_gradient) > near
+                is_short = should_descend or not run.is_near(here)
                 if is_short and run.tighten():
                     here, length = run.evaluate(here.x, here), _RETRY_LENGTH
                     yield here
@@ -98,6 +100,8 @@ class LBFGS(Optimizer):
                 pairs.clear()
             here = found
             yield here
+            if (outcome := _end_in_unknown_units(run, here)) is not None:
+                return outcome
             values.append(here.value)
             gain = math.inf
             if len(values) > _STALL_WINDOW:
@@ -106,6 +110,18 @@ class LBFGS(Optimizer):
             if may_stop and run.problem.has_stalled(here.value, gain, run.tol):
                 break
         return Outcome(here)
+
+
+def _end_in_unknown_units(run: Run, here: Trial) -> Outcome | None:
+    """Return the outcome if the steps go on, but no longer gain anything."""
+    if run.problem.has_known_units or run.n_steps < run.min_steps:
+        return None
+    if run.is_scale_free and run.stationarity.is_on_tail(here):
+        return Outcome(here)
+    if run.stationarity.has_stalled:
+        is_near = run.meets_tol(here) or run.is_near(here)
+        return Outcome(here, "converged" if is_near else "stalled")
+    return None
 
 
 def _direction(
@@ -136,7 +152,10 @@ def _direction(
 def _line_search(run: Run, here: Trial, step: Array) -> tuple[Trial | None, bool]:
     """Backtrack to a lower point, or tell whether one should have been found."""
     noise, should_descend = run.noise(here), False
-    for _ in range(_MAX_TRIALS):
+    is_known = run.problem.has_known_units
+    # By how much each trial's value departs from what the slopes predict.
+    misfits: list[float] = []
+    for _ in range(_MAX_TRIALS if is_known else _MAX_TRIALS_IN_UNKNOWN_UNITS):
         x = run.box.clip(here.x + step)
         slope = dot(here.gradient, x - here.x)
         if slope >= 0:
@@ -146,12 +165,18 @@ def _line_search(run: Run, here: Trial, step: Array) -> tuple[Trial | None, bool
             continue
         if run.problem.has_kinks and -slope <= run.tol * run.problem.scale(here.value):
             break
-        trial = run.evaluate(x, here, run.slope_at(here) / _EXPECTED_REDUCTION)
+        trial = run.attempt(x, here, run.slope_at(here) / _EXPECTED_REDUCTION)
+        if trial is None:
+            step = step * _MIN_BACKTRACK
+            continue
         rise, end_slope = trial.value - here.value, dot(trial.gradient, x - here.x)
         # Where values are within their noise, slopes decide (Hager and Zhang).
         is_flatter = abs(end_slope) <= -_WOLFE * slope
         if rise <= _ARMIJO * slope or (rise <= noise and is_flatter):
             return trial, True
+        if not is_known and max(rise, -slope) <= noise and end_slope <= 0:
+            return trial, True  # the step may be far too short, and the next is longer
+        misfits.append(abs(rise - (slope + end_slope) / 2))
         if -slope <= noise and end_slope <= 0:
             break
         # The slopes promised a clear descent all the way, and the values deny it.
@@ -160,4 +185,8 @@ def _line_search(run: Run, here: Trial, step: Array) -> tuple[Trial | None, bool
         )
         to_minimum = slope / (2 * (slope - rise))  # of the interpolating parabola
         step = step * min(max(to_minimum, _MIN_BACKTRACK), _MAX_BACKTRACK)
+    # Unlike an error of the slopes, noise in the values does not shrink with the step.
+    measured = _NOISE_MARGIN * max(misfits[len(misfits) // 2 :], default=0.0)
+    if not is_known and measured > 2 * noise:
+        run.value_noise = measured
     return None, should_descend

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
+from skbilevel.optim.trial import Trial
 
 # A relative slope of tol leaves tol**2 / (2 * curvature) to gain. This factor on tol**2
 # stands for a relative curvature of 5e-4: a smaller factor spends steps on smaller

@@ -1,9 +1,11 @@
 """A step size for gradient steps that nobody has to choose."""
 
 import math
+from collections import deque
 
-from skbilevel.optim.arrays import magnitude, norm
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.arrays import dot, magnitude, norm
+from skbilevel.optim.run import Run
+from skbilevel.optim.trial import Trial
 
 # The first step serves to measure the curvature, so it covers only this share of the
 # expected distance. The second may be this many times as long, to make up for that.
@@ -12,6 +14,11 @@ _FIRST_GROWTH = 10.0
 # The share of the inverse local curvature that a step takes, about 1 / sqrt(2). That
 # curvature was measured along the last step, and may be greater along the next.
 _SAFETY = 0.7
+# The rule assumes convexity. Without it, a step may not lead above the greatest of this
+# many last values, and is shortened by this factor up to so many times.
+_N_VALUES = 10
+_BACKTRACK = 0.2
+_MAX_BACKTRACKS = 20
 
 
 class AdaptiveStepSize:
@@ -27,6 +34,23 @@ class AdaptiveStepSize:
         self._last: Trial | None = None
         self._step = self._squares = 0.0
         self._growth = _FIRST_GROWTH
+        self._run, self._values = run, deque[float](maxlen=_N_VALUES)
+
+    def advance(self, here: Trial) -> Trial:
+        """Take a gradient step, shortened if it would lead far uphill."""
+        run, step = self._run, self.step(here)
+        if not here.is_sampled:
+            self._values.append(here.value)
+        for _ in range(_MAX_BACKTRACKS):
+            trial = run.step(here.x - run.limit(step * here.free_gradient), here)
+            if here.is_sampled or run.problem.has_known_units:
+                break
+            # A rise along a falling slope is due to rounding, or to a lagging y.
+            is_uphill = dot(trial.gradient, trial.x - here.x) > 0
+            if not is_uphill or trial.value <= max(self._values) + run.noise(here):
+                break
+            step = self._step = _BACKTRACK * step
+        return trial
 
     def step(self, here: Trial) -> float:
         """Return the step size to use at the next point of the sequence."""

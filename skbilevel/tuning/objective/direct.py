@@ -13,7 +13,8 @@ import numpy as np
 
 from skbilevel.linear.direct.spectrum import TARGETS_PER_BLOCK, RidgePath, Spectrum
 from skbilevel.linear.losses import SquaredLoss
-from skbilevel.optim.agd import AGD, Geometry
+from skbilevel.optim.adaptive import Geometry
+from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.point import Point

@@ -11,7 +11,7 @@ from skbilevel.linear.gram_fit import GramDataFit
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective, ZeroDerivatives
 from skbilevel.linear.proximal.solver import solve_elastic_net
-from skbilevel.optim.agd import Geometry
+from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Estimate, Part

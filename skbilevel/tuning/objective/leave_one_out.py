@@ -14,7 +14,8 @@ from skbilevel.linear.direct.newton import one_newton_step
 from skbilevel.linear.direct.spectrum import MAX_DIRECT_SIDE, Spectrum, factorize
 from skbilevel.linear.losses import RowLoss
 from skbilevel.linear.objective import Objective
-from skbilevel.optim.agd import AGD, Geometry
+from skbilevel.optim.adaptive import Geometry
+from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.tuning.data.folds import Fold

@@ -47,6 +47,7 @@ class SearchProblem(Problem):
     """The mean held-out criterion plus the prior, as `minimize` takes it."""
 
     max_step = _MAX_STEP
+    has_known_units = True
 
     batches: Sequence[HeldOutPart]
     criterion: Criterion

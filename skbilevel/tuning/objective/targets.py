@@ -11,7 +11,8 @@ import numpy as np
 from skbilevel.linear.direct.spectrum import MAX_DIRECT_SIDE, Spectrum
 from skbilevel.linear.gram_fit import GRAM_ROUNDING
 from skbilevel.linear.losses import ConvexLoss, SquaredLoss
-from skbilevel.optim.agd import AGD, Geometry
+from skbilevel.optim.adaptive import Geometry
+from skbilevel.optim.agd import AGD
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.tuning.data.folds import Fold, held_out_weights

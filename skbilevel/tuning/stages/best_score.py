@@ -15,7 +15,8 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.optimizers.base import Optimizer, Steps
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
+from skbilevel.optim.trial import Trial
 from skbilevel.tuning.objective.base import Evaluation
 from skbilevel.tuning.objective.problem import SearchProblem
 

@@ -17,7 +17,8 @@ from skbilevel.optim.methods import get_optimizer
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.optimizers.scalar import ScalarSearch
 from skbilevel.optim.result import Result
-from skbilevel.optim.run import Run, Trial
+from skbilevel.optim.run import Run
+from skbilevel.optim.trial import Trial
 from skbilevel.tuning.objective.base import Coefs, Observer, Precision, UpperObjective
 from skbilevel.tuning.stages.best_score import BestScore, ScoreSource
 from skbilevel.tuning.stages.search_space import SearchSpace

@@ -15,7 +15,7 @@ from skbilevel.linear.laplace import WorkingModel, joint_columns
 from skbilevel.linear.marginal_likelihood import Hyperprior, MarginalLikelihood
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.regularizers import L2Regularizer
-from skbilevel.optim.agd import Geometry
+from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.result import Result
 from skbilevel.tuning.data.training_set import TrainingSet

@@ -20,7 +20,8 @@ from skbilevel.linear.preconditioners.wide import (
     WoodburyPreconditioner,
 )
 from skbilevel.linear.regularizers import L2Regularizer
-from skbilevel.optim.agd import AGD, Geometry
+from skbilevel.optim.adaptive import Geometry
+from skbilevel.optim.agd import AGD
 
 
 def data_fit_on(X, n_classes=None, n_models=1):
