@@ -15,6 +15,7 @@ from skbilevel.optim.point import (
     NotFiniteError,
     Point,
     Preconditioner,
+    Scale,
 )
 
 # Below this relative error, a lack of progress is put down to rounding. Where that has
@@ -31,6 +32,10 @@ _STALL_FACTOR = 1.5
 _STALL_STEPS = 10
 # Far above the measured rounding and with no preconditioner, it may rest for this many.
 _LONG_STALL_STEPS = 200
+# It has stalled too after this many steps in a row of under so many times the rounding
+# of y, which spoils their momentum, or as many that a Hessian's factor did not help.
+_ROUNDED_STEPS = 3
+_TINY_STEP = 10
 # The least curvature that earlier solves met counts for at most this factor below the
 # least that this one met, since they may have been in a flatter region.
 _MEMORY = 1e4
@@ -85,7 +90,7 @@ class Descent(ABC):
         self.inverse_curvature = (
             self.preconditioner.natural_step or geometry.inverse_curvature
         )
-        self.n_iter = 0
+        self.n_iter = self._n_tiny_steps = 0
         self._errors: list[float] = []  # since the preconditioner was last built
         self._wait = 1
         self._scale = self._longest = 0.0
@@ -122,6 +127,7 @@ class Descent(ABC):
         """Iterate, and return the relative error at the end, in any given `scale`."""
         first, least, least_at = 0.0, math.inf, self.n_iter
         self._scale, measured, rounding = scale, self.point, self.rounding
+        goal = _goal(tol, measured)
         while True:
             if is_rough and not self.preconditioner.allows_float32:
                 return math.inf
@@ -132,7 +138,7 @@ class Descent(ABC):
             first = first or decrement
             if decrement > _DIVERGENCE * max(first, 1.0):
                 raise NotConvexError
-            goal, error = self._goal(tol, measured), self._error(decrement)
+            error = self._error(decrement)
             # The scale can cost evaluations, so it is renewed only to confirm, and
             # where it was measured, as y moves away.
             is_due = measured.scale is not None and (
@@ -143,18 +149,24 @@ class Descent(ABC):
             if is_due and not scale and self.inverse_curvature is not None:
                 measured, rounding = self.point, self.rounding
                 self._scale = self.point.decrement_scale(self.preconditioner)
-                goal, error = self._goal(tol, measured), self._error(decrement)
+                goal, error = _goal(tol, measured), self._error(decrement)
             if error < least:
                 least, least_at = error, self.n_iter
-            patience = _STALL_FACTOR * least_at + self._stall_steps(error, measured)
-            is_stalled = self.n_iter > patience and error < rounding
+            is_stalled = error < rounding and self._has_stalled(
+                error, least_at, measured.scale
+            )
             if error <= goal or is_stalled or self.n_iter >= max_iter:
                 return error
             if self._is_slow(error, goal) and self._renew_preconditioner():
                 least = math.inf
                 self._scale = self._scale if measured.scale is None else 0.0
-            elif not self._advance(ascent, decrement, error, rounding):
+                continue
+            before = self.point.y
+            if not self._advance(ascent, decrement, error, rounding):
                 return error
+            if measured.scale is not None:
+                moved = norm(self.point.y - before) / measured.scale.resolution
+                self._n_tiny_steps = (self._n_tiny_steps + 1) * (moved < _TINY_STEP)
 
     def _error(self, decrement: float) -> float:
         """Return the relative error: of the value's root, or of y if it has a scale."""
@@ -163,17 +175,17 @@ class Descent(ABC):
         squared = decrement * self.inverse_curvature / self._scale
         return math.sqrt(squared * (self.inverse_curvature if self._is_by_y else 1))
 
-    def _goal(self, tol: float, measured: Point) -> float:
-        """Return `tol`, or the error at which the gradient is all rounding."""
-        if measured.scale is None or not (self.step and self.inverse_curvature):
-            return tol
-        floor = measured.scale.rounding * self.inverse_curvature / self.step
-        return max(tol, min(floor, _AMPLIFICATION * measured.scale.rounding))
-
-    def _stall_steps(self, error: float, measured: Point) -> int:
-        is_far = measured.scale and error > _AMPLIFICATION * measured.scale.rounding
-        is_slow = is_far and self.preconditioner.natural_step is None
-        return _LONG_STALL_STEPS if is_slow else _STALL_STEPS
+    def _has_stalled(self, error: float, least_at: int, scale: Scale | None) -> bool:
+        """Tell whether the error has stopped falling, since it was least."""
+        n_steps = _STALL_STEPS
+        if scale is not None:
+            if self._n_tiny_steps >= _ROUNDED_STEPS:
+                return True
+            if self.preconditioner.natural_step:
+                return self.n_iter > least_at + _ROUNDED_STEPS
+            if error > _AMPLIFICATION * scale.rounding:
+                n_steps = _LONG_STALL_STEPS
+        return self.n_iter > _STALL_FACTOR * least_at + n_steps
 
     def _is_slow(self, error: float, tol: float) -> bool:
         """Tell whether a new preconditioner would pay for itself at the recent rate."""
@@ -216,6 +228,10 @@ class Descent(ABC):
         """Take a step, if one can be found."""
 
 
+def _goal(tol: float, point: Point) -> float:
+    return tol if point.scale is None else max(tol, point.scale.rounding)
+
+
 class _LastStep(NamedTuple):
     """The last direction, with the gradient and the decrement that led to it."""
 
@@ -227,6 +243,8 @@ class _LastStep(NamedTuple):
 class ConjugateDescent(Descent):
     """Nonlinear conjugate gradients, by Polak and Ribiere's rule."""
 
+    _restart_at = 0
+
     def _restart(self) -> None:
         self._last_step: _LastStep | None = None
 
@@ -234,6 +252,11 @@ class ConjugateDescent(Descent):
         self, ascent: Array, decrement: float, error: float, rounding: float
     ) -> bool:
         gradient, slope = self.point.gradient, decrement
+        # Directions that have lost their conjugacy do not regain it. The waits double,
+        # because an ill-conditioned problem needs many more steps than variables.
+        if self.n_iter >= self._restart_at:
+            self._restart_at = max(2 * self.n_iter, 2 * ascent.size)
+            self._restart()
         vector, last = None, self._last_step
         if last is not None:
             momentum = (decrement - dot(ascent, last.gradient)) / last.decrement
@@ -244,7 +267,8 @@ class ConjugateDescent(Descent):
         if vector is None or slope < _SUFFICIENT_DESCENT * decrement:  # restart
             vector, slope = ascent, decrement
         direction = self.point.direction(vector)
-        line = Line(self.point, direction, slope, error, rounding)
+        is_quadratic = self._is_by_y and error < QUADRATIC
+        line = Line(self.point, direction, slope, error, rounding, is_quadratic)
         if (found := line.search(self._first_length(vector))) is None:
             return False
         self._last_step = _LastStep(direction, gradient, decrement)

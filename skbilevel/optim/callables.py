@@ -33,8 +33,6 @@ Level: TypeAlias = Callable[[Array, Array], tuple[ArrayLike, ArrayLike, ArrayLik
 Product: TypeAlias = Callable[[Array, Array, Array], ArrayLike]
 #: Maps (x, y) to the second derivatives in y twice, and in y and x.
 Hessian: TypeAlias = Callable[[Array, Array], tuple[ArrayLike, ArrayLike]]
-# Where y's rounding is a greater share of its length, derivatives lose too many digits.
-_MAX_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -137,8 +135,7 @@ class _Running(Problem, Part):
 
     @property
     def is_resolved(self) -> bool:
-        scale = self.units.scale
-        return scale is None or scale.rounding <= max(_MAX_ROUNDING, self.epsilon**0.5)
+        return self.units.is_resolved
 
     @property
     def n_samples(self) -> int | None:
@@ -250,6 +247,9 @@ class _CallablePoint(Point):
 
 class _LowerPoint(_CallablePoint):
     """Has second derivatives too: the user's, or else from differences."""
+
+    # With no preconditioner, conjugate directions are worth a nearly exact line search.
+    line_tolerance = 1e-3
 
     _last: tuple[Array, tuple[Point, Point, float]] | None = None
 

@@ -28,6 +28,7 @@ class HessianFactor(Preconditioner):
 
     def __init__(self, hessian: Array) -> None:
         self.cost = 1 + hessian.shape[1] / _VARIABLES_PER_ITERATION
+        self.greatest_curvature = float(np.einsum("bii->bi", hessian).max())  # roughly
         # Rounding can make a nearly singular Hessian slightly indefinite.
         for slack in _JITTERS:
             if (factor := cholesky(hessian, slack)) is not None:

@@ -27,6 +27,8 @@ _MIN_SLOPE_CHANGE = 0.05
 _MARGIN_GROWTH = 0.1
 _MIN_MARGIN = 1e-3
 _MAX_MARGIN = 0.3
+# Near the minimum, a bracket that this many trials have not resolved is all rounding.
+_NOISY_TRIALS = 8
 # From outside the domain, it comes back to this share of the bracket.
 _RETREAT = 0.3
 
@@ -40,6 +42,8 @@ class Line(NamedTuple):
     #: The relative error at the start, and the one that rounding may explain.
     error: float
     rounding: float
+    #: Whether the secant method should find the minimum in a few more trials.
+    is_quadratic: bool = False
 
     def at(self, length: float) -> tuple[Point, float]:
         """Return a point, and the share of the slope left there; -inf if undefined."""
@@ -67,8 +71,13 @@ class Line(NamedTuple):
         # Each end of the bracket is a length, and the share of the slope left there.
         short, long = (0.0, 1.0), (math.inf, -math.inf)
         for attempt in range(MAX_TRIALS):
+            is_bracketed = math.isfinite(long[0]) and short[0] > 0
+            if is_bracketed and attempt > _NOISY_TRIALS and self.error < self.rounding:
+                return None
             trial, left = self.at(length)
             loosened = _LOOSENING * min(attempt, _MAX_LOOSENINGS)
+            if self.is_quadratic and attempt <= _NOISY_TRIALS:
+                loosened = 0.0
             is_near = abs(left) <= max(trial.line_tolerance, loosened)
             if is_near and self.has_decreased(trial, left):
                 return trial, length / (1 - left)

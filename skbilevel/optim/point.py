@@ -83,8 +83,8 @@ class Preconditioner:
     cost: float = float("inf")
     #: The step that suits it, if it has the Hessian's scale.
     natural_step: float | None = None
-    #: Its least eigenvalue, which turns a decrement into a distance.
-    least_curvature = 1.0
+    #: Its least eigenvalue, which turns a decrement into a distance, and its greatest.
+    least_curvature = greatest_curvature = 1.0
 
     @property
     def nbytes(self) -> int:

@@ -10,6 +10,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,13 @@ _TAIL_STEPS = 10
 Probe = Callable[[Array, Trial], Trial | None]
 
 
+class _Recent(NamedTuple):
+    value: float
+    #: The estimated distance to a stationary point, and the length of the last step.
+    distance: float
+    moved: float
+
+
 class Stationarity:
     """Follows the iterates of one run."""
 
@@ -51,7 +59,7 @@ class Stationarity:
         self._last: Trial | None = None
         self._peaks: Array = np.zeros(())
         self._curvatures: deque[float] = deque(maxlen=_N_CURVATURES)
-        self._recent: deque[tuple[float, float]] = deque(maxlen=_TAIL_STEPS + 1)
+        self._recent: deque[_Recent] = deque(maxlen=_TAIL_STEPS + 1)
         self._n_steps = self._progressed_at = 0
         self._least_gradient = self._least_value = self._refuted = math.inf
 
@@ -75,7 +83,8 @@ class Stationarity:
             self._least_value = min(self._least_value, trial.value)
             if size < _LOWER * self._least_gradient:
                 self._least_gradient = size
-        self._recent.append((trial.value, self._distance(trial)))
+        moved = 0.0 if last is None else norm(trial.x - last.x)
+        self._recent.append(_Recent(trial.value, self._distance(trial), moved))
 
     def with_probe(self, probe: Probe) -> Stationarity:
         """Return the same history, for judging another backend's gradients."""
@@ -96,7 +105,7 @@ class Stationarity:
 
     def is_reached(self, trial: Trial) -> bool:
         """Tell whether the last iterate is as close as is asked for."""
-        if not trial.free_gradient.any():
+        if not norm(trial.free_gradient):
             return True
         distance, curvature = self._distance(trial), min(self._curvatures, default=0.0)
         allowed = _TOLERANCE * self._reference(trial, curvature)
@@ -113,7 +122,7 @@ class Stationarity:
 
     def is_near(self, trial: Trial) -> bool:
         """Tell whether a point that no step improves is as near as rounding allows."""
-        if not trial.free_gradient.any():
+        if not norm(trial.free_gradient):
             return True
         reach = _PROBE * self._attainable(trial, 0.0)
         curvature = self._curvature(trial, trial.free_gradient, reach)
@@ -123,14 +132,14 @@ class Stationarity:
         """Tell whether Newton-like steps gain nothing, although x keeps moving."""
         if len(self._recent) <= _TAIL_STEPS or self._start is None:
             return False
-        values, distances = np.transpose(self._recent)
+        values, distances, moves = np.transpose(self._recent)
         gain = min(self._start[1] - trial.value, abs(trial.value))
         expected = norm(trial.free_gradient) * distances[-1]
         is_flat = max(values[0] - values[-1], expected) <= math.sqrt(EPS) * gain
         if not is_flat or distances[-1] < distances[:-1].min() / 2:
             return False
         reach = _LEAST_SHARE * norm(trial.x - self._start[0])
-        return self._are_all_near(trial, reach)
+        return moves[1:].sum() > reach and self._are_all_near(trial, reach)
 
     def _distance(self, trial: Trial) -> float:
         curvature = min(self._curvatures, default=0.0)
@@ -152,7 +161,7 @@ class Stationarity:
         return max(
             math.pow(precision, 1 / 3) * self._reference(trial, curvature),
             # The start may have been a solution already.
-            math.sqrt(precision) * self._lengths(trial, curvature)[1],
+            math.pow(precision, 2 / 5) * self._lengths(trial, curvature)[1],
             math.pow(precision, 2 / 3) * norm(trial.x),
         )
 
@@ -168,7 +177,7 @@ class Stationarity:
         """Probe the entries of x whose gradient has hardly fallen, by themselves."""
         gradient = trial.free_gradient
         left = np.where(np.abs(gradient) > _UNSETTLED * self._peaks, gradient, 0.0)
-        if not left.any():
+        if not norm(left):
             return True
         return norm(left) <= self._curvature(trial, left, reach) * reach
 

@@ -72,8 +72,12 @@ class RandomProblem:
     def error(self, x):
         """Return how far x is from being stationary, in the natural units."""
         z = (x - self.offsets[0]) / self.units[0]
-        distance = np.linalg.norm(z - self.solution)
-        return min(distance, np.linalg.norm(self.hypergradient(z)))
+        if (distance := np.linalg.norm(z - self.solution)) < 1e-4:
+            return distance
+        # It may be at another stationary point, so take a Newton step to the nearest.
+        gradient, steps = self.hypergradient(z), 1e-6 * np.eye(len(z))
+        hessian = [(self.hypergradient(z + h) - gradient) / 1e-6 for h in steps]
+        return np.linalg.norm(np.linalg.solve(hessian, gradient))
 
     def problem(self):
         def in_units(function, unit, offset):

@@ -31,6 +31,10 @@ from skbilevel.optim.settings import check_number
 # The default multiplier keeps the two inner solutions this close, relatively. The
 # bias is of this order, and rounding adds the machine precision divided by it.
 _SEPARATION = 1e-6
+# Those of a central difference are at most this far from the first solution.
+_MAX_SEPARATION = 0.03
+# A solve ends at about this many times the error that rounding forces on it.
+_SOLVE_ERROR = 10
 # No solve can reach a relative error below a few times the machine precision.
 _LEAST_TOLERANCE = 1e-15
 # Curvatures are measured over this relative change of y: short enough to be local, and
@@ -55,6 +59,8 @@ class _Pair(NamedTuple):
     second: Solution
     upper: Point
     multiplier: float
+    #: The solution for the negative multiplier, if the difference is a central one.
+    mirrored: Solution | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -68,7 +74,8 @@ class F2BA(Backend):
     ----------
     multiplier : float, optional
         The paper's lambda; the bias falls as its inverse. By default it is chosen
-        at each step, so that the bias is about one part in a million.
+        at each step, so that the bias is about one part in a million. Where rounding
+        would exceed that, the default takes a central difference, with a third solve.
     inner : AGD, default=AGD()
         The solver of ``lower``. ``AGD(step=alpha, n_steps=K)`` is the paper's, and
         needs `multiplier`.
@@ -108,14 +115,15 @@ class F2BA(Backend):
         solve = (
             self._solve_as_in_paper if self._has_fixed_step else self._solve_corrected
         )
-        inner, second, upper, multiplier = solve(oracle, x, y, state)
-        lower = inner.point
-        shift = multiplier * (second.point.y - lower.y)
+        inner, second, upper, multiplier, mirrored = solve(oracle, x, y, state)
+        lower, other = inner.point, mirrored or inner
+        factor = multiplier if mirrored is None else multiplier / 2
+        shift = factor * (second.point.y - other.point.y)
         estimate = Estimate(
             value=upper.value,
-            gradient=multiplier * (second.point.grad_x - lower.grad_x),
+            gradient=factor * (second.point.grad_x - other.point.grad_x),
             y=lower.y,
-            converged=inner.converged and second.converged,
+            converged=inner.converged and second.converged and other.converged,
             state=_State(second.geometry.within(oracle.part.max_kept_bytes), shift),
         )
         is_fixed = self.inner.n_steps or self.multiplier
@@ -155,22 +163,24 @@ class F2BA(Backend):
         )
         lower, upper = inner.point, oracle.upper(x, inner.point.y)
         displacement, curvature = _measure_upper(inner, upper)
-        multiplier, is_linearized = self.multiplier, False
+        multiplier, is_central = self.multiplier, False
         if multiplier is None:
-            multiplier, is_linearized = _multiplier(lower, displacement, curvature)
+            multiplier, is_central = _multiplier(inner, displacement, curvature)
         tol = max(oracle.accuracy.adjoint * displacement / multiplier, _LEAST_TOLERANCE)
-        pulling = _Linearized(upper, upper.y) if is_linearized else upper
-        start = _Penalized(lower, pulling, multiplier, lower.gradient)
+        pulling = _Linearized(upper, upper.y) if is_central else upper
         reach = _STALE_SHIFT * displacement * lower.length
-        if lower.scale is None or norm(state.shift) <= reach:
-            start = start.moved(start.direction(state.shift), 1 / multiplier)
-        solver = self.penalized or self.inner
-        return _Pair(
-            inner,
-            _solve_penalized(solver, start, inner.geometry, tol),
-            upper,
-            multiplier,
-        )
+
+        def solve(signed: float, shift: Array) -> Solution:
+            start = _Penalized(lower, pulling, signed, lower.gradient)
+            if lower.scale is None or norm(shift) <= reach:
+                start = start.moved(start.direction(shift), 1 / signed)
+            solver = self.penalized or self.inner
+            return _solve_penalized(solver, start, inner.geometry, tol)
+
+        second, mirrored = solve(multiplier, state.shift), None
+        if is_central:
+            mirrored = solve(-multiplier, multiplier * (second.point.y - lower.y))
+        return _Pair(inner, second, upper, multiplier, mirrored)
 
 
 def _solve_penalized(
@@ -187,15 +197,26 @@ def _solve_penalized(
 
 
 def _multiplier(
-    lower: Point, displacement: float, curvature: float
+    inner: Solution, displacement: float, curvature: float
 ) -> tuple[float, bool]:
-    """Return the default multiplier, and whether to leave out `upper`'s curvature."""
-    rounding = 0.0 if lower.scale is None else lower.scale.rounding
+    """Return the default multiplier, and whether to take a central difference."""
+    rounding, (preconditioner, step, inverse_curvature) = 0.0, inner.geometry
+    if (scale := inner.point.scale) is not None:
+        # A solve amplifies it by the condition number.
+        condition = inverse_curvature / step if step and inverse_curvature else 1.0
+        if preconditioner is not None:
+            condition *= (
+                preconditioner.greatest_curvature / preconditioner.least_curvature
+            )
+        rounding = min(
+            _SOLVE_ERROR * scale.rounding * condition, math.sqrt(scale.rounding)
+        )
     multiplier = max(displacement, curvature) / _SEPARATION or 1.0
     if rounding <= _SEPARATION * displacement / multiplier or not displacement:
         return multiplier, False
-    # Rounding would exceed the bias. Without that curvature, the two can be balanced.
-    return displacement / max(_SEPARATION, math.sqrt(rounding)), True
+    # Rounding would exceed the bias. Between the solutions for both signs of `upper`'s
+    # tangent the bias is squared, so that they can lie much farther apart.
+    return displacement / min(math.pow(rounding, 1 / 3), _MAX_SEPARATION), True
 
 
 def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
@@ -220,6 +241,10 @@ def _measure_upper(inner: Solution, upper: Point) -> tuple[float, float]:
     upper_curvature = moved[1].slope(directions[1]) - upper.slope(directions[1])
     if lower_curvature <= 0:
         raise NotConvexError
+    if lower.scale is not None:  # the inner solve may have met no curvature, or more
+        measured = length * dot(vector, upper.gradient) / lower_curvature
+        known = inner.geometry.inverse_curvature or 0.0
+        displacement *= max(measured, known) / step
     return displacement, abs(upper_curvature) / lower_curvature
 
 
