@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -87,6 +88,11 @@ class Preconditioner:
     least_curvature = greatest_curvature = 1.0
 
     @property
+    def condition(self) -> float:
+        """The factor by which a solve with it may amplify rounding."""
+        return self.greatest_curvature / self.least_curvature
+
+    @property
     def nbytes(self) -> int:
         """The memory that it holds."""
         return 0
@@ -138,9 +144,14 @@ class Point(ABC):
         """The distance against which a change of y counts as small."""
         return magnitude(self.y) if self.scale is None else self.scale.length
 
-    def least_error(self, default: float) -> float:
-        """Return the relative error at which rounding stops gradient steps."""
-        return default if self.scale is None else _LEAST_ERROR * self.scale.rounding
+    def least_error(self, preconditioner: Preconditioner, default: float) -> float:
+        """Return the relative size of a gradient step that rounding alone explains."""
+        if self.scale is None:
+            return default
+        rounding = self.scale.rounding
+        return _LEAST_ERROR * min(
+            rounding * preconditioner.condition, math.sqrt(rounding)
+        )
 
     def prefetch(self) -> None:  # noqa: B027
         """Say that the gradient will be needed, so that it can come with others."""

@@ -1,12 +1,20 @@
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import StandardScaler
 
-from skbilevel import AGD, BilevelProblem
+from skbilevel import AGD, AID, F2BA, BilevelProblem, BilevelSearchCV
 from skbilevel.optim.adaptive import Geometry
 from tests.optim.quadratic import Quadratic
+
+every_rule = pytest.mark.parametrize(
+    "solver", [AGD(), AGD(momentum="nesterov")], ids=str
+)
 
 
 def solve(solver, lower, x, y, tol=1e-10):
@@ -24,11 +32,12 @@ def test_fixed_constants_give_nesterovs_iterates():
     assert_allclose(solution.point.y, z, rtol=1e-12)
 
 
-def test_iterations_grow_as_the_root_of_the_condition_number():
+@every_rule
+def test_iterations_grow_as_the_root_of_the_condition_number(solver):
     conditions, counts = [1e2, 1e3, 1e4], []
     for condition in conditions:
         q = Quadratic(n_y=500, condition=condition)
-        solution = solve(AGD(), q.lower, q.x0, q.y0)
+        solution = solve(solver, q.lower, q.x0, q.y0)
         assert solution.converged
         assert_allclose(solution.point.y, q.response @ q.x0, atol=1e-6)
         counts.append(solution.n_iter)
@@ -37,16 +46,44 @@ def test_iterations_grow_as_the_root_of_the_condition_number():
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
-def test_backtracks_from_far_out_on_a_flat_function(scale):
+@every_rule
+def test_backtracks_from_far_out_on_a_flat_function(solver, scale):
     def lower(x, y):
         root = np.sqrt(1 + (y - x) ** 2)
         gradient = scale * ((y - x) / root + 1e-4 * (y - x))
         return scale * (root + 5e-5 * (y - x) ** 2).sum(), -gradient, gradient
 
     x = np.array([1.0, -2.0])
-    solution = solve(AGD(), lower, x, np.array([300.0, -50.0]))
+    solution = solve(solver, lower, x, np.array([300.0, -50.0]))
     assert solution.converged
     assert_allclose(solution.point.y, x, atol=1e-8)
+
+
+def test_nesterovs_rule_takes_gradient_steps_from_extrapolated_points():
+    q, solver = Quadratic(n_y=50, condition=100), AGD(momentum="nesterov")
+    ahead = [
+        solve(replace(solver, n_steps=k), q.lower, q.x0, q.y0).point.y
+        for k in (1, 2, 3)
+    ]
+    # With momenta of 0, 1/4 and 2/5, these are the iterates that lead there.
+    second = (ahead[1] + ahead[0] / 4) / (1 + 1 / 4)
+    third = (ahead[2] + 2 / 5 * second) / (1 + 2 / 5)
+    for start, end in [(q.y0, ahead[0]), (ahead[0], second), (ahead[1], third)]:
+        steps = (start - end) / q.lower(q.x0, start)[2]
+        assert_allclose(steps, abs(steps[0]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("backend", [AID, F2BA])
+@pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
+def test_a_search_by_nesterovs_rule_ends_at_the_same_score(load, backend):
+    X, y = load(return_X_y=True)
+    default, other = (
+        BilevelSearchCV(LogisticRegression(), backend=backend(inner=inner))
+        .fit(StandardScaler().fit_transform(X), y)
+        .best_score_
+        for inner in (AGD(), AGD(momentum="nesterov"))
+    )
+    assert other == pytest.approx(default, rel=1e-4)
 
 
 def test_reports_running_out_of_steps():
@@ -60,6 +97,8 @@ def test_reports_running_out_of_steps():
         ({"step": -1, "n_steps": 1}, "step must be a positive number"),
         ({"step": 0.1}, "needs n_steps"),
         ({"momentum": 0.5}, "needs step"),
+        ({"momentum": "polyak"}, "or 'nesterov'"),
+        ({"momentum": "nesterov", "step": 0.1, "n_steps": 1}, "with no step"),
         ({"max_iter": 1.5}, "max_iter must be an integer"),
     ],
 )

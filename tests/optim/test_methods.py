@@ -184,6 +184,8 @@ def test_an_indefinite_lower_problem_is_named(backend, start):
     [
         (lambda: {"backend": "stable", "optimizer": "lbfgs"}, "compares values"),
         (lambda: {"backend": StocBiO(batch_size=5)}, "cannot draw batches"),
+        (lambda: {"backend": StocBiO(upper_batch_size=5)}, "needs batch_size"),
+        (lambda: {"backend": ITD(inner_steps=lambda t: 0)}, r"inner_steps\(0\)"),
         (lambda: {"escape": "jump"}, "escape='jump'"),
         (lambda: {"escape": NEON(step=1)}, "radius, n_steps, decrease too"),
         (lambda: {"optimizer": Accelerated(epoch=3)}, "restart_distance too"),
@@ -234,3 +236,46 @@ def test_one_high_curvature_direction_that_power_iteration_misses(backend):
     problem = BilevelProblem(upper, lower)
     result = minimize(problem, [3.0], np.full(5001, 3.0), backend=backend, max_iter=0)
     assert result.jac == pytest.approx([3.0], rel=1e-5)
+
+
+def test_default_stable_descends_while_distilling_rows():
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(100, 5))
+    targets = X @ rng.normal(0, 0.3, (5, 2))
+
+    def upper(rows, coef):
+        errors = X @ coef - targets
+        return (errors**2).mean(), 0 * rows, X.T @ errors / 100
+
+    def lower(rows, coef):
+        errors = rows @ coef - np.eye(2)
+        value = (errors**2).sum() / 2 + 0.005 * (coef**2).sum()
+        return value, errors @ coef.T, rows.T @ errors + 0.01 * coef
+
+    start = rng.normal(size=(2, 5)), np.zeros((5, 2))
+    problem = BilevelProblem(upper, lower)
+    values = minimize(problem, *start, backend="stable", max_iter=100).history["fun"]
+    assert max(values) == values[0] > 10 * values[-1]
+
+
+@pytest.mark.parametrize("kind", [STABLE, StocBiO])
+def test_a_fixed_batch_reads_all_the_rows_only_at_the_start(kind):
+    def on(scale, **options):  # batches whose curvatures differ a hundredfold
+        def lower(x, y):
+            return tuple(scale * each for each in q.lower(x, y))
+
+        return BilevelProblem(q.upper, lower, **options)
+
+    def lower(x, y):
+        counts[-1] += 1
+        return q.lower(x, y)
+
+    def sample(rng, size):
+        return on(rng.choice([0.02, 1.98]))
+
+    counts, problem = [], BilevelProblem(q.upper, lower, sample=sample, n_samples=100)
+    for n_steps in (1, 20):
+        counts.append(0)
+        options = {"backend": kind(batch_size=20), "random_state": 0}
+        minimize(problem, q.x0, q.y0, max_iter=n_steps, **options)
+    assert counts[0] == counts[1] > 0

@@ -17,12 +17,13 @@ from skbilevel import (
     GradientDescent,
     Perturb,
     StocBiO,
+    check_hypergradient,
     minimize,
 )
 from skbilevel.optim.escapes import neon, perturb
-from tests.optim.quadratic import Quadratic
+from tests.optim.coupled import Coupled
 
-q = Quadratic()
+q = Coupled()
 ETA, TAU, MULTIPLIER = 0.1, 0.15, 50
 NOISE = np.array([0.3, -0.2, 0.1])
 
@@ -47,78 +48,86 @@ def nesterov(gradient, z, step, momentum=0.0, n_steps=4):
     return z
 
 
-def aid(momentum=0.0):
+def test_the_problem_has_the_derivatives_that_it_claims():
+    assert check_hypergradient(q.problem(), q.x0, q.y0) < 1e-7
+
+
+def aid(momentum=0.0, n_steps=4):
     """Return Huang et al.'s lines 5 to 9, and their first state."""
 
-    def estimate(x, state):
-        y = nesterov(lambda y: q.lower(x, y)[2], state[0], TAU, momentum)
-        v = state[1]
-        p = r = (y - q.c) - q.A @ v
+    def estimate(x, state, count=4):
+        y = nesterov(lambda y: q.lower(x, y)[2], state[0], TAU, momentum, count)
+        v, (_, f_x, f_y), (hessian, cross) = state[1], q.upper(x, y), q.hessian(x, y)
+        p = r = f_y - hessian @ v
         for _ in range(2):
-            a = r @ r / (p @ q.A @ p)
-            v, new = v + a * p, r - a * q.A @ p
+            a = r @ r / (p @ hessian @ p)
+            v, new = v + a * p, r - a * hessian @ p
             p, r = new + new @ new / (r @ r) * p, new
-        return x / 10 + q.B.T @ v, (y, v)
+        return f_x - cross.T @ v, (y, v)
 
-    backend = AID(inner=AGD(step=TAU, momentum=momentum, n_steps=4), cg_steps=2)
+    backend = AID(inner=AGD(step=TAU, momentum=momentum, n_steps=n_steps), cg_steps=2)
     return backend, estimate, (q.y0, np.zeros(5))
 
 
-def f2ba(momentum=0.0):
+def f2ba(momentum=0.0, n_steps=4):
     """Return Chen, Ma and Zhang's lines 3 to 9, and their first state."""
 
-    def estimate(x, state):
+    def estimate(x, state, count=4):
         def penalized(y):
             return q.upper(x, y)[2] + MULTIPLIER * q.lower(x, y)[2]
 
-        z = nesterov(lambda z: q.lower(x, z)[2], state[0], TAU, momentum)
-        y = nesterov(penalized, state[1], 0.0029, momentum)
-        return x / 10 + MULTIPLIER * (q.lower(x, y)[1] - q.lower(x, z)[1]), (z, y)
+        z = nesterov(lambda z: q.lower(x, z)[2], state[0], TAU, momentum, count)
+        y = nesterov(penalized, state[1], 0.0029, 0.98 * momentum, count)
+        difference = q.lower(x, y)[1] - q.lower(x, z)[1]
+        return q.upper(x, y)[1] + MULTIPLIER * difference, (z, y)
 
     backend = F2BA(
         multiplier=MULTIPLIER,
-        inner=AGD(step=TAU, momentum=momentum, n_steps=4),
-        penalized=AGD(step=0.0029, momentum=momentum, n_steps=4),
+        inner=AGD(step=TAU, momentum=momentum, n_steps=n_steps),
+        penalized=AGD(step=0.0029, momentum=0.98 * momentum, n_steps=n_steps),
     )
     return backend, estimate, (q.y0, q.y0)
 
 
-def itd(momentum=0.0):
+def itd(momentum=0.0, n_steps=4):
     """Return forward-mode differentiation of the inner steps."""
 
-    def estimate(x, y):
+    def estimate(x, y, count=4):
         jacobian = np.zeros((5, 3))
-        for _ in range(4):
+        for _ in range(count):
+            hessian, cross = q.hessian(x, y)
+            jacobian = jacobian - TAU * (hessian @ jacobian + cross)
             y = y - TAU * q.lower(x, y)[2]
-            jacobian = jacobian - TAU * (q.A @ jacobian - q.B)
-        return x / 10 + jacobian.T @ (y - q.c), y
+        _, f_x, f_y = q.upper(x, y)
+        return f_x + jacobian.T @ f_y, y
 
-    return ITD(inner_step=TAU, inner_steps=4), estimate, q.y0
+    return ITD(inner_step=TAU, inner_steps=n_steps), estimate, q.y0
 
 
 def saddle_function(x, y):
     value, grad_x, grad_y = q.lower(x, y)
-    return x @ x / 20 - value, x / 10 - grad_x, -grad_y
+    return x @ x / 2 - value, x - grad_x, -grad_y
 
 
-def gdmax(momentum=0.0):
-    def estimate(x, y):
-        y = nesterov(lambda y: -saddle_function(x, y)[2], y, TAU, momentum)
+def gdmax(momentum=0.0, n_steps=4):
+    def estimate(x, y, count=4):
+        y = nesterov(lambda y: -saddle_function(x, y)[2], y, TAU, momentum, count)
         return saddle_function(x, y)[1], y
 
-    return AID(inner=AGD(step=TAU, momentum=momentum, n_steps=4)), estimate, q.y0
+    return AID(inner=AGD(step=TAU, momentum=momentum, n_steps=n_steps)), estimate, q.y0
 
 
 def problem_for(method):
     return BilevelProblem.minimax(saddle_function) if method is gdmax else q.problem()
 
 
+@pytest.mark.parametrize("n_steps", [4, lambda t: 7 - t], ids=["fixed", "changing"])
 @pytest.mark.parametrize("method", [aid, f2ba, itd, gdmax])
-def test_gradient_descent(method):
-    backend, estimate, state = method()
+def test_gradient_descent(method, n_steps):
+    backend, estimate, state = method(n_steps=n_steps)
     x, expected = q.x0, []
-    for _ in range(6):
-        gradient, state = estimate(x, state)
+    for t in range(6):
+        gradient, state = estimate(x, state, n_steps(t) if callable(n_steps) else 4)
         x = x - ETA * gradient
         expected.append(x)
     options = {"backend": backend, "optimizer": GradientDescent(step=ETA)}
@@ -148,7 +157,7 @@ def test_perturbed_gradient_descent(method):
 @pytest.mark.parametrize("method", [aid, f2ba, gdmax])
 def test_restarted_acceleration_and_its_averaged_output(method, radius):
     backend, estimate, cold = method(momentum=0.3)
-    theta, limit, epoch = 0.2, 0.7, 8
+    theta, limit, epoch = 0.2, 0.3, 8
     xs, ws, visited, restarts = [q.x0, q.x0], [], [], 0
     state = estimate(q.x0, cold)[1]
     while len(ws) < epoch:
@@ -172,15 +181,16 @@ def test_restarted_acceleration_and_its_averaged_output(method, radius):
     assert_allclose(
         iterates(problem_for(method), 500, **options), [*visited[1:], output], rtol=1e-8
     )
-    assert_allclose(
-        minimize(problem_for(method), q.x0, q.y0, **options).x, output, rtol=1e-8
-    )
+    # The run ends with that epoch, even where it has met tol.
+    result = minimize(problem_for(method), q.x0, q.y0, tol=100, **options)
+    assert_allclose(result.x, output, rtol=1e-8)
+    assert result.n_iter == len(visited)
 
 
 def test_adam():
     x, mean, square, expected = q.x0, 0, 0, []
     for k in range(1, 6):
-        gradient = q.hypergradient(x)
+        gradient = q.solve(x)[1]
         mean, square = 0.9 * mean + 0.1 * gradient, 0.999 * square + 0.001 * gradient**2
         x = x - ETA * mean / (1 - 0.9**k) / (np.sqrt(square / (1 - 0.999**k)) + 1e-8)
         expected.append(x)
@@ -189,29 +199,18 @@ def test_adam():
 
 
 class Batches:
-    """The n-th batch is the quadratic with noise of seed n, and a quartic term."""
+    """Draws batch number 1, 2 and so on, and notes their sizes."""
 
     def __init__(self):
-        self.count = 0
+        self.sizes = []
 
     def __call__(self, rng=None, size=None):
-        self.count += 1
-        noise = np.random.default_rng(self.count)
-        A = q.A + np.diag(noise.uniform(-0.9, 0.9, 5))
-        B, c = (
-            q.B + 0.3 * noise.normal(size=q.B.shape),
-            q.c + 0.1 * noise.normal(size=5),
-        )
-        return BilevelProblem(
-            lambda x, y: ((y - c) @ (y - c) / 2 + x @ x / 20, x / 10, y - c),
-            lambda x, y: (0.0, -B.T @ y, A @ y - B @ x + y**3 / 30),
-            hvp=lambda x, y, v: A @ v + y**2 * v / 10,
-            cross=lambda x, y, v: -B.T @ v,
-        )
+        self.sizes.append(size)
+        return Coupled(batch=len(self.sizes)).problem()
 
 
 def test_stable():
-    draw, eye, floor, cap, tau = Batches(), np.eye(5), 1.5, 2.0, 0.3
+    draw, eye, floor, cap, tau = Batches(), np.eye(5), 1.6, 2.0, 0.3
     x, y, expected, clipped = q.x0, q.y0, [], []
     h_yy = h_xy = before = None
     for k in range(6):
@@ -257,43 +256,57 @@ def test_stable():
 
 def test_stocbio():
     draw, x, y, expected = Batches(), q.x0, q.y0, []
-    for _ in range(5):
-        for _ in range(3):
-            y = y - TAU * draw().lower(x, y)[2]
-        _, f_x, term = draw().upper(x, y)
+    for t in range(5):
+        for _ in range(3 + t):
+            y = y - TAU * draw(size=1).lower(x, y)[2]
+        _, f_x, term = draw(size=2).upper(x, y)
         v = 0.12 * term
-        for _ in range(4):
-            term = term - 0.12 * draw().hvp(x, y, term)
+        for j in (4, 3, 2, 1):
+            term = term - 0.12 * draw(size=10 * j).hvp(x, y, term)
             v = v + 0.12 * term
-        x = x - ETA * (f_x - draw().cross(x, y, v))
+        x = x - ETA * (f_x - draw(size=3).cross(x, y, v))
         expected.append(x)
     backend = StocBiO(
-        batch_size=1, inner_step=TAU, inner_steps=3, neumann_step=0.12, neumann_terms=4
+        batch_size=1,
+        upper_batch_size=2,
+        cross_batch_size=3,
+        hessian_batch_size=lambda j: 10 * j,
+        inner_step=TAU,
+        inner_steps=lambda t: 3 + t,
+        neumann_step=0.12,
+        neumann_terms=4,
     )
-    problem = q.problem(sample=Batches(), n_samples=100)
+    problem = q.problem(sample=(drawn := Batches()), n_samples=100)
     found = iterates(problem, 5, backend=backend, optimizer=GradientDescent(step=ETA))
     assert_allclose(found, expected, rtol=1e-9)
+    assert drawn.sizes[: len(draw.sizes)] == draw.sizes
 
 
-@pytest.mark.parametrize("backend", ["aid", StocBiO(batch_size=1)])
-def test_ineon(backend):
-    curvatures = np.array([1.0, -0.5, 2.0])
+class Saddle(Coupled):
+    """Has a direction of negative curvature at x0, where its gradient is not zero."""
 
-    def make(rng=None, size=None, **options):
-        return BilevelProblem(
-            lambda x, y: (curvatures @ y**2 / 2, 0 * x, curvatures * y),
-            lambda x, y: ((y - x) @ (y - x) / 2, x - y, y - x),
-            **options,
-        )
+    def upper(self, x, y):
+        value, in_x, in_y = super().upper(x, y)
+        bend = np.array([0.0, -3.0, 0.0]) * (x - self.x0)
+        return value + bend @ (x - self.x0) / 2, in_x + bend, in_y
 
-    u = 0.4 * 0.1 * NOISE
-    for _ in range(51):
-        u = u - 0.4 * curvatures * u
-        if curvatures @ u**2 / 2 <= -11519 / 12800 * 1e-3:
+
+@pytest.mark.parametrize("decrease", [1e-3, 1.1e-3, 1.2e-3])
+@pytest.mark.parametrize("backend", ["aid", StocBiO(batch_size=1)], ids=str)
+def test_ineon(backend, decrease):
+    saddle, step = Saddle(), 0.05
+    value, gradient = saddle.solve(q.x0)
+    u = step * 0.5 * NOISE
+    for _ in range(100):
+        u = u - step * (saddle.solve(q.x0 + u)[1] - gradient)
+        second_order = saddle.solve(q.x0 + u)[0] - value - gradient @ u
+        if second_order <= -11519 / 12800 * decrease:
             break
-    escape = NEON(step=0.4, radius=0.1, n_steps=50, decrease=1e-3, jump=0.7)
-    options = {"backend": backend, "optimizer": "gd", "escape": escape, "tol": 1e-6}
-    (x,) = iterates(
-        make(sample=make, n_samples=9), 1, np.zeros(3), np.zeros(3), **options
-    )
+    else:
+        pytest.fail("the transcription found no negative curvature")
+    escape = NEON(step=step, radius=0.5, n_steps=100, decrease=decrease, jump=0.7)
+    options = {"backend": backend, "optimizer": "gd", "escape": escape, "tol": 100}
+    problem = saddle.problem(sample=lambda rng, size: saddle.problem(), n_samples=9)
+    (x,) = iterates(problem, 1, **options) - q.x0
+    assert np.linalg.norm(gradient) > 0.1
     assert_allclose(x * np.sign(x @ u), 0.7 * u / np.linalg.norm(u), rtol=1e-6)

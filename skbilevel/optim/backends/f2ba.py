@@ -205,9 +205,7 @@ def _multiplier(
         # A solve amplifies it by the condition number.
         condition = inverse_curvature / step if step and inverse_curvature else 1.0
         if preconditioner is not None:
-            condition *= (
-                preconditioner.greatest_curvature / preconditioner.least_curvature
-            )
+            condition *= preconditioner.condition
         rounding = min(
             _SOLVE_ERROR * scale.rounding * condition, math.sqrt(scale.rounding)
         )

@@ -129,7 +129,11 @@ class ITD(Backend):
     ) -> _Path:
         point = oracle.lower(x, y)
         step = self.inner_step or damping * stable_step(point, preconditioner)
-        steps, errors, rounding = [], [], max(_ROUNDING, point.least_error(0.0))
+        steps, errors, rounding = (
+            [],
+            [],
+            max(_ROUNDING, point.least_error(preconditioner, 0.0)),
+        )
         for count in range(n_steps):
             y, ascent = point.y, preconditioner.solve(point.gradient)
             if count in {0, n_steps - 1}:
@@ -140,7 +144,7 @@ class ITD(Backend):
                 point, taken = backtracking_step(point, ascent, step)
             # A step that rounding shortened would drop its share of the derivative.
             steps.append((y, step if errors[-1] < rounding else taken))
-        least = point.least_error(_LEAST_INNER_TOL)
+        least = point.least_error(preconditioner, _LEAST_INNER_TOL)
         return _Path(steps, point.y, errors[0], errors[-1], least)
 
 

@@ -128,7 +128,9 @@ class STABLE(SampledBackend):
             descended = backtracking_step(lower, newton, share)[0].y
         is_lagging = not (size or is_solved) and (
             lower.displacement(lower.gradient, newton, 1.0)
-            > max(oracle.accuracy.inner, _LEAST_TOLERANCE, lower.least_error(0.0))
+            > max(
+                oracle.accuracy.inner, _LEAST_TOLERANCE, lower.least_error(factor, 0.0)
+            )
         )
         return Estimate(
             value=upper.value - is_solved * dot(newton, upper.gradient),

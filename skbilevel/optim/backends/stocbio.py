@@ -150,7 +150,8 @@ class StocBiO(SampledBackend):
             if not self.inner_step:
                 ascent = batching.preconditioner.solve(ascent)
             if not batching.size:
-                tol = max(oracle.accuracy.inner, lower.least_error(_LEAST_INNER_TOL))
+                least = lower.least_error(batching.preconditioner, _LEAST_INNER_TOL)
+                tol = max(oracle.accuracy.inner, least)
                 tol = max(tol, _FIXED_STEPS_TOL) if self.inner_step else tol
                 is_lagging = lower.displacement(lower.gradient, ascent, step) > tol
             if self.inner_step:
