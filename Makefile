@@ -45,6 +45,7 @@ benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/words.py $(ARGS)
 	$(BIN)/python benchmarks/elastic_net.py $(ARGS)
 	$(BIN)/python benchmarks/sparse_text.py $(ARGS)
+	$(BIN)/python benchmarks/momentum.py $(ARGS)
 	$(BIN)/python benchmarks/backends.py $(ARGS)
 	$(BIN)/python benchmarks/scale.py $(ARGS)
 	$(BIN)/python benchmarks/cluster.py $(ARGS)

@@ -1,7 +1,8 @@
 """Li (2024), section 6.1: a penalty for each of 130,107 words of 20 Newsgroups.
 
 The problem is the paper's, with no shrinkage. Every method starts from the best single
-penalty and its model, has ten steps in each inner loop, and the same outer step size.
+penalty and its model, and has ten steps in each inner loop. Each gets the best of the
+same outer step sizes, by the least validation loss that it reaches.
 """
 
 from __future__ import annotations
@@ -38,6 +39,8 @@ from skbilevel.tuning.parallel import Workers
 
 #: The paper's training, validation and test rows.
 SPLIT = slice(5657), slice(5657, 11_314), slice(11_314, None)
+#: The step sizes, by the most that the first step changes a log penalty.
+FIRST_MOVES = (0.5, 2, 8)
 
 
 def methods(step: float) -> dict[str, dict[str, Any]]:
@@ -91,15 +94,14 @@ def measure(
 def trace(
     objective: CrossValidation, test: Rows, x: Any, y: Any, **options: Any
 ) -> Any:
-    """Return the calls, seconds, test loss and test accuracy after each step."""
+    """Return the calls, seconds, test loss, accuracy and objective after each step."""
     rows, began = [], [time.perf_counter()]
 
     def record(intermediate_result: Result) -> None:
         now = time.perf_counter()
         calls = sum(intermediate_result.oracle_calls.values())
-        rows.append(
-            (calls, now - began[0], *measure(objective, test, intermediate_result))
-        )
+        tested = measure(objective, test, intermediate_result)
+        rows.append((calls, now - began[0], *tested, intermediate_result.fun))
         began[0] += time.perf_counter() - now
 
     solve(objective, x, y, callback=record, random_state=0, **options)
@@ -119,9 +121,18 @@ def compare(
     start = solve(objective, x, single.y, backend=rough, max_iter=0)
     first = measure(objective, test, start)[0]
     print(f"One penalty, {np.exp(x[0]):.2g}: test loss {first:.3f}")
-    # The first step moves no log-penalty by more than a half.
-    for name, options in methods(0.5 / np.abs(start.jac).max()).items():
-        yield name, trace(objective, test, x, start.y, max_iter=steps, **options)
+    grid = [methods(move / np.abs(start.jac).max()) for move in FIRST_MOVES]
+    chosen: dict[str, int] = {}
+    for name in grid[0]:
+        # A perturbed method takes the step size of its plain form.
+        places = [chosen[name[1:]]] if name[1:] in chosen else range(len(grid))
+        runs = {
+            j: trace(objective, test, x, start.y, max_iter=steps, **grid[j][name])
+            for j in places
+        }
+        chosen[name] = min(runs, key=lambda j: runs[j][4].min())
+        print(f"{name}: a first move of {FIRST_MOVES[chosen[name]]}")
+        yield name, runs[chosen[name]]
 
 
 if __name__ == "__main__":
@@ -130,12 +141,12 @@ if __name__ == "__main__":
 
     arguments = parse(__doc__, (), steps=12)
     X, y, _ = tables.newsgroups(arguments.data)
-    print_row("method", "least test loss", "calls", "seconds", "last test loss")
+    print_row("method", "least test loss", "calls", "seconds", "validation loss")
     axes = panels(2, 2)
     for name, curves in compare(X, y, SPLIT, arguments.steps):
-        calls, seconds, loss, _ = curves[:, curves[2].argmin()]
+        calls, seconds, loss, *_ = curves[:, curves[2].argmin()]
         print_row(
-            name, f"{loss:.3f}", int(calls), f"{seconds:.0f}", f"{curves[2, -1]:.3f}"
+            name, f"{loss:.3f}", int(calls), f"{seconds:.0f}", f"{curves[4].min():.3f}"
         )
         for (row, column), axis in np.ndenumerate(axes):
             axis.plot(curves[row], curves[2 + column], label=name)

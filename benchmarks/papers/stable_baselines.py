@@ -1,7 +1,9 @@
 """Chen et al. (2022), section 4: STABLE against BSA and TTSA, a penalty per feature.
 
-spambase stands in for ijcnn1 and covtype. As in the paper, each method gets the best
-of a grid of step sizes, and all start from random penalties and an unsolved model.
+spambase stands in for ijcnn1 and covtype. All methods start from random penalties and
+an unsolved model. Each has three constants: two step sizes, and a floor of curvature,
+which is STABLE's projection and the inverse of the length of the others' series. Each
+gets the best of the same grid on two seeds, and is then measured on other seeds.
 """
 
 from __future__ import annotations
@@ -18,7 +20,9 @@ from scipy.special import expit
 from skbilevel import STABLE, BilevelProblem, GradientDescent, minimize
 
 BATCH, BUDGET, TERMS, LOW, HIGH = 32, 40_000, 10, 1e-3, 1.0
-GRID = list(product((1000, 300, 100, 30, 10, 3, 1), (1, 0.3, 0.1)))
+# The floors are multiples of the one at which a term of the series is surely stable.
+GRID = list(product((3000, 1000, 300, 100, 30, 10, 3), (3, 1, 0.3), (0.1, 0.3, 1)))
+TUNING_SEEDS = (98, 99)
 
 
 def logistic(train: Any, held_out: Any, **options: Any) -> BilevelProblem:
@@ -49,12 +53,18 @@ def logistic(train: Any, held_out: Any, **options: Any) -> BilevelProblem:
     return BilevelProblem(upper, lower, **options)
 
 
+def safe_floor(x: Any) -> float:
+    """Return a bound on the greatest curvature, over the number of terms."""
+    return (2 * HIGH + len(x) / 4) / TERMS
+
+
 def two_timescale(
-    problem: Any, x: Any, alpha: float, beta: float, rng: Any, is_nested: bool
+    problem: Any, x: Any, constants: Any, rng: Any, is_nested: bool
 ) -> Iterator[tuple[int, Any]]:
     """Yield the rows used and x, for BSA (nested) or TTSA."""
     y, used, k = np.zeros_like(x), 0, 0
-    bound = 1 / (2 * HIGH + len(x) / 4)  # under the inverse of the greatest curvature
+    alpha, beta, floor = constants
+    bound = 1 / (TERMS * floor * safe_floor(x))
     while used < BUDGET:
         k += 1
         steps = 1 / np.arange(1, k**0.5 + 1) if is_nested else [k**-0.4]
@@ -72,13 +82,14 @@ def two_timescale(
         yield used, x
 
 
-def stable(problem: Any, x: Any, alpha: float, beta: float, rng: Any) -> Any:
+def stable(problem: Any, x: Any, constants: Any, rng: Any) -> Any:
     """Return the rows used and x at each step of STABLE."""
+    alpha, beta, floor = constants
     backend = STABLE(
         batch_size=BATCH,
         inner_step=lambda k: beta / (k + 1) ** 0.5,
         forgetting=lambda k: 1 / (k + 1) ** 0.5,
-        min_curvature=0.1,
+        min_curvature=floor * safe_floor(x),
     )
     path: list[Any] = []
     result = minimize(
@@ -104,18 +115,28 @@ MARKS = np.linspace(0, BUDGET, 9)
 
 
 def curve(
-    problem: Any, d: int, method: Any, steps: Any, seed: int
+    problem: Any, d: int, method: Any, constants: Any, seed: int, marks: Any = MARKS
 ) -> tuple[Any, float]:
-    """Return the exact objective at `MARKS` rows, and the seconds of the run."""
+    """Return the exact objective after so many rows, and the seconds of the run."""
     rng = np.random.default_rng(seed)
     x, began = rng.uniform(LOW, HIGH, d), time.perf_counter()
     try:
-        used, xs = zip((0, x), *method(problem, x, *steps, rng), strict=True)
+        used, xs = zip((0, x), *method(problem, x, constants, rng), strict=True)
     except ValueError:  # these steps are too long, and it has diverged
-        return np.full(len(MARKS), np.inf), 0.0
+        return np.full(len(marks), np.inf), 0.0
     seconds = time.perf_counter() - began
-    points = [xs[i] for i in np.searchsorted(used, MARKS, side="right") - 1]
+    points = [xs[i] for i in np.searchsorted(used, marks, side="right") - 1]
     return [minimize(problem, x, 0 * x, max_iter=0).fun for x in points], seconds
+
+
+def tuned(problem: Any, d: int, method: Any) -> Any:
+    """Return the constants of the grid that end lowest."""
+
+    def end(constants: Any) -> float:
+        runs = (curve(problem, d, method, constants, s, [BUDGET]) for s in TUNING_SEEDS)
+        return sum(losses[0] for losses, _ in runs)
+
+    return min(GRID, key=end)
 
 
 def problem_of(table: Any) -> BilevelProblem:
@@ -133,13 +154,13 @@ if __name__ == "__main__":
     import tables
     from harness import parse
 
-    arguments = parse(__doc__, ("australian", "spambase"), seeds=5)
+    arguments = parse(__doc__, ("australian", "spambase"), seeds=10)
     axes = panels(len(arguments.tables), 2).reshape(-1, 2)
     for (left, right), name in zip(axes, arguments.tables, strict=True):
         table = tables.load(name, arguments.data).standardised()
         problem, d = problem_of(table), table.X.shape[1]
         for label, method in METHODS.items():
-            best = min(GRID, key=lambda s: curve(problem, d, method, s, 99)[0][-1])
+            best = tuned(problem, d, method)
             runs = [curve(problem, d, method, best, s) for s in range(arguments.seeds)]
             losses, seconds = (np.array(part) for part in zip(*runs, strict=True))
             mean, spread = losses.mean(axis=0), losses.std(axis=0)
@@ -149,7 +170,9 @@ if __name__ == "__main__":
             ):
                 axis.plot(along, mean, label=label)
                 axis.fill_between(along, mean - spread, mean + spread, alpha=0.2)
-            print(f"{name}, {label}: {mean[-1]:.4f} in {seconds.mean():.2f} s, {best}")
+            error = spread[-1] / (arguments.seeds - 1) ** 0.5
+            loss = f"{mean[2]:.4f} after a quarter, then {mean[-1]:.4f} +- {error:.4f}"
+            print(f"{name}, {label}: {loss} in {seconds.mean():.2f} s, {best}")
         left.set(
             title=name, xlabel="thousands of rows sampled", ylabel="held-out log loss"
         )

@@ -29,7 +29,7 @@ def test_newsgroups_reports_the_test_loss_of_sklearns_model(script):
     expected = held_out_loss(model, X[160:], y[160:]), model.score(X[160:], y[160:])
     assert newsgroups.measure(objective, test, result) == pytest.approx(expected, 1e-5)
     curves = dict(newsgroups.compare(sparse.csr_array(X), y, SPLIT, steps=2))
-    assert {curve.shape for curve in curves.values()} == {(4, 2)}
+    assert {curve.shape for curve in curves.values()} == {(5, 2)}
     assert curves["F2BA"][2] == pytest.approx(curves["AID"][2], rel=1e-3)
 
 
@@ -37,7 +37,7 @@ def test_four_agents_end_where_the_run_in_memory_does(script):
     _, X, y = make("multinomial", n=240)
     with start_cluster(1) as cluster, Client(cluster):
         rows = list(script("four_agents").compare(sparse.csr_matrix(X), y, SPLIT, 1))
-    assert [row.name for row in rows] == ["F2BA", "AID"]
+    assert [row.name for row in rows[:2]] == ["F2BA", "AID"]
     for row in rows:
         assert row.loss == pytest.approx(row.loss_in_memory, rel=1e-4)
         assert row.traffic["rounds"] > 0

@@ -1,5 +1,7 @@
 """With its constants given, each method takes the steps that its paper prints."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -156,7 +158,8 @@ def test_perturbed_gradient_descent(method):
 @pytest.mark.parametrize("radius", [0, 0.01])
 @pytest.mark.parametrize("method", [aid, f2ba, gdmax])
 def test_restarted_acceleration_and_its_averaged_output(method, radius):
-    backend, estimate, cold = method(momentum=0.3)
+    backend, estimate, cold = method(momentum=0.3, n_steps=9)
+    estimate = partial(estimate, count=9)
     theta, limit, epoch = 0.2, 0.3, 8
     xs, ws, visited, restarts = [q.x0, q.x0], [], [], 0
     state = estimate(q.x0, cold)[1]
