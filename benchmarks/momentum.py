@@ -13,20 +13,24 @@ from typing import Any
 import numpy as np
 import tables
 from harness import folds_of, geometric_mean, model_for, parse, print_row, timed_in_turn
+from scipy.fft import dct, idct
 
 from skbilevel import AGD, AID, BilevelProblem, BilevelSearchCV
 from skbilevel.optim.adaptive import Geometry
 
 SOLVERS = AGD(), AGD(momentum="nesterov")
-CONDITIONS = (1e1, 1e2, 1e3, 1e4, 1e5)
+CONDITIONS = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
 
 
 def on_quadratic(solver: AGD, condition: float) -> tuple[int, int]:
     """Return the iterations and the gradients that eight digits of y take."""
     curvatures, calls = np.geomspace(1, condition, 2000), Counter[str]()
+    solution = np.random.default_rng(0).normal(size=len(curvatures))
 
     def lower(x: Any, y: Any) -> tuple[Any, Any, Any]:
-        return curvatures @ (y - 1) ** 2 / 2, 0 * x, curvatures * (y - 1)
+        # Along the axes, errors could vanish exactly, and steps could then grow.
+        gradient = idct(curvatures * dct(y - solution, norm="ortho"), norm="ortho")
+        return gradient @ (y - solution) / 2, 0 * x, gradient
 
     (part,) = BilevelProblem(lower, lower).parts
     start = part.lower_at(np.zeros(1), np.zeros(len(curvatures)), calls)

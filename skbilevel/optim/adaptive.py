@@ -59,9 +59,16 @@ _FIRST_MOVE = 1e-4
 _NESTEROV = 3
 # His step may overshoot the minimum on its line by this share; 1/3 would be unstable.
 _OVERSHOOT = 0.1
-# A backtrack keeps at least this share of it. While it is too short, it grows so fast.
-_BACKTRACK = 0.1
-_GROWTH = 1.1
+# A backtrack keeps between these shares of the step.
+_BACKTRACK = (0.1, 0.7)
+# The step grows by this factor until it overshoots, and again after a restart or once
+# the decrement has fallen to this share. If it kept growing, it would force restarts.
+_GROWTH = 1.5
+_REDUCTION = 1e-6
+# Among many curvatures the momentum may never point uphill, and the error would fall
+# only as a power. So it stops at the value that suits the least curvature, which is
+# taken to be this many times below the least that has been met.
+_CURVATURE_MARGIN = 3
 
 
 class Geometry(NamedTuple):
@@ -288,6 +295,8 @@ class NesterovDescent(Descent):
         #: The move from the last iterate to `point`, and the steps since the restart.
         self._lead: Direction | None = None
         self._count = 0
+        self._growth = _GROWTH
+        self._mark = 0.0  # the decrement at which the step last began to grow
 
     def _advance(
         self, ascent: Array, decrement: float, error: float, rounding: float
@@ -300,11 +309,14 @@ class NesterovDescent(Descent):
         self.n_iter += 1
         lead = self._lead or direction
         velocity = lead.combined(float(self._lead is not None), direction, -length)
+        if not self._mark or decrement < _REDUCTION * self._mark:
+            self._mark, self._growth = decrement, _GROWTH
         if dot(start.gradient, velocity.vector) > 0:
             self._restart()
             return True
-        momentum, self._lead = self._count / (self._count + _NESTEROV), None
-        self._count += 1
+        root = math.sqrt(min(length / (_CURVATURE_MARGIN * self._longest), 1))
+        momentum = min(self._count / (self._count + _NESTEROV), (1 - root) / (1 + root))
+        self._count, self._lead = self._count + 1, None
         if momentum:
             ahead = self.point.moved(velocity, momentum)
             try:
@@ -327,8 +339,9 @@ class NesterovDescent(Descent):
             trial, left = line.at(length)
             if left >= -_OVERSHOOT and line.has_decreased(trial, left):
                 exact = length / max(1 - left, 1 / _MEMORY)
-                self.step = min(_GROWTH * length, exact)
+                self.step = min(self._growth * length, max(exact, length))
                 self._note_curvature(exact)
                 return trial, length
-            length *= max(min(1 / (1 - left), 1 - _OVERSHOOT), _BACKTRACK)
+            length *= min(max(1 / (1 - left), _BACKTRACK[0]), _BACKTRACK[1])
+            self._growth = 1.0
         return None
