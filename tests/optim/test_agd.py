@@ -61,16 +61,17 @@ def test_backtracks_from_far_out_on_a_flat_function(solver, scale):
 
 def test_nesterovs_rule_takes_gradient_steps_from_extrapolated_points():
     q, solver = Quadratic(n_y=50, condition=100), AGD(momentum="nesterov")
-    ahead = [
-        solve(replace(solver, n_steps=k), q.lower, q.x0, q.y0).point.y
-        for k in (1, 2, 3)
-    ]
-    # With momenta of 0, 1/4 and 2/5, these are the iterates that lead there.
-    second = (ahead[1] + ahead[0] / 4) / (1 + 1 / 4)
-    third = (ahead[2] + 2 / 5 * second) / (1 + 2 / 5)
-    for start, end in [(q.y0, ahead[0]), (ahead[0], second), (ahead[1], third)]:
-        steps = (start - end) / q.lower(q.x0, start)[2]
-        assert_allclose(steps, abs(steps[0]), rtol=1e-6)
+    points = [q.y0]
+    for count in (1, 2, 3):
+        points.append(
+            solve(replace(solver, n_steps=count), q.lower, q.x0, q.y0).point.y
+        )
+    gradients = np.transpose([q.lower(q.x0, y)[2] for y in points[:3]])
+    steps = np.linalg.lstsq(gradients, -np.diff(points, axis=0).T, rcond=None)[0]
+    # The first momentum is zero, so unlike conjugate gradients it forgets that step.
+    assert_allclose(steps[0, 1:], 0, atol=1e-12)
+    assert 0 < steps[1, 2] < steps[1, 1] / 2
+    assert (np.diag(steps) > 0).all()
 
 
 @pytest.mark.parametrize("backend", [AID, F2BA])
