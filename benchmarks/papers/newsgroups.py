@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +28,7 @@ from skbilevel import (
     Result,
     minimize,
 )
+from skbilevel.optim.point import NotFiniteError
 from skbilevel.tuning.data.rows import Rows
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.hyperparameters.feature_groups import read_groups
@@ -104,7 +106,8 @@ def trace(
         rows.append((calls, now - began[0], *tested, intermediate_result.fun))
         began[0] += time.perf_counter() - now
 
-    solve(objective, x, y, callback=record, random_state=0, **options)
+    with suppress(NotFiniteError):  # the steps are too long, and it has diverged
+        solve(objective, x, y, callback=record, random_state=0, **options)
     return np.transpose(rows)
 
 

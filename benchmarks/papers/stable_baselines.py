@@ -20,8 +20,9 @@ from scipy.special import expit
 from skbilevel import STABLE, BilevelProblem, GradientDescent, minimize
 
 BATCH, BUDGET, TERMS, LOW, HIGH = 32, 40_000, 10, 1e-3, 1.0
+OUTER_STEPS = (3000, 1000, 300, 100, 30, 10, 3, 1)
 # The floors are multiples of the one at which a term of the series is surely stable.
-GRID = list(product((3000, 1000, 300, 100, 30, 10, 3), (3, 1, 0.3), (0.1, 0.3, 1)))
+GRID = list(product(OUTER_STEPS, (3, 1, 0.3, 0.1), (0.3, 1, 3)))
 TUNING_SEEDS = (98, 99)
 
 
