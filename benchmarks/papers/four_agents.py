@@ -1,8 +1,8 @@
 """Chen, Ma and Zhang, section 7.2: a free penalty for each word, on four agents.
 
 Both methods start from the best single penalty and its model, and have ten steps in
-each inner loop: our adaptive ones, or the paper's of a fixed size. Each is run in
-memory too, where it gets the best of the same outer step sizes by validation loss.
+each inner loop: our adaptive ones, or the paper's of a fixed size. They share one outer
+step size, as they choose the same one in newsgroups.py. Each is run in memory too.
 """
 
 from __future__ import annotations
@@ -28,8 +28,6 @@ from skbilevel.tuning.objective.cross_validation import CrossValidation
 from skbilevel.tuning.parallel import Workers
 
 N_AGENTS = 4
-#: The step sizes, by the most that the first step changes a log penalty.
-FIRST_MOVES = (1, 4, 16)
 
 
 def backends(n_rows: int, n_classes: int) -> dict[str, Any]:
@@ -82,19 +80,15 @@ def compare(X: Any, y: Any, split: tuple[slice, ...], steps: int) -> Iterator[Me
     x = np.repeat(single.x, X.shape[1])
     start = solve(local, x, single.y, max_iter=0, tol=1e-3)
     print(f"One penalty: test loss {measure(local, test, start)[0]:.3f}")
+    # The first step moves no log-penalty by more than one.
+    optimizer = GradientDescent(step=1 / np.abs(start.jac).max())
     for name, backend in backends(len(y[split[0]]), len(np.unique(y))).items():
-        options, runs = {"backend": backend, "max_iter": steps}, []
-        # Ten fixed steps give a far shorter hypergradient, so each has its own unit.
-        slope = np.abs(solve(local, x, start.y, backend=backend, max_iter=0).jac).max()
-        for move in FIRST_MOVES:
-            optimizer = GradientDescent(step=move / slope)
-            curves = trace(local, test, x, start.y, optimizer=optimizer, **options)
-            runs.append((curves[4, -1], curves[2, -1], optimizer))
-        _, same, options["optimizer"] = min(runs, key=lambda run: run[0])
+        options = {"backend": backend, "optimizer": optimizer, "max_iter": steps}
         sharded, traffic = shard(local, X, y, split)
         before, began = traffic.copy(), time.perf_counter()
         loss = trace(sharded, test, x, start.y, **options)[2, -1]
         seconds, used = time.perf_counter() - began, traffic - before
+        same = trace(local, test, x, start.y, **options)[2, -1]
         yield Measured(name, loss, same, used, seconds)
 
 
