@@ -84,6 +84,7 @@ def compare(X: Any, y: Any, split: tuple[slice, ...], steps: int) -> Iterator[Me
     optimizer = GradientDescent(step=1 / np.abs(start.jac).max())
     for name, backend in backends(len(y[split[0]]), len(np.unique(y))).items():
         options = {"backend": backend, "optimizer": optimizer, "max_iter": steps}
+        options["tol"] = 0  # ten fixed steps give a hypergradient far too short
         sharded, traffic = shard(local, X, y, split)
         before, began = traffic.copy(), time.perf_counter()
         loss = trace(sharded, test, x, start.y, **options)[2, -1]
