@@ -8,6 +8,7 @@ import numpy as np
 import tables
 from harness import folds_of, model_for, parse, print_row, timed
 from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
 
 from skbilevel import BilevelSearchCV, Penalty
@@ -41,7 +42,7 @@ if __name__ == "__main__":
                 seconds, _ = timed(partial(search.fit, X, y), arguments.repeats, 3)
                 # Fit the folds anew, so that no backend marks its own work.
                 model = clone(search.best_estimator_)
-                if is_classification:
+                if isinstance(model, LogisticRegression):
                     model.set_params(solver="newton-cholesky", tol=1e-8)
                 loss = cross_val_score(model, X, y, cv=folds, scoring=scoring).mean()
                 results.append(np.array([loss, seconds]))

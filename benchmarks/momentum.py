@@ -19,7 +19,7 @@ from skbilevel import AGD, AID, BilevelProblem, BilevelSearchCV
 from skbilevel.optim.adaptive import Geometry
 
 SOLVERS = AGD(), AGD(momentum="nesterov")
-CONDITIONS = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
+CONDITIONS = (1e1, 1e2, 1e3, 1e4, 1e5)
 
 
 def on_quadratic(solver: AGD, condition: float) -> tuple[int, int]:
