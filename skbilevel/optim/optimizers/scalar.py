@@ -155,7 +155,8 @@ def _is_power_law(run: Run, inwards: list[Knot]) -> bool:
     if len(inwards) < 2 or run.problem.has_kinks or inwards[0].value <= 0:
         return False
     outer, inner = (knot.slope / (knot.value or math.inf) for knot in inwards[:2])
-    return outer >= inner >= _POWER_LAW
+    # A squared error or hinge has an exponent of up to 2, and models that do not grow.
+    return 1 >= outer >= inner >= _POWER_LAW
 
 
 def _extrapolation(run: Run, inwards: list[Knot], tolerance: float) -> float:

@@ -244,6 +244,6 @@ def test_what_loo_cannot_do_is_refused(params, message):
 
 
 def test_loo_refuses_a_matrix_past_its_limit():
-    X = sparse.eye_array(9000, format="csr")
+    X = sparse.identity(9000, format="csr")
     with pytest.raises(ValueError, match="side 9000, and the limit is 8192"):
         BilevelSearchCV(Ridge(), cv="loo").fit(X, np.arange(9000.0))
