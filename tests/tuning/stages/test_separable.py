@@ -25,9 +25,8 @@ def test_rare_columns_leave_the_best_score_exact(seed):
     y = margins + rng.logistic(size=len(X)) > 0
     X = X / np.maximum(X.std(axis=0), 0.01)
     search = BilevelSearchCV(LogisticRegression()).fit(X, y)
-    model = LogisticRegression(
-        C=1 / search.penalty_[0], solver="newton-cholesky", tol=1e-12
-    )
+    model = LogisticRegression(solver="newton-cholesky", tol=1e-12)
+    model.set_params(**search.best_params_)
     exact = cross_val_score(model, X, y, scoring="neg_log_loss").mean()
     assert search.best_score_ == pytest.approx(exact, rel=1e-4)
     assert search.result_.fun == pytest.approx(-exact, rel=1e-4)
