@@ -55,8 +55,9 @@ _MAX_ROUGH_STEPS = 100
 # too little to overshoot, and enough for two slopes to differ by more than rounding.
 _FIRST_MOVE = 1e-4
 
-# Nesterov's momentum is k / (k + 3), k steps after a restart.
-_NESTEROV = 3
+#: Nesterov's momentum is k / (k + 3), k steps after a restart. This is the least such
+#: constant that keeps the accelerated rate on convex functions.
+NESTEROV = 3
 # His step may overshoot the minimum on its line by this share; 1/3 would be unstable.
 _OVERSHOOT = 0.1
 # A backtrack keeps between these shares of the step.
@@ -315,7 +316,7 @@ class NesterovDescent(Descent):
             self._restart()
             return True
         root = math.sqrt(min(length / (_CURVATURE_MARGIN * self._longest), 1))
-        momentum = min(self._count / (self._count + _NESTEROV), (1 - root) / (1 + root))
+        momentum = min(self._count / (self._count + NESTEROV), (1 - root) / (1 + root))
         self._count, self._lead = self._count + 1, None
         if momentum:
             ahead = self.point.moved(velocity, momentum)

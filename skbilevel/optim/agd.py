@@ -11,7 +11,13 @@ import numpy as np
 from skbilevel.optim.adaptive import ConjugateDescent, Geometry, NesterovDescent
 from skbilevel.optim.arrays import magnitude, norm
 from skbilevel.optim.point import Point
-from skbilevel.optim.settings import Settings, check_count, check_number, count_at
+from skbilevel.optim.settings import (
+    Settings,
+    check_count,
+    check_count_schedule,
+    check_number,
+    count_at,
+)
 
 # What a fixed number of steps must reach for the result to count as converged.
 _FIXED_STEPS_TOL = 1e-5
@@ -59,8 +65,7 @@ class AGD(Settings):
 
     def __post_init__(self) -> None:
         check_number("step", self.step)
-        if not callable(self.n_steps):
-            check_count("n_steps", self.n_steps)
+        check_count_schedule("n_steps", self.n_steps)
         check_count("max_iter", self.max_iter, optional=False)
         if self.step is not None and self.n_steps is None:
             raise ValueError("AGD with a fixed step needs n_steps too.")

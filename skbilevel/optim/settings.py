@@ -81,6 +81,12 @@ def at_step(schedule: Schedule, count: int) -> float:
     return schedule(count) if callable(schedule) else schedule
 
 
+def check_count_schedule(name: str, value: object) -> None:
+    """Refuse all but a positive integer, a function, or None."""
+    if not callable(value):
+        check_count(name, value)
+
+
 def count_at(name: str, count: int | Callable[[int], int] | None, index: int) -> int:
     """Return a count that may be a function of an index, and 0 for None."""
     if not callable(count):

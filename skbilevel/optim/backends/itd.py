@@ -13,7 +13,7 @@ from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.descent import backtracking_step, stable_step
 from skbilevel.optim.point import NotConvexError, Preconditioner
 from skbilevel.optim.problem import Estimate, Oracle
-from skbilevel.optim.settings import check_count, check_number, count_at
+from skbilevel.optim.settings import check_count_schedule, check_number, count_at
 
 # The path starts short, since a good preconditioner needs few steps, and doubles up to
 # a length at which the time of a solve is better spent on another backend.
@@ -65,8 +65,7 @@ class ITD(Backend):
 
     def __post_init__(self) -> None:
         check_number("inner_step", self.inner_step)
-        if not callable(self.inner_steps):
-            check_count("inner_steps", self.inner_steps)
+        check_count_schedule("inner_steps", self.inner_steps)
         if self.inner_step and not self.inner_steps:
             raise ValueError("ITD with a fixed inner_step needs inner_steps too.")
 
@@ -129,11 +128,8 @@ class ITD(Backend):
     ) -> _Path:
         point = oracle.lower(x, y)
         step = self.inner_step or damping * stable_step(point, preconditioner)
-        steps, errors, rounding = (
-            [],
-            [],
-            max(_ROUNDING, point.least_error(preconditioner, 0.0)),
-        )
+        rounding = max(_ROUNDING, point.least_error(preconditioner, 0.0))
+        steps, errors = [], []
         for count in range(n_steps):
             y, ascent = point.y, preconditioner.solve(point.gradient)
             if count in {0, n_steps - 1}:

@@ -12,7 +12,13 @@ from skbilevel.optim.backends.sampled import SampledBackend
 from skbilevel.optim.descent import backtracking_step, stable_step
 from skbilevel.optim.point import NotConvexError, Preconditioner
 from skbilevel.optim.problem import Estimate, Oracle
-from skbilevel.optim.settings import check_count, check_number, check_together, count_at
+from skbilevel.optim.settings import (
+    check_count,
+    check_count_schedule,
+    check_number,
+    check_together,
+    count_at,
+)
 
 # The most inner steps per outer step. On batches they make one pass over the rows, or
 # less if that takes too many: y need not catch up with an x that is still moving.
@@ -89,8 +95,7 @@ class StocBiO(SampledBackend):
         for name in ("batch_size", "neumann_terms", *_BATCH_SIZES[:2]):
             check_count(name, getattr(self, name))
         for name in ("inner_steps", "hessian_batch_size"):
-            if not callable(getattr(self, name)):
-                check_count(name, getattr(self, name))
+            check_count_schedule(name, getattr(self, name))
         for name in _BATCH_SIZES:
             if getattr(self, name) is not None and self.batch_size is None:
                 raise ValueError(f"StocBiO with {name} needs batch_size too.")
@@ -183,9 +188,10 @@ class StocBiO(SampledBackend):
             if not self.neumann_terms and dot(term, residual) <= goal:
                 return total, True
             size = count_at("hessian_batch_size", self.hessian_batch_size, j)
-            lower = (not size and whole) or _draw(oracle, size or batching.size).lower(
-                x, y
-            )
+            if whole is None or size:
+                lower = _draw(oracle, size or batching.size).lower(x, y)
+            else:
+                lower = whole
             product = lower.hvp(term)
             curvature = dot(term, product)
             if lower is whole and curvature < -_NEGLIGIBLE_CURVATURE * first:

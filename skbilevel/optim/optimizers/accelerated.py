@@ -4,16 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skbilevel.optim.adaptive import NESTEROV
 from skbilevel.optim.arrays import Array, dot, norm
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.optimizers.step_size import AdaptiveStepSize
 from skbilevel.optim.run import Run
 from skbilevel.optim.settings import check_count, check_number, check_together
 from skbilevel.optim.trial import Trial
-
-# Nesterov's momentum is k / (k + 3). This is the least such constant that keeps the
-# accelerated rate on convex functions.
-_NESTEROV = 3
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -76,7 +73,7 @@ class Accelerated(Optimizer):
             elif not self.epoch and dot(here.gradient, x - previous) > 0:
                 epoch = _Epoch(None)
             else:
-                damping = self.damping or _NESTEROV / (epoch.length + _NESTEROV)
+                damping = self.damping or NESTEROV / (epoch.length + NESTEROV)
                 momentum = (1 - damping) * (x - previous)
                 extrapolated = x + (momentum if self.step else run.limit(momentum))
             if self.step:
