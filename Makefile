@@ -6,16 +6,23 @@ PIP := $(BIN)/python -m pip install --quiet
 # The tests run in parallel, so each worker gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-oldest lint docs package benchmarks format clean
+.PHONY: demo test test-slow test-all test-oldest lint docs package benchmarks format clean
 
 demo: $(VENV)/.with-plot
 	MPLBACKEND=agg $(BIN)/python examples/plot_against_grid_search.py
 
 test: $(VENV)/.with-test
+	$(PYTEST) -m "not slow"
+
+# The tests that repeat those of `make test` on more cases.
+test-slow: $(VENV)/.with-test
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/.with-test
 	$(PYTEST)
 
 test-oldest:
-	POLARS_ALLOW_FORKING_THREAD=1 PIP_CONSTRAINT=$(CURDIR)/.ci/oldest.txt $(MAKE) test VENV=.venv-oldest
+	POLARS_ALLOW_FORKING_THREAD=1 PIP_CONSTRAINT=$(CURDIR)/.ci/oldest.txt $(MAKE) test-all VENV=.venv-oldest
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

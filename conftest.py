@@ -6,6 +6,14 @@ import pytest
 plt.switch_backend("agg")
 
 
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers",
+        "slow: repeats, on more cases, a kind of test that `make test` has too; "
+        "`make test-slow` runs it",
+    )
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -18,7 +18,7 @@ jobs:
         include:
           - { python: "3.10", targets: test-oldest }
           - { python: "3.11", targets: lint demo docs package }
-          - { python: "3.11", targets: test }
+          - { python: "3.11", targets: test test-slow }
           - { python: "3.12", targets: test }
           - { python: "3.13", targets: test }
     steps:
