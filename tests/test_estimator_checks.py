@@ -7,6 +7,7 @@ from sklearn.linear_model import (
     Ridge,
     RidgeClassifier,
 )
+from sklearn.model_selection import LeaveOneOut
 from sklearn.svm import LinearSVC, LinearSVR
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
@@ -26,13 +27,25 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The best penalty", "ignore:The least populated class"
 )
 
+FIRST_COLUMN = Penalty({"first": [0]})
+# Each of these takes a path through the package that the others do not.
+DISTINCT = [
+    PenalizedClassifier(),
+    PenalizedRegressor(l1_ratio=1.0),
+    BilevelSearchCV(LogisticRegression()),
+    BilevelSearchCV(Ridge()),
+    BilevelSearchCV(Ridge(), FIRST_COLUMN, backend="f2ba", cv=3),
+    BilevelSearchCV(LogisticRegression(), "sample_weight"),
+    BilevelSearchCV(Lasso()),
+    BilevelSearchCV(PoissonRegressor()),
+    BilevelSearchCV(LogisticRegression(), cv="loo"),
+]
 TUNES = [
     {"tune": "penalty"},
     {"tune": "feature_penalty"},
-    {"tune": Penalty({"first": [0]}), "cv": 3},
+    {"tune": FIRST_COLUMN, "cv": 3},
 ]
-ESTIMATORS = [
-    PenalizedClassifier(),
+COMBINATIONS = [
     PenalizedRegressor(),
     *(
         BilevelSearchCV(estimator, backend=backend, **tune)
@@ -52,22 +65,28 @@ ESTIMATORS = [
     ),
     BilevelSearchCV(LogisticRegression(), SampleWeight("class")),
     PenalizedClassifier(l1_ratio=0.5),
-    PenalizedRegressor(l1_ratio=1.0),
-    BilevelSearchCV(Lasso()),
     BilevelSearchCV(ElasticNet(), "elastic_net"),
     BilevelSearchCV(LogisticRegression(), "elastic_net"),
     BilevelSearchCV(RidgeClassifier()),
-    BilevelSearchCV(PoissonRegressor()),
     BilevelSearchCV(LinearSVC()),
     BilevelSearchCV(LinearSVR(loss="squared_epsilon_insensitive")),
+    BilevelSearchCV(Ridge(), cv="loo"),
+    BilevelSearchCV(Ridge(), cv=LeaveOneOut()),
 ]
+REST = [each for each in COMBINATIONS if repr(each) not in map(repr, DISTINCT)]
 
 
-@parametrize_with_checks(ESTIMATORS)
+@parametrize_with_checks(DISTINCT)
 def test_sklearn_checks(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS[:5])
+@pytest.mark.slow
+@parametrize_with_checks(REST)
+def test_sklearn_checks_of_the_other_combinations(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("estimator", DISTINCT, ids=repr)
 def test_column_names(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
