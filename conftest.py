@@ -7,6 +7,7 @@ plt.switch_backend("agg")
 
 
 def pytest_configure(config):
+    """Register the marker by which the Makefile sorts the tests."""
     config.addinivalue_line(
         "markers",
         "slow: repeats, on more cases, a kind of test that `make test` has too; "
