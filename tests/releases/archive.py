@@ -5,20 +5,35 @@ the record of its data, attributes and predictions. The record is plain JSON, so
 what a test expects does not pass through the code that it tests.
 """
 
+import datetime
 import io
 import json
 import tarfile
 from pathlib import Path
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
+import polars as pl
+import pytest
 import sklearn
+from scipy import sparse
+from sklearn.pipeline import Pipeline
+
+from skbilevel import AdditiveFeatures
 
 FOLDER = Path(__file__).parent
 #: The archive for the installed scikit-learn, which loads no other version's models.
 ARCHIVE = f"scikit-learn-{sklearn.__version__}.tar.xz"
 _MISSING = object()
+_ZONES = {
+    "zoneinfo": ZoneInfo,
+    "pytz": lambda name: pytest.importorskip("pytz").timezone(name),
+    "dateutil": dateutil.tz.gettz,
+    "minutes": lambda minutes: datetime.timezone(datetime.timedelta(minutes=minutes)),
+}
 
 
 class StoredModel(NamedTuple):
@@ -58,11 +73,48 @@ def read_archive(path):
 
 def as_input(value):
     """Turn stored data into what a user passes: a frame for a dict, else an array."""
-    return pd.DataFrame(value) if isinstance(value, dict) else np.array(value)
+    if not isinstance(value, dict):
+        return np.array(value)
+    if "library" not in value:
+        return pd.DataFrame(value)
+    library = value["library"]
+    columns = {k: _typed(library, **column) for k, column in value["columns"].items()}
+    return (pl if library == "polars" else pd).DataFrame(columns)
+
+
+def _typed(library, values, kind=None, zone=None):
+    """Make a column of a type that JSON lacks. Times are stored as seconds.
+
+    A zone is a key of `_ZONES` with its argument.
+    """
+    if kind == "duration":
+        values = [datetime.timedelta(seconds=each) for each in values]
+    if kind == "date":
+        utc = datetime.timezone.utc
+        values = [datetime.datetime.fromtimestamp(each, utc) for each in values]
+        if zone is None:
+            values = [each.replace(tzinfo=None) for each in values]
+        else:
+            tzinfo = _ZONES[zone[0]](zone[1])
+            values = [each.astimezone(tzinfo) for each in values]
+    if library == "pandas":
+        return pd.Series(values, dtype="category" if kind == "category" else None)
+    return pl.Series(values, dtype=pl.Categorical if kind == "category" else None)
+
+
+def as_dense(output):
+    return output.toarray() if sparse.issparse(output) else np.asarray(output)
 
 
 def as_inputs(arguments):
     return {name: as_input(value) for name, value in arguments.items()}
+
+
+def additive_step(model):
+    """Return the fitted AdditiveFeatures that a model is or starts with, if any."""
+    model = getattr(model, "best_estimator_", model)
+    first = model[0] if isinstance(model, Pipeline) else model
+    return first if isinstance(first, AdditiveFeatures) else None
 
 
 def full_name(named):

@@ -10,14 +10,16 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import (
+    ElasticNet,
     GammaRegressor,
+    Lasso,
     LogisticRegression,
     PoissonRegressor,
     Ridge,
     RidgeClassifier,
     TweedieRegressor,
 )
-from sklearn.model_selection import KFold
+from sklearn.model_selection import KFold, LeaveOneOut
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC, LinearSVR
@@ -32,6 +34,7 @@ from skbilevel import (
     STABLE,
     Accelerated,
     Adam,
+    AdditiveFeatures,
     BilevelSearchCV,
     GradientDescent,
     PenalizedClassifier,
@@ -43,9 +46,22 @@ from skbilevel import (
     StocBiO,
     TweedieLoss,
 )
+from tests.releases.user_code import Gamma, Logistic, PseudoHuber
+from tests.samples import logistic as sparse_logistic
 
 N_TRAIN, N_VAL, N_NEW = 60, 30, 12
 GROUPS = Penalty([0, 0, 1, 1, 2, 2], shrinkage=0.5)
+HOUR = 3600
+BERLIN = ("zoneinfo", "Europe/Berlin")
+
+
+class Raw(NamedTuple):
+    """Some columns of make_raw_columns, in a frame of pandas or of polars."""
+
+    names: tuple[str, ...]
+    library: str = "pandas"
+    #: The time zone of the dates, as archive.py reads it.
+    zone: tuple | None = None
 
 
 class Case(NamedTuple):
@@ -57,16 +73,26 @@ class Case(NamedTuple):
     is_frame: bool = False
     #: Whether the answer depends on random mini-batches.
     is_noisy: bool = False
+    raw: Raw | None = None
+    n_train: int = N_TRAIN
 
 
-def make_columns():
+def make_columns(n_train):
     # Unlike Generator, RandomState draws the same numbers in every version of NumPy.
-    rng, n = np.random.RandomState(0), N_TRAIN + N_VAL + N_NEW
+    rng, n = np.random.RandomState(0), n_train + N_VAL + N_NEW
     X = rng.normal(size=(n, 6)).round(2)
     first, second = X @ [1.2, -0.8, 0.4, 0.3, 0, 0], X @ [0, 0.5, -1, 0, 0.3, 0]
     noise = rng.normal(size=(n, 3))
     margins = np.column_stack([first, second, np.zeros(n)]) + noise
+    # Classes that lie far apart, so that a search can tell which labels are wrong.
+    trees = np.array(["ash", "birch", "cedar"])[np.digitize(X[:, 0], [-0.3, 0.4])]
+    is_wrong = np.arange(n) % 4 == 1
+    is_wrong[n_train:] = False
     return X, {
+        "wrong_words": np.where(is_wrong & (trees == "ash"), "cedar", trees),
+        "wrong_binary": (first > 0) ^ is_wrong,
+        "wrong_reals": (first + noise[:, 0] / 2 + 12 * is_wrong * noise[:, 1]).round(2),
+        "curved": (np.sin(2 * X[:, 0]) + (X[:, 2] > 0) + noise[:, 0] / 3).round(2),
         "real": (first + 2 * noise[:, 0]).round(2),
         "two_reals": (margins + noise)[:, :2].round(2),
         "binary": (first + noise[:, 0] > 0).astype(int),
@@ -76,13 +102,53 @@ def make_columns():
     }
 
 
+def make_raw_columns(X):
+    """Return a column of each kind that AdditiveFeatures reads."""
+    rows = np.arange(len(X))
+    # Two years from 2021, in which the clocks change four times.
+    seconds = 1_609_459_200 + HOUR * (rows * 7919 % 17_520)
+    colours = np.array(["red", "green", "blue", None])[rows * 3 % 7 % 4]
+    colours[-1] = "mauve"  # a level that only the new rows have
+    return {
+        "a": {"values": X[:, 0]},
+        "b": {"values": X[:, 1]},
+        "gaps": {"values": np.where(rows % 5 == 0, None, X[:, 3])},
+        "side": {"values": np.where(X[:, 2] > 0, "left", "right")},
+        "colour": {"values": colours, "kind": "category"},
+        "flag": {"values": X[:, 4] > 0},
+        "code": {"values": 10 * (rows % 3)},
+        "hour": {"values": rows * 5 % 24},
+        "shop": {"values": np.char.add("s", (rows % 23).astype(str))},
+        "item": {"values": np.char.add("i", (rows % 24).astype(str))},
+        "when": {"values": seconds, "kind": "date"},
+        "wait": {"values": 60 * (rows * 13 % 47), "kind": "duration"},
+    }
+
+
+def raw_table(raw, X, index, zone):
+    columns = make_raw_columns(X)
+    columns["when"]["zone"] = zone
+    return {
+        "library": raw.library,
+        "columns": {
+            name: columns[name] | {"values": columns[name]["values"][index].tolist()}
+            for name in raw.names
+        },
+    }
+
+
 def make_data(case):
     """Return the arguments of fit and the new rows, as lists and dicts of lists."""
-    X, targets = make_columns()
-    y, rows = targets[case.target], np.arange(N_TRAIN)
-    train, val, new = np.split(np.arange(len(X)), [N_TRAIN, N_TRAIN + N_VAL])
+    X, targets = make_columns(case.n_train)
+    y, rows = targets[case.target], np.arange(case.n_train)
+    train, val, new = np.split(np.arange(len(X)), [len(rows), len(rows) + N_VAL])
 
     def table(index):
+        if case.raw:
+            # New rows come in another zone, so the model must remember its own.
+            is_moved = case.raw.zone and index is new
+            zone = ("zoneinfo", "Asia/Tokyo") if is_moved else case.raw.zone
+            return raw_table(case.raw, X, index, zone)
         if not case.is_frame:
             return X[index].tolist()
         columns = dict(zip("abcde", X[index, :5].T.tolist(), strict=True))
@@ -233,5 +299,133 @@ def method_cases():
     }
 
 
+def cleaning_cases():
+    def labels(target, extras=(), **settings):
+        # With fewer rows, a search believes in no noise and its reports are empty.
+        model = search(logistic(), "sample_weight", **settings)
+        return Case(model, target, extras, n_train=240)
+
+    return {
+        "wrong_labels": labels("wrong_words"),
+        "wrong_labels_trusted": labels("wrong_binary", ("X_val", "y_val"), cv=None),
+        "wrong_labels_no_refit": labels("wrong_words", refit=False),
+        "wrong_values": Case(search(Ridge(), "sample_weight"), "wrong_reals"),
+        "wrong_source": Case(
+            search(logistic(), SampleWeight("source")), "wrong_binary", ("sources",)
+        ),
+    }
+
+
+def sparse_cases():
+    return {
+        "lasso": Case(search(Lasso()), "real"),
+        "lasso_groups": Case(search(Lasso(), GROUPS), "real"),
+        "elastic_net": Case(search(ElasticNet(), "elastic_net"), "real"),
+        "elastic_net_groups": Case(
+            search(ElasticNet(), [GROUPS, "elastic_net"]), "real"
+        ),
+        "logistic_l1": Case(search(sparse_logistic(1.0)), "binary"),
+        "logistic_elastic_net": Case(search(logistic(), "elastic_net"), "words"),
+        "positive": Case(search(Ridge(positive=True)), "real"),
+        "penalized_l1": Case(PenalizedClassifier(alpha=3.0, l1_ratio=0.7), "words"),
+        "penalized_positive": Case(
+            PenalizedRegressor(l1_ratio=1.0, positive=True), "real"
+        ),
+    }
+
+
+def leave_one_out_cases():
+    return {
+        "loo_exact": Case(search(Ridge(), cv=LeaveOneOut()), "real"),
+        "loo_groups": Case(search(Ridge(), GROUPS, cv="loo"), "real"),
+        "loo_logistic": Case(search(logistic(), cv="loo"), "words"),
+        "loo_scorer": Case(
+            search(Ridge(), cv="loo", scoring="neg_mean_absolute_error"), "real"
+        ),
+        "loo_by_target": Case(
+            search(Ridge(), Penalty("target"), cv="loo"), "two_reals"
+        ),
+    }
+
+
+def user_loss_cases():
+    return {
+        "user_loss": Case(search(PenalizedRegressor(PseudoHuber(2.0))), "real"),
+        "user_loss_with_link": Case(
+            search(PenalizedRegressor(Gamma()), GROUPS), "positive"
+        ),
+        "user_loss_of_classes": Case(search(PenalizedClassifier(Logistic())), "words"),
+        "user_loss_alone": Case(PenalizedRegressor(PseudoHuber(0.5)), "real"),
+    }
+
+
+def additive_cases():
+    def terms(raw, target="curved", model=None, cv=3, **options):
+        features = AdditiveFeatures(**{"n_basis": 4} | options)
+        steps = make_pipeline(features, Ridge() if model is None else model)
+        return Case(search(steps, "term_penalty", cv=cv), target, raw=raw)
+
+    def features(raw, **options):
+        return Case(AdditiveFeatures(n_basis=3, **options), "real", raw=raw)
+
+    kinds = ("a", "gaps", "side", "colour", "flag", "code", "hour", "wait")
+    roles = {"linear": ["wait"], "categorical": ["code"], "cyclic": {"hour": 24}}
+    pairs = [("a", "b"), ("a", "side"), ("side", "colour"), ("hour", "b")]
+    paired = Raw(("a", "b", "side", "colour", "hour"))
+    dated, few = ("a", "when"), Raw(("a", "b", "side"))
+    zones = {
+        "zoneinfo": BERLIN,
+        "pytz": ("pytz", "America/New_York"),
+        "dateutil": ("dateutil", "Australia/Sydney"),
+        "offset": ("minutes", -210),
+        "utc": ("minutes", 0),
+    }
+    blocks = [("smooth", AdditiveFeatures(n_basis=4), ["a", "side"])]
+    in_blocks = make_pipeline(ColumnTransformer(blocks), Ridge())
+    return {
+        "additive_array": terms(None),
+        "additive_kinds": terms(Raw(kinds), **roles),
+        "additive_polars": terms(
+            Raw((*kinds, "when"), "polars", BERLIN), interactions=pairs[1:3], **roles
+        ),
+        "additive_pairs": terms(paired, interactions=pairs, cyclic=["hour"]),
+        # So wide a term is sparse, and keeps only the diagonal of its covariance.
+        "additive_wide": terms(
+            Raw(("a", "shop", "item")), interactions=[("shop", "item")]
+        ),
+        "additive_dates": terms(Raw(dated)),
+        "additive_zone": terms(Raw(dated, zone=BERLIN)),
+        "additive_binary": terms(few, "binary", logistic()),
+        "additive_classes": terms(few, "words", logistic()),
+        "additive_counts": terms(few, "counts", PoissonRegressor()),
+        "additive_targets": terms(few, "two_reals"),
+        "additive_loo": terms(few, cv="loo"),
+        "additive_lasso": Case(
+            search(make_pipeline(AdditiveFeatures(n_basis=4), Lasso())),
+            "curved",
+            raw=few,
+        ),
+        "additive_in_blocks": Case(
+            search(in_blocks, "term_penalty"), "curved", raw=few
+        ),
+        "features_float32": features(Raw(kinds), dtype=np.float32, max_categories=2),
+        "features_sparse": features(paired, interactions=pairs, sparse_output=True),
+        **{
+            f"features_{name}": features(Raw(("when",), zone=zone))
+            for name, zone in zones.items()
+        },
+    }
+
+
 def all_cases():
-    return penalty_cases() | weight_cases() | model_cases() | method_cases()
+    return (
+        penalty_cases()
+        | weight_cases()
+        | cleaning_cases()
+        | model_cases()
+        | method_cases()
+        | sparse_cases()
+        | leave_one_out_cases()
+        | user_loss_cases()
+        | additive_cases()
+    )

@@ -22,6 +22,8 @@ from tests.releases.archive import (
     ARCHIVE,
     FOLDER,
     StoredModel,
+    additive_step,
+    as_dense,
     as_input,
     as_inputs,
     describe,
@@ -31,7 +33,13 @@ from tests.releases.cases import all_cases, make_data
 from tests.releases.interface import describe_interface
 
 ROOT = FOLDER.resolve().parents[1]
-PREDICTIONS = ["predict", "predict_proba", "predict_log_proba", "decision_function"]
+PREDICTIONS = [
+    "predict",
+    "predict_proba",
+    "predict_log_proba",
+    "decision_function",
+    "transform",
+]
 # Fixed, so that every supported Python reads what the newest one wrote.
 PICKLE_PROTOCOL = 5
 
@@ -55,8 +63,9 @@ def fit_and_store(name, case):
     inputs = as_inputs(arguments)
     model = clone(case.model).fit(**inputs)
     pickled, saved = pickle.dumps(model, PICKLE_PROTOCOL), skops.io.dumps(model)
-    if b"pandas." in pickled:
-        sys.exit(f"{name} holds a pandas object, which ties it to pandas's version.")
+    for library in ("pandas", "polars", "pytz", "dateutil"):
+        if f"{library}.".encode() in pickled:
+            sys.exit(f"{name} holds an object of {library}, and so needs its version.")
     record = {
         "numpy": np.__version__,
         "trusted": skops.io.get_untrusted_types(data=saved),
@@ -67,13 +76,20 @@ def fit_and_store(name, case):
         "params": describe(model.get_params()),
         "repr": repr(model),
         "predictions": {
-            method: getattr(model, method)(as_input(new_rows)).tolist()
+            method: as_dense(getattr(model, method)(as_input(new_rows))).tolist()
             for method in PREDICTIONS
             if hasattr(model, method)
         },
     }
     if hasattr(model, "score"):
         record["score"] = model.score(inputs["X"], inputs["y"])
+    if hasattr(model, "predict_terms"):
+        record["terms"] = [
+            {term: values.tolist() for term, values in each.items()}
+            for each in model.predict_terms(as_input(new_rows), return_std=True)
+        ]
+    if (features := additive_step(model)) is not None:
+        record["names_out"] = features.get_feature_names_out().tolist()
     return StoredModel(pickled, saved, record)
 
 

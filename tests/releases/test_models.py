@@ -1,6 +1,7 @@
 """A model that a release saved opens whole, and still does its work."""
 
 import pickle
+import pkgutil
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,19 +12,28 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.utils import estimator_html_repr
 
-from skbilevel.plot import ConvergenceDisplay, PenaltyDisplay, SampleWeightDisplay
+from skbilevel.plot import (
+    ConvergenceDisplay,
+    NoiseMatrixDisplay,
+    PenaltyDisplay,
+    SampleWeightDisplay,
+    TermDisplay,
+)
 from tests.releases.archive import (
     ARCHIVE,
     FOLDER,
+    additive_step,
+    as_dense,
     as_input,
     as_inputs,
     describe,
     differences,
+    full_name,
     read_archive,
 )
 
 MODELS = {
-    f"{path.parent.name}-{name}": model
+    (path.parent.name, name): model
     for path in sorted(FOLDER.glob(f"*/{ARCHIVE}"))
     for name, model in read_archive(path).items()
 }
@@ -41,9 +51,17 @@ def has(model, attribute):
     return attribute in model.record["state"]["attributes"]
 
 
-def for_each(condition=lambda model: True):
-    """Run a test on each of the stored models that meet the condition."""
-    chosen = [pytest.param(m, id=name) for name, m in MODELS.items() if condition(m)]
+def for_each(condition=lambda model: True, is_costly=False):
+    """Run a test on each of the stored models that meet the condition.
+
+    If several releases stored a case, a costly test is slow for all but one of them.
+    """
+    chosen, seen = [], set()
+    for (release, name), model in MODELS.items():
+        if condition(model):
+            marks = [pytest.mark.slow] if is_costly and name in seen else []
+            chosen.append(pytest.param(model, id=f"{release}-{name}", marks=marks))
+            seen.add(name)
     skipped = [pytest.param(None, id="none", marks=NO_FILES)]
     return pytest.mark.parametrize("stored", chosen if MODELS else skipped)
 
@@ -63,8 +81,27 @@ def loaded(request, stored):
     return load(stored, request.param)
 
 
+@pytest.fixture(params=["pickle", pytest.param("skops", marks=pytest.mark.slow)])
+def to_draw(request, stored):
+    return load(stored, request.param)
+
+
 def margins(model, X):
     return getattr(model, "decision_function", model.predict)(X)
+
+
+@pytest.mark.parametrize(
+    "release",
+    sorted(FOLDER.glob("*/interface.json")),
+    ids=lambda path: path.parent.name,
+)
+def test_the_stored_classes_are_in_their_modules(release):
+    # This needs only the records, so it runs under any version of scikit-learn.
+    models = read_archive(min(release.parent.glob("*.tar.xz"))).values()
+    trusted = {name for model in models for name in model.record["trusted"]}
+    own = sorted(name for name in trusted if name.startswith("skbilevel."))
+    assert "skbilevel.search.BilevelSearchCV" in own
+    assert [full_name(pkgutil.resolve_name(name)) for name in own] == own
 
 
 @for_each()
@@ -72,9 +109,11 @@ def test_it_has_every_attribute_and_predicts_the_same(stored, loaded):
     record = stored.record
     assert differences(record["state"], loaded) == []
     for method, expected in record["predictions"].items():
-        found = getattr(loaded, method)(as_input(record["new_rows"]))
+        found = as_dense(getattr(loaded, method)(as_input(record["new_rows"])))
         assert found.shape == np.shape(expected)
-        if np.asarray(expected).dtype.kind == "f":
+        if found.dtype == np.float32:
+            assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
+        elif np.asarray(expected).dtype.kind == "f":
             assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
         else:
             assert_array_equal(found, expected)
@@ -83,7 +122,23 @@ def test_it_has_every_attribute_and_predicts_the_same(stored, loaded):
         assert loaded.score(inputs["X"], inputs["y"]) == pytest.approx(record["score"])
 
 
-@for_each()
+@for_each(lambda model: "terms" in model.record)
+def test_its_terms_and_their_deviations_are_the_same(stored, loaded):
+    rows = as_input(stored.record["new_rows"])
+    both = loaded.predict_terms(rows, return_std=True)
+    for found, expected in zip(both, stored.record["terms"], strict=True):
+        assert list(found) == list(expected)
+        for term, values in expected.items():
+            assert_allclose(found[term], values, rtol=1e-9, atol=1e-12, err_msg=term)
+
+
+@for_each(lambda model: "names_out" in model.record)
+def test_its_columns_have_the_same_names(stored, loaded):
+    names = additive_step(loaded).get_feature_names_out()
+    assert names.tolist() == stored.record["names_out"]
+
+
+@for_each(is_costly=True)
 def test_it_prints_and_clones(stored, loaded):
     # These read every parameter, so one that is newer than the file must have got a
     # value. The repr leaves out defaults, so it shows that this value is the default.
@@ -98,22 +153,50 @@ def test_it_prints_and_clones(stored, loaded):
         assert repr(best) == repr(loaded.best_estimator_)
 
 
-@for_each(lambda model: has(model, "result_"))
-def test_its_course_and_its_penalties_are_drawn(stored, loaded):
-    (line,) = ConvergenceDisplay.from_estimator(loaded, x="time").lines_
-    assert_array_equal(line.get_xdata(), loaded.result_.history["time"])
-    assert_array_equal(line.get_ydata(), loaded.cv_results_["mean_test_criterion"])
-    points = PenaltyDisplay.from_estimator(loaded).points_
-    assert_array_equal(points.get_xdata(), sorted(loaded.group_penalties_.values()))
+@for_each(lambda model: has(model, "result_"), is_costly=True)
+def test_its_course_and_its_penalties_are_drawn(stored, to_draw):
+    (line,) = ConvergenceDisplay.from_estimator(to_draw, x="time").lines_
+    assert_array_equal(line.get_xdata(), to_draw.result_.history["time"])
+    assert_array_equal(line.get_ydata(), to_draw.cv_results_["mean_test_criterion"])
+    points = PenaltyDisplay.from_estimator(to_draw).points_
+    assert_array_equal(points.get_xdata(), sorted(to_draw.group_penalties_.values()))
 
 
 @for_each(lambda model: has(model, "sample_weight_"))
-def test_its_weights_are_drawn(stored, loaded):
+def test_its_weights_are_drawn(stored, to_draw):
     inputs = as_inputs(stored.record["arguments"])
-    display = SampleWeightDisplay.from_estimator(loaded, inputs["X"], inputs["y"])
+    display = SampleWeightDisplay.from_estimator(to_draw, inputs["X"], inputs["y"])
     drawn = np.concatenate(list(display.groups.values()))
-    assert_allclose(np.unique(drawn), np.unique(loaded.sample_weight_))
+    assert_allclose(np.unique(drawn), np.unique(to_draw.sample_weight_))
     assert len(display.ax_.get_yticks()) == len(display.groups) + len(display.doubtful)
+
+
+@for_each(lambda model: has(model, "noise_matrix_"))
+def test_its_noise_matrix_is_drawn(stored, to_draw):
+    display, matrix = NoiseMatrixDisplay.from_estimator(to_draw), to_draw.noise_matrix_
+    is_wrong = ~np.eye(len(matrix), dtype=bool)
+    assert_array_equal(display.im_.get_array()[is_wrong], matrix[is_wrong])
+    labels = [label.get_text() for label in display.ax_.get_xticklabels()]
+    assert labels == [str(y) for y in np.unique(stored.record["arguments"]["y"])]
+
+
+@for_each(lambda model: "terms" in model.record)
+def test_its_terms_are_drawn(stored, to_draw):
+    inputs = as_inputs(stored.record["arguments"])
+    display = TermDisplay.from_estimator(to_draw, inputs["X"], inputs["y"])
+    contributions = stored.record["terms"][0]
+    assert [effect.name for effect in display.effects] == list(contributions)
+    assert len(display.axes_) == len(contributions)
+    # The curve of the first column passes through the stored contributions. They lie
+    # between its points, where a straight line is close to the curve.
+    rows = as_input(stored.record["new_rows"])
+    first = rows[:, 0] if isinstance(rows, np.ndarray) else rows["a"].to_numpy()
+    (curve,) = (e for e in display.effects if e.name in {"a", "x0", "smooth__a"})
+    (grid,) = curve.grid_values
+    is_inside = (grid[0] <= first) & (first <= grid[-1])
+    drawn = np.interp(first[is_inside], grid, curve.effect[:, 0])
+    expected = np.reshape(contributions[curve.name], (len(first), -1))[is_inside, 0]
+    assert_allclose(drawn, expected, rtol=0, atol=0.01 * np.ptp(expected))
 
 
 def refit(stored):
@@ -133,7 +216,21 @@ def refit(stored):
     return old, new
 
 
-@for_each(lambda model: not has(model, "sample_weight_"))
+def is_transformer(model):
+    return "transform" in model.record["predictions"]
+
+
+@for_each(is_transformer)
+def test_its_clone_refits_to_the_same_columns(stored):
+    assert (
+        refit(stored)[1].get_feature_names_out().tolist() == stored.record["names_out"]
+    )
+
+
+@for_each(
+    lambda model: not (has(model, "sample_weight_") or is_transformer(model)),
+    is_costly=True,
+)
 def test_its_clone_refits_to_the_same_answer(stored):
     old, new = refit(stored)
     record = stored.record
@@ -149,7 +246,10 @@ def test_its_clone_refits_to_the_same_answer(stored):
         assert_allclose(new.penalty_, old.penalty_, rtol=5 * share)
 
 
-@for_each(lambda model: has(model, "sample_weight_"))
+@for_each(
+    lambda model: has(model, "sample_weight_") and has(model, "best_estimator_"),
+    is_costly=True,
+)
 def test_its_clone_refits_to_the_model_of_its_own_weights(stored):
     # The weights themselves are not compared: a later release may learn better ones.
     new, inputs = refit(stored)[1], as_inputs(stored.record["arguments"])
