@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,12 +10,11 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator
 
 from skbilevel import results
-from skbilevel.progress import Hooks, open_bar
+from skbilevel.progress import CALLER_OF_FIT, Hooks, open_bar
 from skbilevel.settings import SearchSettings
 from skbilevel.sharded.cluster import is_dask, is_joblib_on_dask
 from skbilevel.sharded.source import ShardedSource, refuse_sharded_validation
 from skbilevel.tuning.data.dataset import Dataset, FitArguments
-from skbilevel.tuning.hyperparameters.feature_groups import group_by_label
 from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.model.export import init_fitted_state
 from skbilevel.tuning.model.pipeline import final_step
@@ -28,11 +28,11 @@ from skbilevel.tuning.model.scorers import (
     uses_only_predictions,
 )
 from skbilevel.tuning.parallel import Workers, blas_threads, open_workers
-from skbilevel.tuning.protocols import Params, Refit, Table
-from skbilevel.tuning.reporting.history import MAX_LISTED
+from skbilevel.tuning.plan import check_combination, make_plan
+from skbilevel.tuning.protocols import Params, Table
+from skbilevel.tuning.run import Reporting, run_search
+from skbilevel.tuning.setup import Setup, assign_groups
 from skbilevel.tuning.source import DataSource, InMemorySource
-from skbilevel.tuning.stages.run import Reporting, run_search
-from skbilevel.tuning.stages.setup import Setup, assign_groups
 
 
 def source_for(X: Table, X_val: Table | None = None) -> DataSource:
@@ -51,9 +51,7 @@ def fit_search(
 ) -> tuple[dict[str, object], list[str]]:
     """Return the fitted attributes of an unfitted search, and its warnings."""
     search, validation = arguments.search, arguments.validation
-    settings.spec.check(
-        settings.model, validation is not None, arguments.sources is not None
-    )
+    check_combination(arguments, settings.options.backend)
     source = source_for(arguments.X, validation.X if validation else None)
     dataset, scorer = source.read(arguments, settings.options.backend)
     is_loo = dataset.is_leave_one_out and isinstance(search.cv, str)
@@ -69,10 +67,11 @@ def fit_search(
     pool = open_workers(source.n_jobs(search.n_jobs), task_per_fold=is_joblib_on_dask())
     with pool as workers, open_bar(search.verbose) as bar:
         setup = _set_up(arguments, dataset, workers, penalized_like)
+        plan = make_plan(arguments, replace(settings.options, callback=bar), setup)
+        for message in plan.warnings:
+            warnings.warn(message, UserWarning, stacklevel=CALLER_OF_FIT + 1)
         with blas_threads(setup.training.rows.is_small):
-            outcome = run_search(
-                setup, replace(settings.options, callback=bar), reporting
-            )
+            outcome = run_search(setup, plan, reporting)
             if callable(search.refit):
                 number = search.refit(results.cv_results(outcome))
                 outcome = replace(outcome, history=outcome.history.with_best(number))
@@ -91,14 +90,7 @@ def _set_up(
     workers: Workers,
     penalized_like: Callable[[BaseEstimator, ModelSpec], BaseEstimator],
 ) -> Setup:
-    search, model, spec, sources = (
-        arguments.search,
-        arguments.model,
-        arguments.spec,
-        None,
-    )
-    if dataset.sources is not None:
-        sources = group_by_label("sources", dataset.sources, len(dataset.y), "row")
+    search, model, spec = arguments.search, arguments.model, arguments.spec
     splits, groups = assign_groups(
         dataset.split(workers, bool(search.refit)), spec.penalty
     )
@@ -106,11 +98,7 @@ def _set_up(
     template = init_fitted_state(estimator, model, splits.training.classes, dataset.y)
     if spec.penalty is not None and not (groups.is_uniform and model.can_hold_result):
         template = penalized_like(estimator, model)
-    setup = Setup(
-        spec, search.criterion, dataset, splits, groups, sources, template, workers
-    )
-    _check_refit(search.refit, setup)
-    return setup
+    return Setup(spec, search.criterion, dataset, splits, groups, template, workers)
 
 
 def score_search(search: BaseEstimator, X: Table, y: Table, params: Params) -> float:
@@ -133,12 +121,3 @@ def score_search(search: BaseEstimator, X: Table, y: Table, params: Params) -> f
             return float(best.score(X, y, **params))
     scores = read_scores(name, call_scorer(scorers[name], best, X, y, params))
     return scores.get(search.refit, next(iter(scores.values())))
-
-
-def _check_refit(refit: Refit, setup: Setup) -> None:
-    is_listed = setup.spec.penalty and len(setup.groups.names) <= MAX_LISTED
-    if callable(refit) and not is_listed:
-        raise ValueError(
-            f"A callable refit needs from 1 to {MAX_LISTED} tuned penalties; "
-            "use scoring to pick the best point instead."
-        )

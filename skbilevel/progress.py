@@ -29,7 +29,17 @@ except ImportError:  # they came with scikit-learn 1.9
         return method
 
 
-__all__ = ["Bar", "CallbackSupportMixin", "Hooks", "open_bar", "with_callbacks"]
+#: The stacklevel in ``fit`` that points at its caller, past any `with_callbacks`.
+CALLER_OF_FIT = 3 if hasattr(CallbackSupportMixin, "set_callbacks") else 2
+
+__all__ = [
+    "CALLER_OF_FIT",
+    "Bar",
+    "CallbackSupportMixin",
+    "Hooks",
+    "open_bar",
+    "with_callbacks",
+]
 
 
 class Bar:

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.refit import fit_into
 from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.model.parts import UntraceableTermsError, makes_terms
 from skbilevel.tuning.model.pipeline import has_preprocessing
 from skbilevel.tuning.model.scale import LossScale
-from skbilevel.tuning.model.terms import UntraceableTermsError, makes_terms
+from skbilevel.tuning.penalties.terms import expand
 from skbilevel.tuning.protocols import CVResults
-from skbilevel.tuning.reporting.terms import term_attributes
-from skbilevel.tuning.stages.run import SearchOutcome
-from skbilevel.tuning.stages.setup import Setup
-from skbilevel.tuning.stages.terms import expand
+from skbilevel.tuning.reporting.contributions import term_attributes
+from skbilevel.tuning.run import SearchOutcome
+from skbilevel.tuning.setup import Setup
 
 # A penalty of this many times the curvature leaves a coefficient no freedom.
 _RIGID = 1e12
@@ -75,7 +75,7 @@ def attributes(outcome: SearchOutcome) -> dict[str, object]:
             found["suggested_labels_"] = classes[report.suggested]
             found["noise_matrix_"] = report.noise_matrix
         if weights.by_group is not None:
-            kind = "class" if setup.sources is None else "source"
+            kind = "class" if setup.dataset.sources is None else "source"
             found[f"{kind}_weights_"] = weights.by_group
     return found
 

@@ -22,19 +22,21 @@ from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.escapes.base import Escape
 from skbilevel.optim.optimizers.base import Optimizer
 from skbilevel.optim.settings import Seed
-from skbilevel.progress import CallbackSupportMixin, Hooks, with_callbacks
+from skbilevel.progress import (
+    CALLER_OF_FIT,
+    CallbackSupportMixin,
+    Hooks,
+    with_callbacks,
+)
 from skbilevel.settings import Tune, read_settings
 from skbilevel.tuning.data.dataset import FitArguments, read_validation
 from skbilevel.tuning.data.transformed import model_input
+from skbilevel.tuning.model.parts import makes_terms
 from skbilevel.tuning.model.pipeline import final_step, steps_of
 from skbilevel.tuning.model.routing import public_router, route_fit
-from skbilevel.tuning.model.terms import makes_terms
 from skbilevel.tuning.parallel import KEEP_WARNING_FILTERS
 from skbilevel.tuning.protocols import CV, ErrorScore, Refit, Scoring, Table
-from skbilevel.tuning.reporting.terms import FittedTerm, by_columns, by_name
-
-# Warnings point at the caller of fit, past scikit-learn's decorator if there is one.
-_CALLER = 3 if hasattr(CallbackSupportMixin, "set_callbacks") else 2
+from skbilevel.tuning.reporting.contributions import FittedTerm, by_columns, by_name
 
 
 def _delegates(method: str) -> Callable[[BilevelSearchCV], bool]:
@@ -313,7 +315,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
                 arguments, settings, hooks, penalized_like
             )
         for message in messages:
-            warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
+            warnings.warn(message, ConvergenceWarning, stacklevel=CALLER_OF_FIT)
         self.__dict__.clear()
         self.__dict__.update(vars(unfitted) | attributes)
         hooks.finish()

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
 from sklearn.base import BaseEstimator
 
-from skbilevel.optim.backends.aid import AID
-from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.methods import get_backend, get_escape, get_optimizer
 from skbilevel.optim.settings import (
     check_count,
@@ -25,11 +22,10 @@ from skbilevel.tuning.model.adapter import ModelSpec, read_model
 from skbilevel.tuning.model.pipeline import final_step
 from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
 from skbilevel.tuning.objective.criteria import read_criterion
-from skbilevel.tuning.objective.support import OnSupport
+from skbilevel.tuning.outer.options import OuterOptions
 from skbilevel.tuning.penalty import Penalty, read_penalty
 from skbilevel.tuning.protocols import ErrorScore, Refit, Scoring
 from skbilevel.tuning.sample_weight import SampleWeight, read_sample_weight
-from skbilevel.tuning.stages.outer import OuterOptions
 
 Tune: TypeAlias = str | Penalty | SampleWeight | Sequence[str | Penalty | SampleWeight]
 
@@ -59,10 +55,11 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
     model = read_model(final_step(search.estimator)[1])
     spec, options = read_tune(search.tune), _read_options(search)
     model = model.with_free_ratio() if spec.tunes_ratio else model
-    if not model.is_smooth:
-        options = replace(options, backend=OnSupport(options.backend))
-    if isinstance(search.cv, str):
-        _check_loo(search.cv, model, spec, options.backend)
+    if isinstance(search.cv, str) and search.cv != "loo":
+        raise ValueError(
+            "cv must be a number of folds, a splitter, a list of splits or 'loo'; "
+            f"got {search.cv!r}."
+        )
     _check_refit(search.scoring, search.refit)
     read_criterion(search.criterion, model.convex_loss(), 1, model.is_classifier)
     if not isinstance(search.verbose, bool):
@@ -94,25 +91,6 @@ def read_tune(tune: Tune) -> TuneSpec:
         read_sample_weight(weights[0]) if weights else None,
         tunes_ratio,
     )
-
-
-def _check_loo(cv: str, model: ModelSpec, spec: TuneSpec, backend: Backend) -> None:
-    if cv != "loo":
-        raise ValueError(
-            "cv must be a number of folds, a splitter, a list of splits or 'loo'; "
-            f"got {cv!r}."
-        )
-    if spec.weight is not None or not model.is_smooth:
-        raise ValueError(
-            "cv='loo' tunes only L2 penalties, with no L1 part, positive=True or "
-            "tuned weights; use folds, as in cv=5, or cv=LeaveOneOut() for a fit to "
-            "each row."
-        )
-    if not (isinstance(backend, AID) or model.convex_loss().is_quadratic):
-        raise ValueError(
-            "cv='loo' factorises the Hessian and differentiates through it, so it "
-            f"cannot take backend={type(backend).__name__}; use 'aid', or folds."
-        )
 
 
 def _check_refit(scoring: Scoring, refit: Refit) -> None:

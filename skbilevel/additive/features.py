@@ -37,8 +37,8 @@ from skbilevel.additive.terms import (
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.optim.settings import check_count, check_flag
 from skbilevel.tuning.data.validation import read_weights
+from skbilevel.tuning.model.parts import Part
 from skbilevel.tuning.model.preprocessor import distinct
-from skbilevel.tuning.model.terms import Part
 from skbilevel.tuning.protocols import Table
 
 # The design is sparse if it has more zeros in each row than this. With fewer, dense

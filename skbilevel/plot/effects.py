@@ -16,10 +16,10 @@ from skbilevel.additive.columns import as_table, read_column
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.plot.grid import Grid, column_grid, made_up_rows, row_grid, take_rows
 from skbilevel.tuning.data.transformed import model_input
+from skbilevel.tuning.model.parts import LEVELS, LINEAR, MISSING
 from skbilevel.tuning.model.preprocessor import distinct
-from skbilevel.tuning.model.terms import LEVELS, LINEAR, MISSING
 from skbilevel.tuning.protocols import Table
-from skbilevel.tuning.reporting.terms import FittedTerm, by_columns
+from skbilevel.tuning.reporting.contributions import FittedTerm, by_columns
 
 _CURVE_POINTS, _PAIR_POINTS = 200, 40
 # The rug has a tick for each percentile.

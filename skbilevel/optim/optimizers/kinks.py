@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 
 from skbilevel.optim.arrays import Array
+from skbilevel.optim.bracket import Knots
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.optimizers.scalar import Knot, ScalarSearch
 from skbilevel.optim.run import Run
@@ -53,18 +54,15 @@ class KinkedSearch(ScalarSearch):
         is_low = lowest.value - best.value < self.barrier * abs(best.value)
         if support < self.min_support and is_low and knots[0].x > run.box.low.item():
             return knots[0].x - run.problem.max_step
-        dips = [_deepest_dip(left, right) for left, right in pairwise(knots)]
-        value, x = min(dips, default=(math.inf, 0.0))
+        # Between two knots it may fall at the steeper of their slopes, and rise again.
+        brackets = Knots(*np.transpose(knots)).between()
+        dips = (
+            brackets.left.value + brackets.right.value - brackets.greatest_change
+        ) / 2
+        dips[brackets.width < _RESOLUTION] = math.inf
+        value, x = min(zip(dips, brackets.middle, strict=True), default=(math.inf, 0.0))
         least_gain = _DIP_GAIN * run.tol * run.problem.scale(best.value)
         return x if value < best.value - least_gain else None
-
-
-def _deepest_dip(left: Knot, right: Knot) -> tuple[float, float]:
-    """Return how low it may be between two knots, at their steeper slope, and where."""
-    width, slope = right.x - left.x, max(abs(left.slope), abs(right.slope))
-    if width < _RESOLUTION:
-        return math.inf, 0.0
-    return (left.value + right.value - slope * width) / 2, left.x + width / 2
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skbilevel.optim.bracket import Knots
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.run import Run
 from skbilevel.optim.trial import Trial
@@ -36,18 +37,13 @@ _POWER_LAW = 0.7
 _POWER_LAW_GROWTH = 3
 # A step passes the secant's zero of the slope by this factor, so as to bracket it.
 _OVERSHOOT = 1.5
-# Between knots closer than this, the values' noise would distort the cubic, so the
-# slopes alone define a parabola.
-_NARROW = 0.2
 # An interval over which the slopes change the value by this share of the tolerance has
 # nothing to gain.
 _FLAT = 1e-2
-# A minimum within this share of an interval from a knot would only repeat that knot.
-_KNOT_MARGIN = 1e-3
 
 
 class Knot(NamedTuple):
-    """An evaluated point, which is a knot of the cubic Hermite spline."""
+    """One of the `Knots`."""
 
     x: float
     value: float
@@ -109,12 +105,12 @@ class ScalarSearch(Optimizer):
             is_best = end.value <= best.value + run.noise(best)
             if is_best and end.x != bound and sign * end.slope < 0:
                 return end.x + sign * _extrapolation(run, inwards, tolerance)
-        minima = [
-            cubic_minimum(left, right, tolerance)
-            for left, right in pairwise(knots)
-            if not _is_power_law(run, [left, right])  # a cubic would dip below it
-        ]
-        value, x = min(minima, default=(math.inf, 0.0))
+        brackets = Knots(*np.transpose(knots)).between()
+        values, places = brackets.cubic_minimum()
+        values[brackets.greatest_change <= _FLAT * tolerance] = math.inf
+        # A cubic would dip below a power law.
+        values[[_is_power_law(run, [*pair]) for pair in pairwise(knots)]] = math.inf
+        value, x = min(zip(values, places, strict=True), default=(math.inf, 0.0))
         least_gain = tolerance * min(self.gain_factor * run.tol, 1)
         if value < best.value - least_gain - run.problem.floor:
             return x
@@ -173,22 +169,3 @@ def _extrapolation(run: Run, inwards: list[Knot], tolerance: float) -> float:
         zero = last * end.slope / (inwards[1].slope - end.slope)
         return min(max(_OVERSHOOT * zero, _MIN_STEP * max_step), max_step)
     return max_step
-
-
-def cubic_minimum(left: Knot, right: Knot, tolerance: float) -> tuple[float, float]:
-    """Return the value and place of the cubic's minimum between two knots."""
-    width = right.x - left.x
-    start, end = left.slope * width, right.slope * width
-    rise = right.value - left.value
-    if width < _NARROW:
-        rise = (start + end) / 2
-    square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
-    discriminant = square**2 - 3 * cube * start
-    is_flat = max(abs(start), abs(end)) <= _FLAT * tolerance
-    if is_flat or discriminant <= 0 or square + math.sqrt(discriminant) == 0:
-        return math.inf, 0.0
-    t = -start / (square + math.sqrt(discriminant))
-    if not _KNOT_MARGIN < t < 1 - _KNOT_MARGIN:
-        return math.inf, 0.0
-    depth = min(rise, 0) - t * (start + t * (square + t * cube))
-    return min(left.value, right.value) - depth, left.x + t * width

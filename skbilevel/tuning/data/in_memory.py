@@ -20,7 +20,7 @@ from skbilevel.tuning.data.dataset import FitArguments, FoldFeatures, Sample, Sp
 from skbilevel.tuning.data.failures import sort_out
 from skbilevel.tuning.data.fold_weights import Side
 from skbilevel.tuning.data.folds import Fold
-from skbilevel.tuning.data.leave_one_out import leaves_one_out, whole_fold
+from skbilevel.tuning.data.one_fit import leaves_one_out, whole_fold
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.data.transformed import PipelineInput, model_input
 from skbilevel.tuning.data.validation import (
@@ -281,7 +281,7 @@ def _pipeline_input(
     is_nested = (
         penalty is not None
         and penalty.by is not None
-        and penalty.kind != "term"
+        and not (penalty.kind == "term" and arguments.model.is_smooth)
         and penalty.shrinkage is None
     )
     return PipelineInput(

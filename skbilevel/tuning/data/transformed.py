@@ -155,7 +155,7 @@ class PipelineInput:
                 raise UnsupportedPipelineError(
                     "estimator changes the labels before its last step; encode y first."
                 )
-        if np.ndim(seen.weights) and len(y) != n_given == np.shape(seen.weights)[0]:  # type: ignore[arg-type]
+        if len(y) != n_given and np.asarray(seen.weights).shape[:1] == (n_given,):
             raise UnsupportedPipelineError(
                 "sample_weight has a weight for each row of X, but a sampler in "
                 "estimator changes the rows. Leave out the weights or the sampler."

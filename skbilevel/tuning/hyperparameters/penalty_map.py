@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from skbilevel.linear.data_fit import DataFit
+from skbilevel.linear.objective import Objective
+from skbilevel.linear.proximal.solver import solve_elastic_net
 from skbilevel.linear.regularizers import ElasticNetRegularizer, L2Regularizer
+from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.arrays import Array
+
+
+class InnerFit(NamedTuple):
+    """The coefficients of some models, and how their solve went."""
+
+    coef: Array
+    n_iter: int
+    converged: bool
+    geometry: Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +35,9 @@ class PenaltyMap:
 
     index: Array
     shares: Array
+
+    #: Whether the coefficients, and so the criterion, have kinks as functions of x.
+    has_kinks: ClassVar[bool] = False
 
     @classmethod
     def uniform(cls, n_columns: int) -> PenaltyMap:
@@ -58,6 +76,20 @@ class PenaltyMap:
         """Return the penalty term at x."""
         return L2Regularizer(self.penalty(x), self.index, len(x))
 
+    def fit(
+        self,
+        data_fit: DataFit,
+        x: Array,
+        start: Array,
+        tol: float,
+        max_iter: int,
+        geometry: Geometry | None = None,
+    ) -> InnerFit:
+        """Minimise the data fit plus the penalty at x, by the solver that suits it."""
+        objective = Objective(data_fit, self.regularizer(x))
+        found = objective.fit(start, tol, max_iter, geometry)
+        return InnerFit(found.point.y, found.n_iter, found.converged, found.geometry)
+
 
 @dataclass(frozen=True, eq=False)
 class ElasticNetMap(PenaltyMap):
@@ -71,6 +103,23 @@ class ElasticNetMap(PenaltyMap):
     is_positive: Array
     #: The factors of the two parts. Their units differ, so a search balances them.
     units: tuple[float, float] = (1.0, 1.0)
+
+    has_kinks: ClassVar[bool] = True
+
+    def fit(
+        self,
+        data_fit: DataFit,
+        x: Array,
+        start: Array,
+        tol: float,
+        max_iter: int,
+        geometry: Geometry | None = None,
+    ) -> InnerFit:
+        regularizer = self.elastic_net(x)
+        found = solve_elastic_net(
+            data_fit, regularizer, start, tol, max_iter, Counter()
+        )
+        return InnerFit(found.coef, found.n_iter, found.converged, Geometry())
 
     def elastic_net(self, x: Array) -> ElasticNetRegularizer:
         """Return the penalty term. Its variables are the log L1, then L2, strengths."""

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skbilevel.optim.settings import check_number
-from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.protocols import Columns
 
 #: The groups of a `Penalty`: a kind, a label for each column, or columns by name.
@@ -53,33 +52,6 @@ class TuneSpec:
     def includes_trusted(self) -> bool:
         """Whether the refit uses the held-out set too."""
         return self.weight is not None and self.weight.include_trusted
-
-    def check(self, model: ModelSpec, has_validation: bool, has_sources: bool) -> None:
-        """Refuse what does not suit the model or the arguments of ``fit``."""
-        by = None if self.weight is None else self.weight.by
-        if by is not None and not model.is_smooth:
-            raise ValueError(
-                "Sample weights can be tuned only under a plain L2 penalty, since the "
-                "model of their noise needs smooth fits. Tune them with such a model, "
-                "and pass its sample_weight_ to this search's fit."
-            )
-        if (by == "source") != has_sources:
-            raise ValueError(
-                "SampleWeight(by='source') and fit(..., sources=...) go together; "
-                "pass both or neither."
-            )
-        if self.includes_trusted and not has_validation:
-            raise ValueError(
-                "include_trusted needs X_val and y_val; pass those to fit."
-            )
-        if by == "class" and not model.is_classifier:
-            raise ValueError(
-                "SampleWeight(by='class') needs a classifier; use by='row'."
-            )
-        if by == "class" and model.is_balanced:
-            raise ValueError(
-                "class_weight='balanced' undoes SampleWeight(by='class'); remove one."
-            )
 
 
 def read_shrinkage(shrinkage: str | float) -> float | None:

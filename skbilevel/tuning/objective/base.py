@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.problem import Estimate, Part, Problem
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.objective.prior import Prior
 
 Objective = TypeVar("Objective")
@@ -126,6 +127,9 @@ class FoldObjective(UpperObjective, Protocol):
     @property
     def is_small(self) -> bool:
         """Whether an evaluation costs little more than Python's overhead."""
+
+    def with_penalties(self, change: Callable[[Any], PenaltyMap]) -> FoldObjective:
+        """Return the objective in which x sets the penalties in another way."""
 
     def for_target(self, target: int) -> UpperObjective:
         """Return the objective of one target's penalty."""

@@ -8,7 +8,6 @@ from itertools import groupby, pairwise
 
 from skbilevel.linear.grams import MAX_MODELS
 from skbilevel.tuning.data.folds import Fold
-from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 
 
 def batch_folds(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
@@ -24,7 +23,7 @@ def batch_folds(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
         is_one = is_quadratic and rows.design.is_narrow
         # A sparse solve makes no Gram matrix of all the columns, so more folds fit.
         is_one |= (
-            isinstance(alike[0].penalties, ElasticNetMap)
+            alike[0].penalties.has_kinks
             and rows.is_small
             and len(alike) * rows.target.size <= rows.max_margins
             and len(alike) * len(rows.target) * rows.design.n_columns

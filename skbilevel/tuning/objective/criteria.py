@@ -13,10 +13,9 @@ from skbilevel.linear.losses import ClassLoss, ConvexLoss, RowLoss, log_loss_for
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import choose
 from skbilevel.tuning.data.training_set import TrainingSet
-from skbilevel.tuning.noise.labels import NoiseModel
 
-# Margins that aim at -1 and 1 are read as logits after multiplying them by this.
-_MARGIN_TO_LOGIT = 3.0
+#: Margins that aim at -1 and 1 are read as logits after multiplying them by this.
+MARGIN_TO_LOGIT = 3.0
 # exp(200) outweighs any criterion, and is still far from overflowing.
 _MAX_EXPONENT = 200.0
 # Near the cube root of the machine precision, central differences err least.
@@ -24,7 +23,6 @@ _DIFFERENCE_STEP = 1e-6
 # No probability is told apart from zero below this logit, relative to the greatest.
 # A class that a fold lacks would otherwise dwarf the spread of all the others.
 _MIN_LOGIT = -40.0
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -83,9 +81,9 @@ def _log_loss(
     link = log_loss_for(max(len(target), 2))
     return (
         link,
-        _MARGIN_TO_LOGIT * margins,
+        MARGIN_TO_LOGIT * margins,
         np.maximum(target, 0) if link.is_redundant else target,
-        _MARGIN_TO_LOGIT,
+        MARGIN_TO_LOGIT,
     )
 
 
@@ -97,41 +95,11 @@ def label_probability(loss: ConvexLoss, margins: Array, target: Array) -> Array:
 
 def class_logits(loss: ConvexLoss, margins: Array) -> Array:
     """Return a logit for each class, on the last axis but one, with a mean of zero."""
-    logits = margins if isinstance(loss, ClassLoss) else _MARGIN_TO_LOGIT * margins
+    logits = margins if isinstance(loss, ClassLoss) else MARGIN_TO_LOGIT * margins
     if margins.shape[-2] == 1:
         return np.concatenate([-logits, logits], axis=-2) / 2
     logits = np.maximum(logits - logits.max(axis=-2, keepdims=True), _MIN_LOGIT)
     return np.asarray(logits - logits.mean(axis=-2, keepdims=True))
-
-
-@dataclass(frozen=True)
-class NoisyLabelLoss(RowLoss):
-    """The log loss of the given labels, under a model of their noise.
-
-    This is the forward correction of Patrini et al. (2017). The true probabilities
-    minimise it, whereas the plain log loss rewards a model that predicts the noise.
-    """
-
-    model_loss: ConvexLoss
-    noise: NoiseModel
-
-    def _probabilities(self, margins: Array, target: Array) -> tuple[Array, Array]:
-        """Return those of each true class, and of that class and the label."""
-        codes = target.argmax(axis=0) if len(target) > 1 else 1 * (target[0] > 0)
-        prior = self.noise.true_probabilities(class_logits(self.model_loss, margins))
-        return prior, (prior + _TINY) * self.noise.transition[:, codes]
-
-    def value(self, margins: Array, target: Array) -> Array:
-        return np.asarray(-np.log(self._probabilities(margins, target)[1].sum(axis=1)))
-
-    def gradient(self, margins: Array, target: Array) -> Array:
-        prior, joint = self._probabilities(margins, target)
-        errors = prior - joint / joint.sum(axis=1, keepdims=True)
-        # Where a probability is nearly 1, rounding is all that is left of its error.
-        # The errors must still add up to zero, since no model can change their sum.
-        errors -= errors.mean(axis=1, keepdims=True)
-        unit = 1.0 if isinstance(self.model_loss, ClassLoss) else _MARGIN_TO_LOGIT
-        return np.asarray(self.noise.slope * unit * errors[:, -len(target) :])
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from skbilevel.linear.objective import Objective
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.tuning.data.folds import Fold, held_out_weights
-from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap, PenaltyMap
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.objective.base import (
     Coefs,
     LossDecreases,
@@ -119,7 +119,6 @@ class CrossValidation:
         return other.with_prior(self.prior)
 
     def with_penalties(self, change: Callable[[Any], PenaltyMap]) -> CrossValidation:
-        """Return the objective in which x sets the penalties in another way."""
         folds = [replace(f, penalties=change(f.penalties)) for f in self.folds]
         batches = [replace(b, penalties=change(b.penalties)) for b in self.batches]
         return replace(self, folds=folds, batches=batches)
@@ -154,7 +153,7 @@ class CrossValidation:
             and n_folds * rows.target.size >= _MIN_SHARED_START
         )
         is_alike = n_folds > 2 and all(fold.train is rows for fold in self.folds)
-        if isinstance(first.penalties, ElasticNetMap) or not (is_slow and is_alike):
+        if first.penalties.has_kinks or not (is_slow and is_alike):
             return self.baseline
         each = (fold.train_weights.to_array() / n_folds for fold in self.folds)
         weights = sum(each, np.zeros(len(rows.index)))

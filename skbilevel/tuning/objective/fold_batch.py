@@ -10,13 +10,12 @@ import numpy as np
 from skbilevel.linear.gram_fit import GramDataFit
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective, ZeroDerivatives
-from skbilevel.linear.proximal.solver import solve_elastic_net
 from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Estimate, Part
 from skbilevel.tuning.data.folds import Fold
-from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap, PenaltyMap
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.hyperparameters.weight_map import (
     Reweighted,
     RowWeights,
@@ -84,10 +83,7 @@ class FoldBatch(HeldOutPart):
         design = first.test.design
         if design.n_rows > _GRAM_ROWS_PER_COLUMN * design.n_columns + _GRAM_MIN_ROWS:
             test = test.with_gram(workers)
-        if not (
-            isinstance(test.cache, GramDataFit)
-            or isinstance(first.penalties, ElasticNetMap)
-        ):
+        if not (isinstance(test.cache, GramDataFit) or first.penalties.has_kinks):
             test = test.separated(n_folds)
         return cls(
             train if weight_tuning else train.with_gram(workers),
@@ -128,20 +124,22 @@ class FoldBatch(HeldOutPart):
         return Objective(self.test.data_fit, None, derivatives, "upper", calls).at(y)
 
     def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
-        return replace(self._lower(x), calls=calls).at(y)
-
-    def _lower(self, x: Array) -> Objective:
         if (tuning := self.weight_tuning) is None:
             regularizer = self.penalties.regularizer(x)
-            return Objective(self.train.data_fit, regularizer, regularizer)
+            lower = Objective(self.train.data_fit, regularizer, regularizer)
+        else:
+            reweighted = self._reweighted(tuning, x)
+            regularizer = self.penalties.regularizer(tuning.log_penalties)
+            lower = Objective(reweighted.data_fit, regularizer, reweighted)
+        return replace(lower, calls=calls).at(y)
+
+    def _reweighted(self, tuning: WeightTuning, x: Array) -> Reweighted:
         given, index = self.train.by_rows, self.train.rows.index
-        reweighted = Reweighted(given, index, tuning.weight_map, x, tuning.scale)
-        regularizer = self.penalties.regularizer(tuning.log_penalties)
-        return Objective(reweighted.data_fit, regularizer, reweighted)
+        return Reweighted(given, index, tuning.weight_map, x, tuning.scale)
 
     @property
     def has_kinks(self) -> bool:
-        return isinstance(self.penalties, ElasticNetMap)
+        return self.penalties.has_kinks
 
     def report(self, estimate: Estimate) -> Report:
         return Report(self.test.data_fit.at(estimate.y).values)
@@ -150,9 +148,9 @@ class FoldBatch(HeldOutPart):
         self, x: Array, start: Array, tol: float, geometry: Geometry | None = None
     ) -> tuple[Array, Geometry]:
         """Return the folds' coefficients at x, and the geometry of the solve."""
-        if isinstance(self.penalties, ElasticNetMap):
-            problem = self.train.data_fit, self.penalties.elastic_net(x)
-            found = solve_elastic_net(*problem, start, tol, _FIT_MAX_ITER, Counter())
-            return found.coef, Geometry()
-        solution = self._lower(x).fit(start, tol, _FIT_MAX_ITER, geometry)
-        return solution.point.y, solution.geometry
+        if (tuning := self.weight_tuning) is None:
+            data_fit = self.train.data_fit
+        else:
+            data_fit, x = self._reweighted(tuning, x).data_fit, tuning.log_penalties
+        found = self.penalties.fit(data_fit, x, start, tol, _FIT_MAX_ITER, geometry)
+        return found.coef, found.geometry

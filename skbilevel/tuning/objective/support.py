@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -11,9 +12,7 @@ from skbilevel.linear.objective import Objective, ZeroDerivatives
 from skbilevel.linear.proximal.solver import solve_elastic_net
 from skbilevel.linear.proximal.support import restrict_to_support
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.backends.aid import AID
 from skbilevel.optim.backends.base import Backend
-from skbilevel.optim.backends.f2ba import F2BA
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Estimate, Oracle, Part
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
@@ -45,29 +44,14 @@ class OnSupport(Backend):
 
     smooth: Backend
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.smooth, AID | F2BA):
-            raise ValueError(
-                f"backend={type(self.smooth).__name__} takes plain gradient steps, "
-                "which cannot follow an L1 penalty or positive=True; use 'aid' or "
-                "'f2ba'."
-            )
-        solvers = self.smooth.inner, getattr(self.smooth, "penalized", None)
-        if any(solver and solver.n_steps for solver in solvers):
-            raise ValueError(
-                "A fixed number of inner steps cannot find the support of an L1 "
-                "penalty or of positive=True; leave n_steps and step out of the "
-                "backend's AGD."
-            )
-
     def pilot(self) -> Backend:
         return OnSupport(self.smooth.pilot())
 
     def estimate(self, oracle: Oracle, x: Array, y: Array, state: None) -> Estimate:
-        batch = oracle.part
-        assert isinstance(batch, FoldBatch), "a search's parts are batches of folds"
-        assert isinstance(batch.penalties, ElasticNetMap), "the model is not smooth"
-        data_fit, regularizer = batch.train.data_fit, batch.penalties.elastic_net(x)
+        # The plan gives this backend only to folds under an elastic net.
+        batch = cast(FoldBatch, oracle.part)
+        penalties = cast(ElasticNetMap, batch.penalties)
+        data_fit, regularizer = batch.train.data_fit, penalties.elastic_net(x)
         tol = min(_SLACK * oracle.accuracy.inner, _LOOSEST)
         limits = tol, self.smooth.inner_solver.max_iter
         solution = solve_elastic_net(data_fit, regularizer, y, *limits, oracle.calls)
@@ -80,6 +64,6 @@ class OnSupport(Backend):
         found = self.smooth.estimate(smooth, x, solution.coef[:, columns], None)
         coef = np.zeros(y.shape)
         coef[:, columns] = found.y
-        gradient = batch.penalties.pull_back(x, found.gradient)
+        gradient = penalties.pull_back(x, found.gradient)
         is_exact = solution.converged and found.converged
         return Estimate(found.value, gradient, coef, is_exact, None)

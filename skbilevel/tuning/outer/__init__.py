@@ -1,0 +1,1 @@
+"""The options of the outer loop, and where it looks."""

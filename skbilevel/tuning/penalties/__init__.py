@@ -1,0 +1,1 @@
+"""How penalties are tuned: one, several in groups, by target, sparse, or by term."""

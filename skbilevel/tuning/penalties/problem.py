@@ -1,0 +1,48 @@
+"""The penalties of a search as its upper variable."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from skbilevel.optim.result import Result
+from skbilevel.tuning.objective.base import Observer, UpperObjective
+from skbilevel.tuning.outer.options import Start
+from skbilevel.tuning.outer.solver import PenaltySolver
+from skbilevel.tuning.setup import Setup
+
+
+class TunedPenalties(NamedTuple):
+    """The result, whose x is as `CandidateModels` takes it, and how it came about."""
+
+    result: Result
+    shrinkage: float
+    #: The bounds on the log penalties.
+    bounds: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltyProblem:
+    """An objective over log penalties, with where and how to minimise it."""
+
+    setup: Setup
+    objective: UpperObjective
+    solver: PenaltySolver
+    choose_start: ChooseStart
+    #: The strength of the prior; None leaves it to `choose_start`.
+    shrinkage: float | None
+
+    @property
+    def n_groups(self) -> int:
+        """The number of penalties."""
+        return len(self.setup.groups.names)
+
+    def solve(self, observer: Observer) -> TunedPenalties:
+        """Choose the prior, and take hypergradient steps from its centre."""
+        start, bounds = self.choose_start(self), self.solver.space.bounds
+        result = start.minimize(self.objective, bounds, observer)
+        return TunedPenalties(result, start.prior.shrinkage, bounds)
+
+
+ChooseStart: TypeAlias = Callable[[PenaltyProblem], Start]

@@ -1,0 +1,190 @@
+"""Tunes a model that has an L1 penalty or a constraint: its ratio, then its groups."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.box import Box
+from skbilevel.optim.optimizers.kinks import RatioSearch
+from skbilevel.optim.result import Result
+from skbilevel.tuning.hyperparameters.spec import PenaltySpec
+from skbilevel.tuning.objective.base import (
+    Coefs,
+    Evaluation,
+    FoldObjective,
+    Observer,
+    Precision,
+)
+from skbilevel.tuning.outer.l1_space import find_l1_scale, space_at_ratio
+from skbilevel.tuning.outer.options import OuterOptions, minimize_objective
+from skbilevel.tuning.outer.solver import PenaltySolver
+from skbilevel.tuning.penalties.problem import PenaltyProblem, TunedPenalties
+
+# In balanced units, less L1 than the first changes nothing but costs many changes of
+# sign. The second is a lasso, but it has the slope in the ratio that 1 would lack.
+_RATIO_BOUNDS = (1e-3, 1 - 1e-9)
+# The lasso's side is known by then, so the descent starts on the other.
+_PROBE_RATIO = 0.3
+# The path to the empty model has steps of this length in the log penalty, as glmnet's
+# has, unless it would then have more points than this.
+_PATH_STEP = 0.1
+_MAX_PATH_POINTS = 50
+
+
+def tune_at_own_ratio(
+    problem: PenaltyProblem, observer: Observer, *, adds_path: bool
+) -> TunedPenalties:
+    """Tune the penalties at the estimator's l1_ratio.
+
+    With `adds_path`, one penalty is then raised in steps until no column is left.
+    """
+    search, ratio = _SparseSearch(problem), problem.setup.training.model.l1_ratio or 0.0
+    found = search.at_ratio(ratio, observer)
+    if adds_path:
+        search.follow_path(found.result, ratio, observer)
+    return found
+
+
+def tune_with_ratio(
+    problem: PenaltyProblem, observer: Observer, *, adds_path: bool
+) -> TunedPenalties:
+    """Tune one penalty and the ratio together; `adds_path` is as above."""
+    search = _SparseSearch(problem)
+    found = search.with_ratio(problem.solver.options, observer)
+    if adds_path:
+        ratio = float(found.result.x[-1])
+        search.follow_path(found.result, ratio, _adding_ratio(observer, ratio))
+    return found
+
+
+def tune_ratio_then_groups(
+    problem: PenaltyProblem, observer: Observer
+) -> TunedPenalties:
+    """Find the ratio under one penalty, and keep it while the groups are tuned."""
+    search = _SparseSearch(problem)
+    ratio = float(search.with_ratio(problem.solver.options.pilot(), None).result.x[-1])
+    found = search.at_ratio(ratio, _adding_ratio(observer, ratio))
+    x, jac = np.append(found.result.x, ratio), np.append(found.result.jac, 0.0)
+    at_bound = np.append(found.result.at_bound, 0)
+    return found._replace(result=replace(found.result, x=x, jac=jac, at_bound=at_bound))
+
+
+def _adding_ratio(observer: Observer, ratio: float) -> Observer:
+    return lambda point: observer(point._replace(x=np.append(point.x, ratio)))
+
+
+class _SparseSearch:
+    """Adapts a problem whose search space suits the L2 part alone."""
+
+    def __init__(self, problem: PenaltyProblem) -> None:
+        self._problem, self._ridge = problem, problem.solver.space
+        self._scale = find_l1_scale(
+            problem.setup.training.data_fit(), self._ridge.varies
+        )
+        self._bounds = cast(PenaltySpec, problem.setup.spec.penalty).log_bounds
+
+    def _objective(
+        self, ratio: float | None, units: tuple[float, float] = (1.0, 1.0)
+    ) -> FoldObjective:
+        return self._problem.objective.on_folds().with_penalties(
+            lambda own: replace(own, l1_ratio=ratio, units=units)
+        )
+
+    def at_ratio(self, ratio: float, observer: Observer) -> TunedPenalties:
+        """Tune the groups' penalties at one ratio."""
+        shares, problem = (ratio, 1 - ratio), self._problem
+        space = space_at_ratio(self._ridge, self._scale, shares, self._bounds)
+        solver, objective = replace(problem.solver, space=space), self._objective(ratio)
+        return replace(problem, objective=objective, solver=solver).solve(observer)
+
+    def with_ratio(
+        self, options: OuterOptions, observer: Observer | None
+    ) -> TunedPenalties:
+        """Tune one penalty and the ratio, from the best lasso.
+
+        That is found by a global search, and its sparse models are cheap to fit.
+        """
+        bounds, objective = self._bounds, self._objective(1.0).tied()
+        space = space_at_ratio(self._ridge, self._scale, (1.0, 0.0), bounds)
+        visited: list[tuple[float, float]] = []
+        lasso = PenaltySolver(options.pilot(), space).minimize(
+            objective,
+            np.array([space.start]),
+            objective.baseline,
+            lambda point: visited.append((point.x[0], point.value)),
+        )
+        l1, l2 = self._balanced(float(lasso.x[0]), lasso.y)
+        units = (1.0, 1.0) if bounds else (l1, l2)  # bounds are on the parts' sum
+        middle = _PROBE_RATIO * l1 / units[0], (1 - _PROBE_RATIO) * l2 / units[1]
+        probe = math.log(sum(middle)), middle[0] / sum(middle)
+        low, high = bounds or np.subtract(space.bounds, math.log(l1))
+
+        def watch(point: Evaluation) -> None:
+            if observer is not None:
+                observer(point._replace(x=_in_own_units(point.x, units)))
+
+        search = RatioSearch(probe=probe, curvature=_curvature(lasso, visited))
+        result = minimize_objective(
+            self._objective(None, units).tied(),
+            np.array([lasso.x[0] - math.log(units[0]), _RATIO_BOUNDS[1]]),
+            lasso.y,
+            Box(*np.transpose([(low, high), _RATIO_BOUNDS])),
+            replace(options, optimizer=options.optimizer or search),
+            watch,
+        )
+        x = _in_own_units(result.x, units)
+        low, high = x[0] + (np.array([low, high]) - result.x[0])
+        result = replace(result, x=x, jac=_gradient_in_own_units(result, units))
+        return TunedPenalties(result, 0.0, (low, high))
+
+    def follow_path(self, best: Result, ratio: float, observer: Observer) -> None:
+        """Evaluate the penalties above the best, among which are the sparser models."""
+        if not ratio:  # no L2 penalty empties the model
+            return
+        first, coefs = float(best.x[0]), best.y
+        last = self._scale.top - math.log(ratio) + _PATH_STEP
+        if self._bounds:
+            last = min(last, self._bounds[1])
+        n_points = min(max(int((last - first) / _PATH_STEP), 0), _MAX_PATH_POINTS)
+        options = self._problem.solver.options.without_steps()
+        options = replace(options, precision=Precision(is_uniform=True))
+        objective, bounds = self._objective(ratio), (first, last)
+        for x in np.linspace(*bounds, n_points + 1)[1:, None]:
+            coefs = minimize_objective(objective, x, coefs, bounds, options, observer).y
+
+    def _balanced(self, log_l1: float, coefs: Coefs) -> tuple[float, float]:
+        """Return an L1 penalty, and an L2 penalty that costs its models as much."""
+        l1 = math.exp(min(log_l1, self._scale.top))
+        pairs = zip(self._problem.setup.folds, coefs, strict=True)
+        slopes = np.concatenate([(f.penalties.shares * c).ravel() for f, c in pairs])
+        if not slopes.any():
+            return l1, math.exp(self._ridge.start)
+        return l1, 2 * l1 * float(np.abs(slopes).sum() / (slopes @ slopes))
+
+
+def _curvature(result: Result, visited: list[tuple[float, float]]) -> float:
+    """Return that of a parabola from a minimum to the point nearest to 1 away."""
+    gaps, rises = (np.array(visited) - [result.x[0], result.fun]).T
+    gaps, rises = np.abs(gaps[gaps != 0]), rises[gaps != 0]
+    return (
+        float((2 * rises / gaps**2)[abs(np.log(gaps)).argmin()]) if len(gaps) else 0.0
+    )
+
+
+def _in_own_units(x: Array, units: tuple[float, float]) -> Array:
+    """Return the log penalty and the ratio of a point in balanced units."""
+    l1, l2 = x[1] * units[0], (1 - x[1]) * units[1] * (x[1] < _RATIO_BOUNDS[1])
+    return np.array([x[0] + math.log(l1 + l2), l1 / (l1 + l2)])
+
+
+def _gradient_in_own_units(result: Result, units: tuple[float, float]) -> Array:
+    """Apply the chain rule of `_in_own_units` to a result's gradient."""
+    (of_penalty, of_ratio), (l1, l2) = result.jac, units
+    total = result.x[1] * l1 + (1 - result.x[1]) * l2
+    of_ratio = (of_ratio * total - of_penalty * (l1 - l2)) * (total / l1) / l2
+    return np.array([of_penalty, of_ratio])

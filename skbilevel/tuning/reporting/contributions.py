@@ -1,0 +1,148 @@
+"""What each term of a fitted additive model contributes, and how surely."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skbilevel.linear.laplace import Posterior
+from skbilevel.optim.arrays import Array, Matrix
+from skbilevel.tuning.data.rows import Rows
+from skbilevel.tuning.model.parts import Part
+
+# A wider term keeps only its variances, or it would take megabytes of a stored model.
+_MAX_COVARIANCE_SIDE = 512
+# Rows are made dense in blocks of about this many values.
+_BLOCK = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTerm:
+    """One term. A search holds it as a plain dict, which any release can read."""
+
+    #: Its columns in the design, and their means over the training rows.
+    index: Array
+    means: Array
+    #: Of shape (n_columns, n_outputs).
+    coef: Array
+    #: Of shape (1 or n_outputs, n_columns, n_columns), or the diagonal of that.
+    covariance: Array
+    #: Each output's multiple of `covariance`, and the variance of its mean margin.
+    dispersions: Array
+    level_variances: Array
+    #: As in `Part`, but with the kind of each of its columns.
+    kinds: list[str]
+    columns: list[str]
+    cycle: list[float]
+
+    def stored(self) -> dict[str, Any]:
+        """Return the keywords from which it can be made again."""
+        return asdict(self)
+
+    def contributions(self, design: Matrix) -> Array:
+        """Return its share of the margins, of shape (n_rows, n_outputs)."""
+        return np.asarray(self._own(design) @ self.coef - self.means @ self.coef)
+
+    def deviations(self, design: Matrix) -> Array:
+        """Return the posterior standard deviations of `contributions`.
+
+        As Marra and Wood advise, they include that of the model's mean. Otherwise a
+        band would shrink to a point where a line crosses zero.
+        """
+        variances = []
+        for block in _dense_blocks(self._own(design)):
+            centred = block - self.means
+            if self.covariance.ndim == 2:
+                variances.append(np.square(centred) @ self.covariance.T)
+            else:
+                variances.append(((centred @ self.covariance) * centred).sum(axis=2).T)
+        own = np.maximum(np.vstack(variances), 0) * self.dispersions
+        return np.asarray(np.sqrt(own + self.level_variances))
+
+    def _own(self, design: Matrix) -> Matrix:
+        first, last = self.index[0], self.index[-1]
+        is_run = last - first + 1 == len(self.index)
+        return design[:, slice(first, last + 1) if is_run else self.index]
+
+
+def _dense_blocks(matrix: Matrix) -> Iterator[Array]:
+    height = max(_BLOCK // matrix.shape[1], 1)
+    rows = sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
+    for top in range(0, matrix.shape[0], height):
+        block: Any = rows[top : top + height]
+        yield block.toarray() if sparse.issparse(block) else block
+
+
+def by_columns(design: Matrix) -> Matrix:
+    """Return a design from which columns are cheap to take."""
+    return sparse.csc_array(design) if sparse.issparse(design) else design
+
+
+def term_attributes(
+    parts: Sequence[Part], rows: Rows, posterior: Posterior
+) -> dict[str, object]:
+    """Return the fitted attributes of the terms, the most important first."""
+    members = defaultdict(list)
+    for column, part in enumerate(parts):
+        members[part.term].append(column)
+    design, shares = rows.design, rows.weights / rows.weights.sum()
+    means = design.with_intercept().centred(rows.weights).offset
+    terms = {
+        name: _fitted_term([parts[j] for j in index], np.array(index), means, posterior)
+        for name, index in members.items()
+    }
+    matrix, dof = by_columns(design.matrix), posterior.degrees_of_freedom
+    importances = {
+        name: float(
+            np.sqrt(shares @ np.square(term.contributions(matrix)).mean(axis=1))
+        )
+        for name, term in terms.items()
+    }
+    names = sorted(terms, key=lambda name: -importances[name])
+    slopes, intercepts = design.unpack(posterior.model.coef.T)
+    intercepts = intercepts + slopes @ means
+    return {
+        "term_importances_": {name: importances[name] for name in names},
+        "term_dof_": {name: float(dof[terms[name].index].sum()) for name in names},
+        "term_intercept_": intercepts if len(intercepts) > 1 else float(intercepts[0]),
+        "_terms_": {name: terms[name].stored() for name in names},
+    }
+
+
+def _fitted_term(
+    parts: Sequence[Part], index: Array, means: Array, posterior: Posterior
+) -> FittedTerm:
+    model = posterior.model
+    covariance = posterior.variances[:, index]
+    if len(index) <= _MAX_COVARIANCE_SIDE:
+        covariance = covariance[:, :, None] * np.eye(len(index))
+        (own,) = np.nonzero(model.joint[index])
+        places = np.cumsum(model.joint)[index[own]] - 1
+        for block, inverse in zip(covariance, posterior.inverses, strict=True):
+            block[np.ix_(own, own)] = inverse[np.ix_(places, places)]
+    dispersions = model.free_share * posterior.dispersions
+    has_intercept = len(model.joint) > len(means)
+    return FittedTerm(
+        index,
+        means[index],
+        model.coef.T[index],
+        covariance,
+        dispersions,
+        dispersions * has_intercept * posterior.variances[:, -1],
+        [part.kind for part in parts],
+        list(parts[0].columns),
+        list(parts[0].cycle or ()),
+    )
+
+
+def by_name(names: Iterable[str], values: Iterable[Array]) -> dict[str, Array]:
+    """Name arrays of shape (n_rows, n_outputs), and flatten those of one output."""
+    return {
+        name: each[:, 0] if each.shape[1] == 1 else each
+        for name, each in zip(names, values, strict=True)
+    }

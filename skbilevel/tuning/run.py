@@ -1,0 +1,196 @@
+"""One search: the weights first, if any, and then the penalties under those weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.result import Result
+from skbilevel.tuning.data.folds import reduce_columns
+from skbilevel.tuning.hyperparameters.spec import PenaltySpec
+from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
+from skbilevel.tuning.objective.base import Evaluation
+from skbilevel.tuning.objective.criteria import criterion_of
+from skbilevel.tuning.outer.best_score import ScoreSource
+from skbilevel.tuning.outer.options import OuterOptions
+from skbilevel.tuning.outer.search_space import SearchSpace, find_search_space
+from skbilevel.tuning.outer.solver import PenaltySolver
+from skbilevel.tuning.penalties.objectives import on_folds
+from skbilevel.tuning.penalties.problem import PenaltyProblem
+from skbilevel.tuning.plan import PenaltyPlan, Plan, WeightPlan
+from skbilevel.tuning.protocols import Refit, Scoring
+from skbilevel.tuning.reporting.history import History, Recorder, StageScoring
+from skbilevel.tuning.reporting.scoring import FoldScorer, Scores
+from skbilevel.tuning.reporting.screening import confusion_figures
+from skbilevel.tuning.setup import Setup
+from skbilevel.tuning.weights.out_of_fold import OutOfFold
+from skbilevel.tuning.weights.problem import LearnedWeights
+from skbilevel.tuning.weights.wrong_values import fit_robustly
+
+# A model that fits any labels, or none, cannot tell the right from the wrong. So the
+# weights are learned under a log penalty within this distance of the search's start.
+_MAX_PILOT_MOVE = 5
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """Who scores and watches the points of the last stage."""
+
+    scorer: FoldScorer | None = None
+    scoring: Scoring = None
+    refit: Refit = True
+    error_score: float = np.nan
+    #: Is given a function that returns the first fold's estimator at each point.
+    listener: Callable[[Callable[[], BaseEstimator]], None] | None = None
+    lists_splits: bool = True
+
+    def recorder(
+        self, setup: Setup, describe: Callable[[Evaluation], dict[str, float]]
+    ) -> Recorder:
+        """Return the observer of one stage."""
+        models, folds, listener = setup.models, setup.folds, self.listener
+
+        def score(scorer: FoldScorer, point: Evaluation) -> list[Scores]:
+            pairs = zip(folds, point.coefs, strict=True)
+            return [scorer(fold, coef, point, models) for fold, coef in pairs]
+
+        def notify(point: Evaluation) -> None:
+            if listener is not None:
+                listener(
+                    partial(models.fold_estimator, folds[0], point.coefs[0], point.x)
+                )
+
+        is_multi = is_multimetric(self.scoring)
+        numbers = [fold.number for fold in folds]
+        if setup.dataset.is_leave_one_out:
+            numbers = np.flatnonzero(folds[0].test_weights.to_array()).tolist()
+        scoring = StageScoring(
+            numbers,
+            setup.dataset.n_splits,
+            list(setup.splits.errors),
+            self.error_score,
+            None if self.scorer is None else partial(score, self.scorer),
+            list(name_scorers(self.scoring)) if is_multi else [],
+            partial(choose_metric, refit=self.refit, is_multi=is_multi),
+            self.lists_splits,
+        )
+        return Recorder(scoring, describe, notify)
+
+
+@dataclass(frozen=True, eq=False)
+class SearchOutcome:
+    """What a stage found, and the rows as it leaves them."""
+
+    setup: Setup
+    result: Result
+    history: History
+    shrinkage: float
+    #: The bounds on the log penalties, if those were tuned.
+    bounds: tuple[float, float] | None = None
+    weights: LearnedWeights | None = None
+
+    @property
+    def log_penalties(self) -> Array:
+        """The logarithms of the groups' final penalties."""
+        if self.setup.spec.penalty is None:
+            return self.setup.own_log_penalties
+        return self.history.best.x
+
+
+def run_search(setup: Setup, plan: Plan, reporting: Reporting) -> SearchOutcome:
+    """Run the stages of the plan."""
+    if plan.weights is None:
+        assert plan.penalties is not None, "something is tuned"
+        return _tune_penalties(setup, plan.penalties, reporting)
+    if plan.penalties is None:
+        return _tune_weights(setup, plan.weights, setup.own_log_penalties, reporting)
+    pilot = _pilot_penalties(setup, plan.penalties.spec, plan.weights.options.pilot())
+    first = _tune_weights(setup, plan.weights, pilot, Reporting())
+    last = _tune_penalties(first.setup, plan.penalties, reporting)
+    result = last.result
+    if not first.result.success:
+        status, message = first.result.status, first.result.message
+        result = replace(result, success=False, status=status, message=message)
+    return replace(last, result=result, weights=first.weights)
+
+
+def _search_space(setup: Setup, spec: PenaltySpec) -> SearchSpace:
+    is_penalized = setup.penalties.shares[:, 0] > 0
+    return find_search_space(setup.training.data_fit(), is_penalized, spec.log_bounds)
+
+
+def _tune_penalties(
+    setup: Setup, plan: PenaltyPlan, reporting: Reporting
+) -> SearchOutcome:
+    space, n_groups = _search_space(setup, plan.spec), len(setup.groups.names)
+    criterion = criterion_of(setup.training, plan.criterion).with_scale(
+        lambda: fit_robustly(OutOfFold.of(setup, np.full(n_groups, space.start))).scale
+    )
+    if plan.is_sparse:
+        # The span is that of an L2 penalty, and an L1 penalty has other units.
+        describe, span = partial(_describe_sparse, setup), (np.inf, -np.inf)
+    else:
+        log_variances = space.log_variances if plan.may_rotate else None
+        setup = setup.with_folds(reduce_columns(setup.folds, log_variances))
+        describe, span = partial(_describe_penalties, setup), space.scalar_search.span
+    recorder, options = reporting.recorder(setup, describe), plan.options
+    if plan.seeks_score:
+        figures = partial(confusion_figures, setup.folds)
+        scoring = ScoreSource(recorder.last_scores, figures, span)
+        options = replace(options, scoring=scoring)
+    objective, solver = plan.objective(setup, criterion), PenaltySolver(options, space)
+    problem = PenaltyProblem(setup, objective, solver, plan.start, plan.spec.shrinkage)
+    result, shrinkage, bounds = plan.search(problem, recorder)
+    if plan.closed_form is not None:
+        note = f"A closed form for {plan.closed_form} stood in for the backend."
+        result = replace(result, message=f"{result.message} {note}")
+    history = recorder.finish(result, objective.floor)
+    return SearchOutcome(setup, result, history, shrinkage, bounds)
+
+
+def _describe_penalties(setup: Setup, point: Evaluation) -> dict[str, float]:
+    if len(x := point.x[: len(setup.groups.names)]) == 1:
+        return {}
+    low, middle, high = np.exp([x.min(), np.median(x), x.max()]).tolist()
+    return {"min_penalty": low, "median_penalty": middle, "max_penalty": high}
+
+
+def _describe_sparse(setup: Setup, point: Evaluation) -> dict[str, float]:
+    pairs = zip(setup.folds, point.coefs, strict=True)
+    counts = [np.count_nonzero(c[: fold.train.design.n_features]) for fold, c in pairs]
+    penalties = _describe_penalties(setup, point)
+    return penalties | {"mean_n_nonzero_coefs": float(np.mean(counts))}
+
+
+def _pilot_penalties(setup: Setup, spec: PenaltySpec, options: OuterOptions) -> Array:
+    """Return the log penalties under which the weights are learned."""
+    solver, training = (
+        PenaltySolver(options, _search_space(setup, spec)),
+        setup.training,
+    )
+    x = np.full(len(setup.groups.names), solver.space.start)
+    if not training.model.is_classifier:  # gross errors would ask for a huge penalty
+        return x
+    objective = on_folds(setup, criterion_of(training, "auto"))
+    tied = solver.minimize_tied(objective, x, objective.baseline, is_global=True)
+    return np.asarray(np.clip(tied.x, x - _MAX_PILOT_MOVE, x + _MAX_PILOT_MOVE))
+
+
+def _tune_weights(
+    setup: Setup, plan: WeightPlan, log_penalties: Array, reporting: Reporting
+) -> SearchOutcome:
+    problem = plan.problem(setup, plan.shrinkage, log_penalties, plan.options)
+    numbers = {fold.number for fold in problem.objective.folds}
+    scored = setup.with_folds([f for f in setup.folds if f.number in numbers])
+    recorder = reporting.recorder(scored, lambda point: problem.describe(point.x))
+    result = problem.solve(recorder)
+    history = recorder.finish(result, problem.objective.floor)
+    weights = problem.learned(history.best.x)
+    setup = setup.reweighted(weights.factors, plan.min_test_factor)
+    shrinkage = problem.start.prior.shrinkage
+    return SearchOutcome(setup, result, history, shrinkage, None, weights)

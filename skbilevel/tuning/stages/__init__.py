@@ -1,1 +1,0 @@
-"""The order in which a search tunes weights and penalties, one function a stage."""

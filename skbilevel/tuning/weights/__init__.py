@@ -1,0 +1,1 @@
+"""How the weights of rows, sources and classes are tuned."""

@@ -1,0 +1,107 @@
+"""The first weights of a regression's rows, which leave out its gross errors."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array
+from skbilevel.tuning.objective.base import Coefs
+from skbilevel.tuning.weights.noise.evidence import weighted_quantile
+from skbilevel.tuning.weights.noise.gross_errors import (
+    Target,
+    explained_by_a_column,
+    explained_by_the_model,
+    find_gross_errors,
+)
+from skbilevel.tuning.weights.out_of_fold import OutOfFold
+
+# In the robust fit, a row has half its weight at this many deviations,
+_HALF_WEIGHT = 4.0
+# and beyond that its weight falls as this power, much faster than its loss grows.
+_DECAY = 8
+# The power above is still finite at this many deviations.
+_MAX_RESIDUAL = 1e30
+_MAX_REFITS = 30
+# The tolerance is relative to the coefficients, which may dwarf the residuals.
+_FIT_TOL = 1e-6
+# Refitting ends when it leaves more than this share of the median loss.
+_SETTLED = 0.98
+# With Gaussian errors, an error of three standard deviations has 20 median losses.
+_MEDIANS_PER_OUTLIER = 20
+
+
+class RobustFit(NamedTuple):
+    """Models of the folds that outliers do not move."""
+
+    margins: Array
+    coefs: Coefs
+    #: The loss of an error of about three standard deviations.
+    scale: float
+
+
+def fit_robustly(folds: OutOfFold) -> RobustFit:
+    """Refit with little weight on large residuals, until their scale settles.
+
+    A gross error can outweigh all other rows, and hide behind one of the other sign.
+    So even the first fit gives little weight to values far from the median.
+    """
+    targets, loss = _targets(folds), folds.setup.training.loss
+    y = np.array([target.values for target in targets])
+    factors, coefs, scale = _factors([t.deviations() for t in targets]), None, np.inf
+    for _ in range(_MAX_REFITS):
+        margins, coefs = folds.fit(factors, coefs, _FIT_TOL)
+        losses, previous = loss.value(margins[None], y)[0], scale
+        scale = weighted_quantile(losses, targets[0].varied, 0.5)
+        if not scale < _SETTLED * previous:
+            break
+        factors = _factors(
+            [t.residuals(loss, m) for t, m in zip(targets, margins, strict=True)]
+        )
+    assert coefs is not None, "there was a fit"
+    return RobustFit(margins, coefs, _MEDIANS_PER_OUTLIER * scale or 1.0)
+
+
+def find_wrong_values(folds: OutOfFold, robust: RobustFit) -> tuple[Array, Coefs]:
+    """Mark the gross errors, and return models that were fitted without them.
+
+    The robust fit also leaves out a long tail. So what it suggests must stand out
+    again once all the other rows are back.
+    """
+    is_wrong, coefs = _outliers(folds, robust.margins), robust.coefs
+    if is_wrong.any():
+        margins, coefs = folds.fit(1.0 * ~is_wrong, coefs, _FIT_TOL)
+        is_wrong = _outliers(folds, margins)
+    return is_wrong, coefs
+
+
+def _factors(residuals: list[Array]) -> Array:
+    worst = np.minimum(np.abs(residuals).max(axis=0), _MAX_RESIDUAL)
+    return np.asarray(1 / (1 + (worst / _HALF_WEIGHT) ** _DECAY))
+
+
+def _targets(folds: OutOfFold) -> list[Target]:
+    dataset = folds.setup.dataset
+    outputs = dataset.y.reshape(len(dataset.y), -1).T
+    return [Target.of(values, dataset.weights * folds.is_used) for values in outputs]
+
+
+def _outliers(folds: OutOfFold, margins: Array) -> Array:
+    training, is_wrong = folds.setup.training, np.zeros(margins.shape[1], dtype=bool)
+    rows = training.rows
+    for target, own in zip(_targets(folds), margins, strict=True):
+        residuals = target.residuals(training.loss, own)
+        signs = find_gross_errors(target, residuals)
+        for sign in (-1, 1):
+            if (is_outlier := (signs == sign) & folds.is_used).any():
+                is_outlier[rows.index] &= ~explained_by_a_column(
+                    rows.design,
+                    rows.weights,
+                    is_outlier[rows.index],
+                    residuals[rows.index],
+                )
+                is_wrong |= is_outlier & ~explained_by_the_model(
+                    target, training.loss.predict(own), residuals, is_outlier
+                )
+    return is_wrong
