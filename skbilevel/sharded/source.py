@@ -31,12 +31,8 @@ class ShardedSource:
     ) -> tuple[Dataset, FoldScorer | None]:
         model, scoring = arguments.model, name_scorers(arguments.search.scoring)
         _check_arguments(arguments, backend)
-        check_scorers(scoring, model.is_classifier)
-        dataset = read_sharded(arguments)
-        loss = model.convex_loss(0 if dataset.classes is None else len(dataset.classes))
-        return dataset, ShardedScorer(
-            scoring, loss, model.is_classifier
-        ) if scoring else None
+        check_scorers(scoring, model)
+        return read_sharded(arguments), ShardedScorer(scoring) if scoring else None
 
     def apply(self, estimator: BaseEstimator, method: str, X: Table) -> Table:
         lazy: Table = apply_lazily(estimator, method, X)

@@ -11,8 +11,11 @@ from skbilevel.tuning.data.dataset import Dataset, FitArguments
 from skbilevel.tuning.data.in_memory import read_in_memory
 from skbilevel.tuning.model.scorers import read_scorers
 from skbilevel.tuning.protocols import Params, Table
-from skbilevel.tuning.reporting.leave_one_out import LeaveOneOutScorer
-from skbilevel.tuning.reporting.scoring import FoldScorer, InMemoryScorer
+from skbilevel.tuning.reporting.scoring import (
+    FoldScorer,
+    InMemoryScorer,
+    LeaveOneOutScorer,
+)
 
 
 class DataSource(Protocol):

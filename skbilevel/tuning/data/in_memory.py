@@ -97,9 +97,13 @@ class InMemoryDataset:
             return take(self.test.given.X, test)
         return self.pipeline.rows_of_X(test, train)
 
-    def test_arguments(self, number: int, scorer: str) -> tuple[Table, Params]:
-        """Return a split's held-out targets, and the other arguments of a scorer."""
-        params, rows = self.arguments.metadata.score[scorer], self._rows(number)[1]
+    def test_rows(self, number: int) -> Array:
+        """Return the numbers of a split's held-out rows, in X or else in X_val."""
+        return self._rows(number)[1]
+
+    def score_arguments(self, scorer: str, rows: Array) -> tuple[Table, Params]:
+        """Return some held-out rows' targets, and the other arguments of a scorer."""
+        params = self.arguments.metadata.score[scorer]
         if self.has_validation:
             params = {k: v for k, v in params.items() if k != "sample_weight"}
             if self.test.given.weights is not None:

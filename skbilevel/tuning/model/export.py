@@ -10,7 +10,8 @@ from functools import lru_cache
 from numbers import Integral, Real
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from scipy import sparse
+from sklearn.base import BaseEstimator, clone, is_classifier
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.adapter import ModelSpec, is_penalized_model
@@ -132,8 +133,11 @@ def on_margins(estimator: BaseEstimator) -> BaseEstimator:
     """Return the linear model that gives the same answers, from their margins."""
     model = copy(steps_of(estimator)[-1])
     n_outputs = len(np.atleast_2d(model.coef_))
-    identity = np.eye(n_outputs, dtype=model.coef_.dtype)
-    model.coef_ = identity if model.coef_.ndim == 2 else identity[0]
+    if n_outputs > 1 and not is_classifier(model):  # there may be thousands of targets
+        model.coef_ = sparse.csr_array(sparse.identity(n_outputs, model.coef_.dtype))
+    else:
+        identity = np.eye(n_outputs, dtype=model.coef_.dtype)
+        model.coef_ = identity if model.coef_.ndim == 2 else identity[0]
     model.intercept_, model.n_features_in_ = 0 * model.intercept_, n_outputs
     vars(model).pop("feature_names_in_", None)
     return model

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
@@ -47,7 +48,7 @@ def public_router(search: BaseEstimator) -> MetadataRouter:
 
 def route_fit(search: BaseEstimator, params: Params) -> Metadata:
     """Sort the arguments of ``fit``, and refuse those that nothing takes."""
-    params = {name: value for name, value in params.items() if value is not None}
+    params = {name: _indexable(v) for name, v in params.items() if v is not None}
     scorers = read_scorers(search.estimator, search.scoring)
     route = _route_by_request if _is_routing() else _route_by_name
     metadata = route(search, scorers, params)
@@ -70,6 +71,12 @@ def route_score(
     router.validate_metadata(method="score", params=params)
     routed = router.route_params(caller="score", params=params)
     return {name: routed[f"scorer_{name}"].score for name in names}
+
+
+def _indexable(value: Any) -> Any:
+    """Convert an array-like with no shape, since the folds take some of its rows."""
+    is_bare = hasattr(value, "__array__") and not hasattr(value, "shape")
+    return np.asarray(value) if is_bare else value
 
 
 def _is_routing() -> bool:

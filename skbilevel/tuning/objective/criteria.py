@@ -93,6 +93,13 @@ def label_probability(loss: ConvexLoss, margins: Array, target: Array) -> Array:
     return np.asarray(np.exp(-link.value(logits, target)))
 
 
+def class_numbers(margins: Array) -> Array:
+    """Return the class that margins, or a target, of shape (..., k, n_rows) mark."""
+    if margins.shape[-2] == 1:
+        return np.asarray(margins[..., 0, :] > 0, dtype=np.intp)
+    return np.asarray(margins.argmax(axis=-2))
+
+
 def class_logits(loss: ConvexLoss, margins: Array) -> Array:
     """Return a logit for each class, on the last axis but one, with a mean of zero."""
     logits = margins if isinstance(loss, ClassLoss) else MARGIN_TO_LOGIT * margins

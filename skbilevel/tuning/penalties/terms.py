@@ -91,10 +91,9 @@ def _counts(training: TrainingSet) -> Array:
     Whole multiples of the least weight are frequencies. Any other weights, such as a
     survey's or a class's, say how much a row matters and not how often it was seen.
     """
-    weights, target = training.rows.weights, training.rows.target
-    is_used, classes = weights > 0, np.zeros(len(weights), dtype=int)
-    if training.model.is_classifier:
-        classes = target.argmax(axis=0) if len(target) > 1 else 1 * (target[0] > 0)
+    weights, codes = training.rows.weights, training.rows.codes
+    is_used = weights > 0
+    classes = np.zeros(len(weights), np.intp) if codes is None else codes
     multiples = np.zeros(len(weights))
     for label in np.flatnonzero(np.bincount(classes[is_used])):
         own = is_used & (classes == label)

@@ -8,13 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.dataset import Splits
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.data.refit import unpack
 from skbilevel.tuning.hyperparameters.feature_groups import UNPENALIZED, Groups
-from skbilevel.tuning.model.export import init_fitted_state, set_fitted_attributes
+from skbilevel.tuning.model.export import (
+    init_fitted_state,
+    on_margins,
+    set_fitted_attributes,
+)
 from skbilevel.tuning.model.pipeline import final_step
 
 
@@ -64,24 +67,44 @@ class CandidateModels:
         vars(model).update(self._model_params(x))
         return model
 
-    def fold_model(self, fold: Fold, coef: Array, x: Array) -> BaseEstimator:
+    def fold_estimator(self, fold: Fold, coef: Array, x: Array) -> BaseEstimator:
+        """Return a fold's fitted estimator, with that fold's transformers."""
+        slopes, intercepts = unpack(self.splits.training, fold.train.design, coef)
+        model = self._fold_model(fold, x, slopes, intercepts)
+        return self.splits.features[fold.number].preprocessor.with_model(model)
+
+    def on_margins(
+        self, fold: Fold, margins: Array, x: Array
+    ) -> tuple[BaseEstimator, Array]:
+        """Return a model, and an X on which it predicts what a fold's margins do."""
+        zeros = np.zeros((len(margins), 1))
+        model = on_margins(self._fold_model(fold, x, zeros, zeros[:, 0]))
+        return model, self._for_own_classes(fold, margins).T
+
+    def _fold_model(
+        self, fold: Fold, x: Array, slopes: Array, intercepts: Array
+    ) -> BaseEstimator:
         """Return a fold's fitted linear estimator, which knows only its own classes."""
         model, training = self.model(x), self.splits.training
-        slopes, intercepts = unpack(training, fold.train.design, coef)
         classes = training.classes
         if classes is not None and len(seen := fold.train_classes) < len(classes):
             classes = classes[seen]
             model = init_fitted_state(model, training.model, classes, classes)
-            slopes, intercepts = (
-                _for_classes(part, seen, training.loss) for part in (slopes, intercepts)
-            )
+        slopes, intercepts = (
+            self._for_own_classes(fold, a) for a in (slopes, intercepts)
+        )
         set_fitted_attributes(model, slopes, intercepts, classes, n_iter=1)
         return model
 
-    def fold_estimator(self, fold: Fold, coef: Array, x: Array) -> BaseEstimator:
-        """Return a fold's fitted estimator, with that fold's transformers."""
-        preprocessor = self.splits.features[fold.number].preprocessor
-        return preprocessor.with_model(self.fold_model(fold, coef, x))
+    def _for_own_classes(self, fold: Fold, by_output: Array) -> Array:
+        """Keep the outputs of a fold's own classes. Two classes have one margin."""
+        training = self.splits.training
+        if training.classes is None or len(by_output) == 1:
+            return by_output
+        if len(seen := fold.train_classes) > 2:
+            return np.asarray(by_output[seen])
+        first, second = by_output[seen, None]
+        return np.asarray(second - first if training.loss.is_redundant else second)
 
     def _model_params(self, x: Array) -> dict[str, object]:
         if not self.tunes_penalty:
@@ -100,11 +123,3 @@ class CandidateModels:
         if self.is_own_class:
             params.update(training.model.overrides)
         return params
-
-
-def _for_classes(by_class: Array, seen: Array, loss: ConvexLoss) -> Array:
-    """Keep the coefficients of some classes. Two classes have one margin."""
-    if len(seen) > 2:
-        return np.asarray(by_class[seen])
-    first, second = by_class[seen, None]
-    return np.asarray(second - first if loss.is_redundant else second)

@@ -13,6 +13,8 @@ import numpy as np
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.objective.base import Evaluation
+from skbilevel.tuning.objective.criteria import class_numbers
+from skbilevel.tuning.reporting.scoring import held_out_margins
 
 
 def confusion_figures(folds: Sequence[Fold], point: Evaluation) -> Array:
@@ -20,7 +22,7 @@ def confusion_figures(folds: Sequence[Fold], point: Evaluation) -> Array:
     if not all(f.test.codes is not None and f.test.design.is_local for f in folds):
         return np.zeros((0, len(folds)))
     pairs = zip(folds, point.coefs, strict=True)
-    counts = np.array([_confusion(fold, coef, point.margins) for fold, coef in pairs])
+    counts = np.array([_confusion(fold, coef, point) for fold, coef in pairs])
     right, actual, predicted = (
         np.einsum("fkk->fk", counts),
         counts.sum(2),
@@ -39,13 +41,11 @@ def confusion_figures(folds: Sequence[Fold], point: Evaluation) -> Array:
     )
 
 
-def _confusion(fold: Fold, coef: Array, margins: Array | None) -> Array:
+def _confusion(fold: Fold, coef: Array, point: Evaluation) -> Array:
     """Return the weight of the held-out rows, by their class and the predicted one."""
     weights = fold.test_weights.to_array()
     rows, n_classes = np.flatnonzero(weights), max(coef.shape[1], 2)
-    if margins is None:
-        margins = fold.test.design.margins(coef[None])[0][:, rows]
-    predicted = margins.argmax(axis=0) if len(margins) > 1 else margins[0] > 0
+    predicted = class_numbers(held_out_margins(fold, coef, point, rows))
     cells = np.asarray(fold.test.codes)[rows] * n_classes + predicted
     return np.bincount(cells, weights[rows], n_classes**2).reshape(n_classes, -1)
 

@@ -344,6 +344,7 @@ def test_a_pipeline_with_a_scorer(estimator):
     assert_allclose(stored.predict(X), model.fit(X, y).predict(X), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:'term_penalty' cannot start")
 @pytest.mark.parametrize("tune", ["penalty", "term_penalty"])
 def test_a_term_without_coefficients_has_no_freedom(tune):
     X, y = make_sparse("ridge")

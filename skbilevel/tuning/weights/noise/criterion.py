@@ -8,7 +8,11 @@ import numpy as np
 
 from skbilevel.linear.losses import ClassLoss, ConvexLoss, RowLoss
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.objective.criteria import MARGIN_TO_LOGIT, class_logits
+from skbilevel.tuning.objective.criteria import (
+    MARGIN_TO_LOGIT,
+    class_logits,
+    class_numbers,
+)
 from skbilevel.tuning.weights.noise.labels import NoiseModel
 
 # Keeps the logarithm finite where the label's probability underflows.
@@ -28,9 +32,8 @@ class NoisyLabelLoss(RowLoss):
 
     def _probabilities(self, margins: Array, target: Array) -> tuple[Array, Array]:
         """Return those of each true class, and of that class and the label."""
-        codes = target.argmax(axis=0) if len(target) > 1 else 1 * (target[0] > 0)
         prior = self.noise.true_probabilities(class_logits(self.model_loss, margins))
-        return prior, (prior + _TINY) * self.noise.transition[:, codes]
+        return prior, (prior + _TINY) * self.noise.transition[:, class_numbers(target)]
 
     def value(self, margins: Array, target: Array) -> Array:
         return np.asarray(-np.log(self._probabilities(margins, target)[1].sum(axis=1)))
