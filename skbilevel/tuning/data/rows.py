@@ -24,8 +24,6 @@ _FREE_VECTORS = 3
 _VALUES_PER_MARGIN = 32
 # An array of this many margins, one MiB, is not worth saving.
 _NEGLIGIBLE_MARGINS = 2**17
-# A copy of this many values takes 8 MiB.
-_MAX_COPIED = 2**20
 # Shorter blocks would spend their time in Python.
 _MIN_BLOCK_ROWS = 1024
 
@@ -65,12 +63,6 @@ class Rows:
     def is_small(self) -> bool:
         """Whether a pass over the rows is too short to share among threads."""
         return self.design.size * len(self.target) < _SMALL_PASS
-
-    def can_copy(self, times: float) -> bool:
-        """Tell whether so many copies cost little memory, and little time to use."""
-        design = self.design
-        size = times * (design.size + self.target.size)
-        return design.is_local and design.is_narrow and size <= _MAX_COPIED
 
     @property
     def direct_side(self) -> int:

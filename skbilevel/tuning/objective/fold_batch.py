@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skbilevel.linear.gram_fit import GramDataFit
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective, ZeroDerivatives
 from skbilevel.optim.adaptive import Geometry
@@ -83,8 +82,6 @@ class FoldBatch(HeldOutPart):
         design = first.test.design
         if design.n_rows > _GRAM_ROWS_PER_COLUMN * design.n_columns + _GRAM_MIN_ROWS:
             test = test.with_gram(workers)
-        if not (isinstance(test.cache, GramDataFit) or first.penalties.has_kinks):
-            test = test.separated(n_folds)
         return cls(
             train if weight_tuning else train.with_gram(workers),
             test,

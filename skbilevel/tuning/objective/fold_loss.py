@@ -15,7 +15,6 @@ import numpy as np
 from skbilevel.linear.data_fit import DataFit, Expansion, RowDataFit
 from skbilevel.linear.gram_fit import GramDataFit
 from skbilevel.linear.losses import ConvexLoss, RowLoss
-from skbilevel.linear.separate_fit import SeparateDataFit
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.fold_weights import FoldWeights
 from skbilevel.tuning.data.rows import Rows
@@ -24,8 +23,6 @@ from skbilevel.tuning.parallel import Workers
 # The Gram matrices of large rows are summed in this many parts, whatever n_jobs is,
 # so that their rounding does not depend on it.
 _N_TASKS = 4
-# With fewer margins than this, a call for each fold would cost more than it saves.
-_MIN_SEPARATED_MARGINS = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +63,6 @@ class FoldLoss:
         if n_folds * len(self.rows.index) > self.rows.max_margins:
             return self
         return replace(self, cache=self.by_rows)
-
-    def separated(self, n_folds: int) -> FoldLoss:
-        """Copy each fold's rows, if they are so few that the others would be waste."""
-        rows, n_outputs = self.rows, len(self.rows.target)
-        n_margins = len(self.weights) * n_outputs * len(rows.index)
-        if n_margins < _MIN_SEPARATED_MARGINS or not rows.can_copy(1):
-            return self
-        weights = [each.to_array() for each in self.weights]
-        share = max(np.count_nonzero(each) for each in weights) / len(rows.index)
-        if share > 1 / 2 or not rows.can_copy(n_folds * share):
-            return self
-        parts = [
-            rows.take(used := np.flatnonzero(each)).data_fit(self.loss, [each[used]])
-            for each in weights
-        ]
-        return replace(self, cache=SeparateDataFit(parts))
 
     def with_gram(self, workers: Workers) -> FoldLoss:
         """Keep a quadratic loss as Gram matrices, which do not grow with the rows."""
