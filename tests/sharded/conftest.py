@@ -15,7 +15,15 @@ def start_cluster(n_workers):
     )
 
 
-@pytest.fixture(scope="module")
-def client():
-    with start_cluster(2) as cluster, Client(cluster) as client:
+# A worker takes seconds to start, so the tests share them. Each has its own client,
+# since some tests need there to be none.
+@pytest.fixture(scope="package")
+def cluster():
+    with start_cluster(2) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
         yield client

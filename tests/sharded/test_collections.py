@@ -41,7 +41,6 @@ def frame(request, table, tmp_path):
     return OPERATIONS[request.param](dd.read_parquet(tmp_path), keys)
 
 
-# It comes first, since the others' cluster lives until the end of this file.
 @pytest.mark.parametrize(
     "scoring", [None, lambda m, X, y, sample_weight: m.score(X, y, sample_weight)]
 )
@@ -64,6 +63,15 @@ def test_a_callable_scorer_gets_the_real_model_and_rows():
 
 @pytest.mark.usefixtures("client")
 class TestOnACluster:
+    # The other tests of `frame` take every operation, and cost far less.
+    @pytest.mark.parametrize(
+        "frame",
+        [
+            pytest.param(name, marks=() if name == "merge" else pytest.mark.slow)
+            for name in OPERATIONS
+        ],
+        indirect=True,
+    )
     def test_fit_and_score(self, frame, table):
         rows, local = ((f[["a", "b"]], f.y, f.weight) for f in (frame, table))
         search, expected = (

@@ -36,7 +36,7 @@ def kill_a_holder(client):
 
 def test_a_killed_worker_changes_nothing_unless_it_held_the_only_copy(monkeypatch):
     estimator, X, y = make("binary")
-    search = BilevelSearchCV(estimator, backend="f2ba")
+    search = BilevelSearchCV(estimator, backend="f2ba", cv=2, tol=1e-2)
     with start_cluster(2) as cluster, Client(cluster) as client:
         expected = search.fit(chunked(X, 4), chunked(y, 4)).best_estimator_.coef_
         pids = set(client.run(os.getpid).values())

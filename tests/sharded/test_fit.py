@@ -105,7 +105,7 @@ def test_more_columns_than_a_gram_matrix_allows():
     [
         ("binary", SampleWeight(), False),
         ("ridge", SampleWeight(include_trusted=True), True),
-        ("binary", SampleWeight("source"), True),
+        pytest.param("binary", SampleWeight("source"), True, marks=pytest.mark.slow),
     ],
 )
 def test_learned_weights(kind, tune, is_trusted):
@@ -118,8 +118,9 @@ def test_learned_weights(kind, tune, is_trusted):
     sharded, local = fit_both(search, X[:120], y[:120], 2, **params)
     assert_allclose(sharded.sample_weight_, local.sample_weight_, atol=5e-3)
     assert_allclose(output(sharded, X), output(local, X), atol=5e-3)
-    if (kind, tune.by) == ("binary", "row"):
-        assert_allclose(sharded.label_quality_, local.label_quality_, atol=5e-3)
+    found, expected = (getattr(s, "label_quality_", []) for s in (sharded, local))
+    assert len(found) == 120 * ((kind, tune.by) == ("binary", "row"))
+    assert_allclose(found, expected, atol=5e-3)
 
 
 @pytest.mark.parametrize("is_trusted", [False, True])
@@ -139,7 +140,9 @@ def test_wrong_labels_are_reported_as_in_memory(is_trusted, rng):
     assert np.mean(sharded.suggested_labels_ == truth[:180]) > 0.95
 
 
-@pytest.mark.parametrize("is_trusted", [False, True])
+@pytest.mark.parametrize(
+    "is_trusted", [False, pytest.param(True, marks=pytest.mark.slow)]
+)
 def test_gross_errors_of_a_regression_are_found(is_trusted):
     estimator, X, y = make("ridge", n=180)
     is_wrong = np.arange(120) % 12 == 0
