@@ -4,9 +4,9 @@ Set the environment variable N_GRID_CASES to run more than the few that suit CI.
 """
 
 import os
-import warnings
 from copy import deepcopy
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -123,7 +123,7 @@ class Case:
             self.y = pick(signal, signal, signal[:, None], np.c_[signal, signal**2])
             svr = LinearSVR(loss="squared_epsilon_insensitive", epsilon=0.1, **SVM)
             ridge = linear_model.Ridge(tol=1e-12)
-            self.model = pick(ridge, ridge, svr)
+            self.model = pick(ridge, ridge, svr) if self.y.size == N_ROWS else ridge
         elif kind == "positive":
             self.y = np.exp(signal / 3)
             self.model = pick(
@@ -172,12 +172,15 @@ class Case:
             [SimpleImputer(), "passthrough", self.scaler],
             [ColumnTransformer(blocks)],
             [FeatureUnion([("a", svd), ("b", preprocessing.MaxAbsScaler())])],
-            [SelectKBest(test, k=2)],
+            [SelectKBest(test, k=2)] if self.y.size == N_ROWS else [],
             [CentreOnTarget()],
             [FailsWithoutFirstRow(self.X[0, 0])],
         )
         self.estimator, self.prefix = self.model, ""
         self.has_scaler = any(step is self.scaler for step in steps or ())
+        self.needs_first_row = any(
+            isinstance(step, FailsWithoutFirstRow) for step in steps or ()
+        )
         if steps is None:
             return
         self.prefix, last = self.pick(
@@ -253,9 +256,14 @@ class Case:
         self.scaler.set_fit_request(sample_weight=requests[1])
         for scorer in self.scorers.values():
             scorer.set_score_request(sample_weight=requests[2])
-        self.params |= self.pick(
-            {"sample_weight": weights}, {"sample_weight": weights, "other": other}
-        )
+        # Both searches refuse weights that nothing asks for, but none need be given.
+        scoring = self.options["scoring"]
+        has_scorer = scoring is self.scorers or scoring in self.scorers.values()
+        asked = list(compress(requests, [True, self.has_scaler, has_scorer]))
+        if True in asked:
+            self.params["sample_weight"] = weights
+        if "other" in asked and self.pick(1, 1, 0):
+            self.params["other"] = other
 
     def draw_containers(self):
         index, names = self.rng.permutation(N_ROWS) + 100, list("abcd")
@@ -287,29 +295,39 @@ class Case:
             return {f"{self.prefix}alpha": [PENALTY / total]}
         return {self.prefix + name: [1 / PENALTY if name == "C" else PENALTY]}
 
-    def fit(self, search):
-        try:
-            return search.fit(self.X, self.y, **self.params)
-        except Exception as error:
-            return error
+    def splits(self):
+        y, cv = np.asarray(self.y), self.options["cv"]
+        cv = model_selection.check_cv(cv, y, classifier=is_classifier(self.model))
+        return list(cv.split(y, y, self.params.get("groups")))
 
     def degenerate_splits(self):
         """Return the splits that train on one class, or on no held-out class."""
         if not is_classifier(self.model):
             return set(), set()
         y = np.asarray(self.y)
-        cv = model_selection.check_cv(self.options["cv"], y, classifier=True)
         fitting, scoring = (self.weights(each) for each in (self.model, None))
         one_class, none_shared = set(), set()
-        for number, (train, test) in enumerate(
-            cv.split(y, y, self.params.get("groups"))
-        ):
+        for number, (train, test) in enumerate(self.splits()):
             seen = set(y[train][fitting[train] > 0])
             if len(seen) == 1:
                 one_class.add(number)
             elif not seen & set(y[test][scoring[test] > 0]):
                 none_shared.add(number)
         return one_class, none_shared
+
+    def sound_splits(self):
+        """Return the splits that must get a score, to judge by the arguments alone."""
+        y, scoring = np.asarray(self.y), self.options["scoring"]
+        needs_all_classes = "neg_log_loss" in self.scorers and (
+            scoring is self.scorers or scoring is self.scorers["neg_log_loss"]
+        )
+        return {
+            number
+            for number, (train, test) in enumerate(self.splits())
+            if not (self.needs_first_row and 0 not in train)
+            and not (scoring is raises_on_odd_sizes and len(test) % 2)
+            and not (needs_all_classes and set(y[train]) != set(y[test]))
+        }.difference(*self.degenerate_splits())
 
     def weights(self, model):
         """Return the weights that the model gets, or else the criterion."""
@@ -320,32 +338,34 @@ class Case:
         return np.asarray(self.params.get(key, np.ones(N_ROWS)))
 
 
+def draw_valid_case(seed, is_routing):
+    """Draw until some split gets a score, or all do if a failure would be raised."""
+    rng = np.random.default_rng(seed)
+    while True:
+        case = Case(rng)
+        case.draw(is_routing)
+        needed = len(case.splits()) if case.options["error_score"] == "raise" else 1
+        if len(case.sound_splits()) >= needed:
+            return case
+
+
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(int(os.environ.get("N_GRID_CASES", 150))))
 def test_split_scores_and_predictions_are_those_of_a_grid_search(seed):
-    case, is_routing = Case(np.random.default_rng(seed)), bool(seed % 2)
-    with (
-        sklearn.config_context(enable_metadata_routing=is_routing),
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore")
-        case.draw(is_routing)
-        tune = Penalty(bounds=(PENALTY, PENALTY))
-        ours = case.fit(
-            BilevelSearchCV(case.estimator, tune, tol=1e-10, **case.options)
+    is_routing, tune = bool(seed % 2), Penalty(bounds=(PENALTY, PENALTY))
+    with sklearn.config_context(enable_metadata_routing=is_routing):
+        case = draw_valid_case(seed, is_routing)
+        searches = (
+            BilevelSearchCV(case.estimator, tune, tol=1e-10, **case.options),
+            model_selection.GridSearchCV(case.estimator, case.grid(), **case.options),
         )
-        grid = case.fit(
-            model_selection.GridSearchCV(case.estimator, case.grid(), **case.options)
-        )
-        compare(case, ours, grid)
+        compare(case, *(s.fit(case.X, case.y, **case.params) for s in searches))
 
 
 def compare(case, ours, grid):
     # The manual lists the differences on these splits.
     one_class, none_shared = case.degenerate_splits()
-    if isinstance(ours, Exception) or isinstance(grid, Exception):
-        both_raise = isinstance(ours, Exception) and isinstance(grid, Exception)
-        assert both_raise or one_class or none_shared, f"ours: {ours!r}; grid: {grid!r}"
-        return
+    scored = set()
     assert ours.best_params_ == pytest.approx(grid.best_params_)
     for column, (expected,) in grid.cv_results_.items():
         if column.startswith("split"):
@@ -353,6 +373,9 @@ def compare(case, ours, grid):
             if split in one_class | none_shared:
                 expected = case.options["error_score"] if split in one_class else np.nan
             assert_allclose(found, expected, rtol=1e-5, atol=1e-6, err_msg=column)
+            if np.isfinite(expected) and expected != case.options["error_score"]:
+                scored.add(split)
+    assert scored >= case.sound_splits()
     (rows,) = indexable(case.X)
     method = "decision_function" if is_classifier(case.model) else "predict"
     found, expected = (getattr(s, method)(deepcopy(rows)) for s in (ours, grid))
@@ -365,3 +388,45 @@ def compare(case, ours, grid):
     for name, value in vars(own).items():
         if name.endswith("_"):
             assert np.shape(getattr(model, name)) == np.shape(value), name
+
+
+RIDGE, ONES = linear_model.Ridge(), np.ones(N_ROWS)
+# The first fold has no first row, and 8 folds of 60 rows have 7 or 8 rows each.
+FAILING = Pipeline([("step", FailsWithoutFirstRow(0.0)), ("model", RIDGE)])
+SVR = LinearSVR(loss="squared_epsilon_insensitive")
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options", "params", "error", "match"),
+    [
+        (FAILING, {}, {}, ArithmeticError, "the first row is missing"),
+        (RIDGE, {"scoring": raises_on_odd_sizes, "cv": 8}, {}, KeyError, "odd"),
+        (RIDGE, {}, {"other": ONES}, TypeError, "'other'.*not routed"),
+        (SVR, {}, {"y": np.c_[ONES, ONES]}, ValueError, "y should be a 1d array"),
+    ],
+    ids=["step", "scorer", "metadata", "targets"],
+)
+def test_both_refuse_alike(estimator, options, params, error, match):
+    X = np.arange(N_ROWS, dtype=float)[:, None]
+    for search in (
+        BilevelSearchCV(estimator, error_score="raise", **options),
+        model_selection.GridSearchCV(estimator, {}, error_score="raise", **options),
+    ):
+        with (
+            sklearn.config_context(enable_metadata_routing=True),
+            pytest.raises(error, match=match),
+        ):
+            search.fit(**{"X": X, "y": np.sin(X[:, 0])} | params)
+
+
+def test_both_refuse_weights_that_everything_declines():
+    X = np.arange(N_ROWS, dtype=float)[:, None]
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = linear_model.Ridge().set_fit_request(sample_weight=False)
+        scorer = get_scorer("r2").set_score_request(sample_weight=False)
+        for search in (
+            BilevelSearchCV(model, scoring=scorer),
+            model_selection.GridSearchCV(model, {}, scoring=scorer),
+        ):
+            with pytest.raises(TypeError, match=r"'sample_weight'.*not routed"):
+                search.fit(X, np.sin(X[:, 0]), sample_weight=ONES)

@@ -79,10 +79,15 @@ def test_units_do_not_matter(kind, d, scale):
     assert_allclose(
         output(fitted(estimator, X * scale, y), X * scale), expected, atol=1e-4
     )
-    if isinstance(estimator, Ridge):
-        assert_allclose(
-            fitted(estimator, X, y * scale).predict(X) / scale, expected, atol=1e-6
-        )
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize("d", [6, 60, 300])
+@pytest.mark.parametrize("kind", ["ridge", "targets"])
+def test_the_targets_units_do_not_matter(kind, d, scale):
+    estimator, X, y = make(kind, d=d)
+    found = fitted(estimator, X, y * scale).predict(X) / scale
+    assert_allclose(found, fitted(estimator, X, y).predict(X), atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", KINDS)
