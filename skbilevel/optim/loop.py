@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from skbilevel.optim.arrays import norm
+from skbilevel.optim.arrays import EPS, norm
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.backends.envelope import Envelope
 from skbilevel.optim.box import Bounds, Box
@@ -59,6 +59,11 @@ _BIASED = (
 _UNRESOLVED = (
     "y varies too little beside its size for rounding to leave its derivatives enough "
     "digits; subtract its offset, or compute in float64."
+)
+_ROUNDED = (
+    "The functions work in float32, whose rounding leaves the hypergradient too rough "
+    "to locate x. Compute in float64, rescale x and y so that the problem is better "
+    "conditioned, or give a tol that the hypergradient can meet."
 )
 
 
@@ -215,6 +220,10 @@ class _Log:
             status, message = "inner", _UNRESOLVED
         elif status == "converged" and not self._run.is_confirmed(trial):
             status, message = "inner", _BIASED
+        elif status == "converged" and not self._run.survives_rounding(trial):
+            status, message = "inner", _ROUNDED
+        elif status == "stalled" and self._run.problem.epsilon > EPS:
+            message += f" If they are right: {_ROUNDED}"
         at_bound = self._run.box.side(trial.x)
         if status == "max_iter" and trial.is_sampled:
             message += " On mini-batches, tol cannot be verified."

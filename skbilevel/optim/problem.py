@@ -67,6 +67,11 @@ class Part(ABC):
         return None
 
     @property
+    def epsilon(self) -> float:
+        """The machine precision of its functions, as far as it is known."""
+        return EPS
+
+    @property
     def first_batch(self) -> int:
         """The size from which batches grow by default."""
         return _FIRST_BATCH

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from skbilevel.optim.arrays import Array, norm
+from skbilevel.optim.arrays import EPS, Array, norm
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.box import Box
 from skbilevel.optim.point import NotConvexError, NotFiniteError
@@ -182,15 +182,26 @@ class Run:
         """Tell whether an exact hypergradient agrees that `trial` is stationary."""
         if not self.backend.may_be_biased:
             return True
-        exact = copy(self)
-        exact.backend, exact.is_out_of_steps = self.backend.pilot(), False
-        starts = [(part.y, None) for part in trial.estimates]
-        found = exact._evaluate(trial.x, starts, self.accuracy)
+        exact, found = self._by_pilot(trial)
         if self.is_scale_free:
             return self.stationarity.with_probe(exact._aside).is_near(found)
         slack = _TOL_SLACK**0.5 if self.problem.has_known_units else 1
         allowed = _CONFIRMATION * max(slack * self.tol, self.slope_at(trial))
         return self.slope_at(found) <= allowed
+
+    def survives_rounding(self, trial: Trial) -> bool:
+        """Tell whether a success holds in spite of functions that work in float32."""
+        if self.problem.epsilon <= EPS or self.stationarity.is_on_tail(trial):
+            return True
+        exact, found = self._by_pilot(trial)
+        if not self.is_scale_free:
+            if self.slope_at(found) <= _CONFIRMATION * self.tol:
+                return True
+            if self.slope_at(found) > _CONFIRMATION * _TOL_SLACK * self.tol:
+                return False
+        biased = copy(exact)
+        biased.backend = exact.backend.with_triple_bias()
+        return self.stationarity.survives_rounding(found, [exact._aside, biased._aside])
 
     def is_stationary(self, trial: Trial) -> bool:
         """Tell whether an optimizer may stop here."""
@@ -214,6 +225,13 @@ class Run:
         """Shorten `step` to what the problem allows."""
         excess = float(np.abs(step).max()) / self.problem.max_step
         return step / excess if excess > 1 else step
+
+    def _by_pilot(self, trial: Trial) -> tuple[Run, Trial]:
+        """Return a run with an exact backend, and its own evaluation at `trial`."""
+        exact = copy(self)
+        exact.backend, exact.is_out_of_steps = self.backend.pilot(), False
+        starts = [(part.y, None) for part in trial.estimates]
+        return exact, exact._evaluate(trial.x, starts, self.accuracy)
 
     def _aside(self, x: Array, near: Trial) -> Trial | None:
         """Evaluate a point that is no step, even after the last one."""

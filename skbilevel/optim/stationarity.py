@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from skbilevel.optim.arrays import EPS, Array, dot, norm
+from skbilevel.optim.rounding import Probe, newton_distance
 from skbilevel.optim.trial import Trial
 
 #: The share of the reference length within which a stationary point counts as reached.
@@ -38,9 +39,13 @@ _UNSETTLED = 0.1
 # Where the infimum is approached but not attained, the value must have stopped falling
 # for this many steps.
 _TAIL_STEPS = 10
-
-#: Returns the objective at an x, warm-started from a trial; None outside the domain.
-Probe = Callable[[Array, Trial], Trial | None]
+# In float32, the distance that was measured is multiplied by this. It covers a few
+# samples understating the rounding, and the bias: if gradients with the biases b and 3b
+# give the distances d1 and d3, the true one is (3 d1 - d3) / 2.
+_MARGIN = 2
+# Its curvatures are taken over this many times the distance that is allowed. Rounding
+# could pass for curvature over less, and the bend of a narrow valley over more.
+_REACH = 4
 
 
 class _Recent(NamedTuple):
@@ -127,6 +132,21 @@ class Stationarity:
         reach = _PROBE * self._attainable(trial, 0.0)
         curvature = self._curvature(trial, trial.free_gradient, reach)
         return self._is_within(trial, self._attainable(trial, curvature))
+
+    def survives_rounding(self, trial: Trial, probes: Sequence[Probe]) -> bool:
+        """Tell whether x is near by the gradients of `probes`, in every direction."""
+        precision = self._precision()
+        curvature = min(self._curvatures, default=0.0)
+        allowed = self._attainable(trial, curvature)
+        limit = precision ** (1 / 3) * max(self._lengths(trial, curvature))
+        # The probes begin short, to stay where the objective is quadratic.
+        while allowed:
+            reach = _REACH * allowed
+            distance = _MARGIN * newton_distance(trial, probes, reach, precision)
+            if distance <= allowed or allowed >= limit:
+                return distance <= allowed
+            allowed = min(_MARGIN * distance, limit)
+        return not norm(trial.free_gradient)
 
     def is_on_tail(self, trial: Trial) -> bool:
         """Tell whether Newton-like steps gain nothing, although x keeps moving."""

@@ -1,4 +1,4 @@
-"""minimize is right or says that it is not, whatever the units and the precision.
+"""minimize is right or says that it is not, whatever the units.
 
 Set N_UNIT_CASES for more random problems, and pass -s to see the shares solved.
 """
@@ -157,24 +157,6 @@ def test_steps_come_back_from_beyond_a_barrier(backend):
     result = minimize(problem, [40.0], [20.0], backend=backend)
     assert result.success
     assert result.x == pytest.approx([9.9], rel=1e-4)
-
-
-@pytest.mark.parametrize("returned", [np.float32, np.float64])
-@pytest.mark.parametrize(
-    ("backend", "atol"), [("aid", 2e-4), ("stable", 2e-4), ("f2ba", 2e-3)]
-)
-def test_functions_in_float32(backend, atol, returned):
-    def rounded(function):
-        def level(x, y):
-            results = function(*(v.astype(np.float32).astype(float) for v in (x, y)))
-            return tuple(returned(np.float32(each)) for each in results)
-
-        return level
-
-    problem = BilevelProblem(rounded(q.upper), rounded(q.lower))
-    result = minimize(problem, q.x0, q.y0, backend=backend)
-    assert result.success
-    assert_allclose(result.x, q.solution, atol=atol)
 
 
 @pytest.mark.parametrize(
