@@ -12,10 +12,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from skbilevel.linear.data_fit import RowDataFit, RowState
 from skbilevel.linear.design import MAX_SIDE
+from skbilevel.linear.factors import Factors
 from skbilevel.linear.losses import ClassLoss
 from skbilevel.optim.arrays import Array
 
@@ -136,16 +136,14 @@ class Posterior:
         self.model, self.penalty = model, penalty
         joint = model.joint
         self._pivots = model.diagonal * (1 + _JITTER) + penalty + _TINY
-        self._factors = []
-        for gram, pivots in zip(model.grams, self._pivots, strict=True):
-            matrix = gram.copy()
-            np.fill_diagonal(matrix, pivots[joint])
-            self._factors.append(_cholesky(matrix))
+        self._factors = Factors(
+            model.grams, penalty[joint] + _TINY, jitter=_JITTER, invert=False
+        )
         gradient = model.gradient + penalty * model.coef
         step = gradient / self._pivots
-        for factor, outputs in zip(self._factors, self.blocks, strict=True):
-            solved = lapack.dpotrs(factor, gradient[outputs, joint].T, lower=1)[0]
-            step[outputs, joint] = solved.T
+        by_block = gradient[:, joint].reshape(len(model.grams), -1, joint.sum())
+        solved = self._factors.solve(by_block.swapaxes(1, 2)).swapaxes(1, 2)
+        step[:, joint] = solved.reshape(len(step), -1)
         #: Of shape (n_outputs, n_columns).
         self.coef = model.coef - step
         #: Twice the penalised loss of each output.
@@ -170,21 +168,20 @@ class Posterior:
     @property
     def log_determinant(self) -> float:
         """That of the penalised Hessian."""
-        joint = sum(2 * np.log(factor.diagonal()).sum() for factor in self._factors)
+        joint = np.log(self._factors.pivots).sum()
         others = np.log(self._pivots[:, ~self.model.joint]).sum()
         return float(self.multiplicity * (joint + others))
 
     @cached_property
-    def inverses(self) -> list[Array]:
+    def inverses(self) -> Array:
         """The joint columns' covariances, for a dispersion of 1."""
-        halves = [lapack.dpotri(factor, lower=1)[0] for factor in self._factors]
-        return [half + half.T - np.diag(half.diagonal()) for half in halves]
+        return self._factors.inverses()
 
     @cached_property
     def variances(self) -> Array:
         """The diagonal of the covariances, for all the columns."""
         variances: Array = 1 / self._pivots
-        variances[:, self.model.joint] = [each.diagonal() for each in self.inverses]
+        variances[:, self.model.joint] = self.inverses.diagonal(0, 1, 2)
         return variances
 
     @property
@@ -192,13 +189,3 @@ class Posterior:
         """Each column's share of the trace of the hat matrix, over all outputs."""
         by_block = np.maximum(1 - self.penalty * self.variances, 0)
         return np.asarray(self.multiplicity * by_block.sum(axis=0))
-
-
-def _cholesky(matrix: Array) -> Array:
-    """Factorise a matrix, with more on its diagonal if rounding has spoilt it."""
-    for share in _JITTER * 100.0 ** np.arange(1, 7):
-        factor, failure = lapack.dpotrf(matrix, lower=1, clean=1)
-        if not failure:
-            return np.asarray(factor)
-        np.fill_diagonal(matrix, (1 + share) * np.abs(matrix.diagonal()) + _TINY)
-    raise ValueError("The curvature of the loss is not finite; rescale X and y.")

@@ -1,24 +1,58 @@
-"""Cholesky factors of dense Hessians, one for each independent block of y."""
+"""The Cholesky factorisation with a jitter, and the preconditioner that it gives."""
 
 from __future__ import annotations
 
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg import lapack
 
 from skbilevel.optim.arrays import Array, norm
 from skbilevel.optim.point import NotConvexError, Preconditioner
 
-# The shares of the diagonal that are added in turn until a factorisation succeeds. The
-# first is of the order of rounding. If the last fails, the Hessian is indefinite.
-_JITTERS = (1e-13, 1e-9, 1e-5)
-# A zero on the diagonal gets the jitter of an entry of this share of the greatest.
+# A jitter is a share of the diagonal that is added to it. The first is of the order of
+# rounding, and each failure multiplies it by this factor.
+_JITTER = 1e-13
+_GROWTH = 100
+# A Hessian that still fails after this many retries, at 1e-5, is indefinite.
+_HESSIAN_RETRIES = 4
+# An entry far below the greatest may have that one's rounding, so a retry takes it to
+# be at least this share of the greatest.
 _MIN_DIAGONAL = 1e-7
 # This many steps of inverse iteration find the least eigenvalue to a small factor.
 _INVERSE_STEPS = 4
 # A Hessian and its factor cost about one more iteration for this many variables.
 _VARIABLES_PER_ITERATION = 30
+
+
+def cholesky(
+    matrices: Array,
+    diagonal: Array | float = 0.0,
+    *,
+    jitter: float = _JITTER,
+    n_retries: int = 1,
+    floor: float = _MIN_DIAGONAL,
+) -> Array | None:
+    """Return upper factors, or None unless all are positive definite but for rounding.
+
+    The factors are those of `matrices` plus `diagonal`, plus `jitter` times their own
+    diagonal. With a `floor` of 0, the units of the variables make no difference.
+    """
+    side, own = matrices.shape[-1], matrices.diagonal(0, -2, -1)
+    sizes, is_single = np.abs(own), matrices.dtype == np.float32
+    potrf = lapack.spotrf if is_single else lapack.dpotrf
+    uppers = np.empty(matrices.shape, np.float32 if is_single else np.float64)
+    each = uppers.reshape(-1, side, side)
+    entries = uppers.reshape(*own.shape[:-1], -1)[..., :: side + 1]
+    for _ in range(1 + n_retries):
+        uppers[:] = matrices
+        entries += diagonal + jitter * sizes
+        # LAPACK works in place on the transpose, which is in its order.
+        if not any(potrf(one.T, lower=1, overwrite_a=1)[1] for one in each):
+            return uppers
+        jitter *= _GROWTH
+        sizes = np.maximum(sizes, floor * sizes.max(axis=-1, keepdims=True))
+    return None
 
 
 class HessianFactor(Preconditioner):
@@ -29,12 +63,10 @@ class HessianFactor(Preconditioner):
     def __init__(self, hessian: Array) -> None:
         self.cost = 1 + hessian.shape[1] / _VARIABLES_PER_ITERATION
         self.greatest_curvature = float(np.einsum("bii->bi", hessian).max())  # roughly
-        # Rounding can make a nearly singular Hessian slightly indefinite.
-        for slack in _JITTERS:
-            if (factor := cholesky(hessian, slack)) is not None:
-                self._factor = factor
-                return
-        raise NotConvexError
+        factor = cholesky(np.asarray(hessian, float), n_retries=_HESSIAN_RETRIES)
+        if factor is None:
+            raise NotConvexError
+        self._factor = factor
 
     @property
     def nbytes(self) -> int:
@@ -49,18 +81,5 @@ class HessianFactor(Preconditioner):
 
     def solve(self, gradient: Array) -> Array:
         pairs = zip(self._factor, gradient.reshape(len(self._factor), -1), strict=True)
-        solved = [cho_solve((f.T, False), v, check_finite=False) for f, v in pairs]
+        solved = [lapack.dpotrs(upper.T, v, lower=1)[0] for upper, v in pairs]
         return np.reshape(solved, gradient.shape)
-
-
-def cholesky(matrices: Array, slack: float = _JITTERS[0]) -> Array | None:
-    """Return the lower factors, or None unless all are positive definite."""
-    diagonal = np.abs(np.einsum("bii->bi", matrices))
-    floor = _MIN_DIAGONAL * diagonal.max(axis=1, keepdims=True)
-    jitter = slack * np.where(diagonal > 0, diagonal, floor)
-    if slack > _JITTERS[0]:
-        jitter += slack * floor
-    try:
-        return np.linalg.cholesky(matrices + jitter[:, None] * np.eye(len(jitter.T)))
-    except np.linalg.LinAlgError:
-        return None

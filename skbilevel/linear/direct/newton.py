@@ -219,8 +219,7 @@ class _Step:
         factorized.factorize(penalty[:, None], invert=True)
         if forms.dtype is np.float32 and factorized.inflation > MAX_FLOAT32_INFLATION:
             raise _ImpreciseError
-        root = factorized.factors.inverse_root[0]
-        return root @ root.T, factorized
+        return factorized.factors.inverses()[0], factorized
 
     def _solver(self, rows: slice, variances: Array) -> Callable[[Array], Array]:
         """Return a function that solves with each row's ``I - A @ M``."""

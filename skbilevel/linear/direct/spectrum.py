@@ -17,7 +17,7 @@ from scipy import linalg
 
 from skbilevel.linear.design import Design
 from skbilevel.linear.direct.kernel import KernelSplit
-from skbilevel.linear.preconditioners.factors import Factors
+from skbilevel.linear.factors import Factors
 from skbilevel.optim.arrays import EPS, Array
 
 #: The longest side of a matrix that is factorised. One of this side takes 512 MiB.

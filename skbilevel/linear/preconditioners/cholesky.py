@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skbilevel.linear.factors import Factors
 from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_penalty
-from skbilevel.linear.preconditioners.factors import Factors
 from skbilevel.optim.arrays import Array
 
 # Outputs get a factor each while one model's factors hold no more values than this,

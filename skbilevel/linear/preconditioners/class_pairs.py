@@ -11,10 +11,10 @@ from __future__ import annotations
 import numpy as np
 
 from skbilevel.linear.design import Design
+from skbilevel.linear.factors import Factors
 from skbilevel.linear.grams import triangle
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
 from skbilevel.linear.preconditioners.cholesky import MAX_FLOAT32_INFLATION
-from skbilevel.linear.preconditioners.factors import Factors
 from skbilevel.optim.arrays import Array
 
 # A class is likely if it has this share of the likeliest one's probability. Conjugate
@@ -47,7 +47,7 @@ class JointPreconditioner(LinearPreconditioner):
         self.hessians, self.cost = hessians, cost
         self._is_redundant = is_redundant
 
-    def factorize(self, penalty: Array, *, invert: bool = False) -> None:
+    def factorize(self, penalty: Array, *, invert: bool | None = None) -> None:
         self.penalty, matrices = penalty, self.hessians.copy()
         n_models, n_columns, n_classes = matrices.shape[:3]
         if self._is_redundant:

@@ -7,8 +7,8 @@ from abc import abstractmethod
 import numpy as np
 
 from skbilevel.linear.design import Design
+from skbilevel.linear.factors import Factors
 from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_penalty
-from skbilevel.linear.preconditioners.factors import Factors
 from skbilevel.optim.arrays import Array
 
 # The factor of this many rows costs a few passes over a sparse design.

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skbilevel.linear.design import MAX_SIDE, Design
+from skbilevel.linear.factors import Factors
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 
@@ -23,9 +24,10 @@ Inverse: TypeAlias = Callable[[Array], Array]
 # This share of the diagonal is added before a factorisation, since columns may be
 # collinear. It is a little above the rounding of a Gram matrix.
 _JITTER = 1e-12
-# A pivot below this share of its diagonal entry shows that columns are collinear.
-_SINGULAR = 1e-10
-# The same two for conjugate gradients and for the kernel form, which round more.
+# A pivot that shrinks by this factor shows that columns are collinear.
+_MAX_INFLATION = 1e10
+# Conjugate gradients and the kernel form round more, and need this share of the
+# diagonal as a penalty.
 _DAMPING = 1e-7
 # An inexact Newton step leaves this share of the gradient, or ends after these steps.
 _CG_TOL = 0.02
@@ -70,30 +72,30 @@ class MatrixHessian(Hessian):
 
     def __init__(self, matrix: Array) -> None:
         self._matrix, self.diagonal = matrix, matrix.diagonal() + _TINY
-        self._last: tuple[bytes, Array] = (b"none", matrix)
+        self._last: dict[bytes, Factors] = {}
 
     def times(self, vectors: Array) -> Array:
         return np.asarray(vectors @ self._matrix)
 
-    def _block(self, free: Array, ridge: Array) -> Array:
-        block = self._matrix.take(free, 0).take(free, 1)
-        block.flat[:: len(free) + 1] = (self.diagonal + ridge)[free]
-        return block
-
-    def _factor(self, free: Array, ridge: Array) -> Array:
-        """Return a Cholesky factor. The penalty is the same in all calls."""
-        if self._last[0] != (key := free.tobytes()):
-            self._last = key, _cholesky(partial(self._block, free, ridge))
-        return self._last[1]
+    def _factors(self, free: Array, ridge: Array) -> Factors:
+        """Factorise a block, unless it was the last. The penalty never changes."""
+        if (key := free.tobytes()) not in self._last:
+            self._last.clear()
+            block = self._matrix.take(free, 0).take(free, 1)
+            self._last[key] = Factors(
+                block, ridge[free] + _TINY, jitter=_JITTER, invert=False
+            )
+        return self._last[key]
 
     def inverse(self, free: Array, ridge: Array) -> Inverse:
-        return partial(_solve, self._factor(free, ridge))
+        return self._factors(free, ridge).solve
 
     def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, float]:
-        factor, diagonal = self._factor(free, ridge), (self.diagonal + ridge)[free]
-        if (np.square(factor.diagonal()) > _SINGULAR * diagonal).all():
-            return partial(_solve, factor), 0.0
-        return _pseudo_inverse(self._block(free, ridge)), 0.0
+        if (factors := self._factors(free, ridge)).inflation < _MAX_INFLATION:
+            return factors.solve, 0.0
+        block = self._matrix.take(free, 0).take(free, 1)
+        np.fill_diagonal(block, (self.diagonal + ridge)[free])
+        return _pseudo_inverse(block), 0.0
 
 
 def _pseudo_inverse(matrix: Array) -> Inverse:
@@ -112,25 +114,11 @@ def _pseudo_inverse(matrix: Array) -> Inverse:
 
     def inverse(vector: Array) -> Array:
         vector, result = scales * vector, np.zeros(len(scales))
-        result[basic] = _solve(square, (vector - null @ (vector @ null))[basic])
+        in_range = vector - null @ (vector @ null)
+        result[basic] = lapack.dpotrs(square, in_range[basic], lower=1)[0]
         return np.asarray(scales * (result - null @ (result @ null)))
 
     return inverse
-
-
-def _cholesky(make: Callable[[], Array]) -> Array:
-    """Factorise a matrix, with more on its diagonal if rounding has spoilt it."""
-    for share in (_JITTER, _DAMPING, 1.0):
-        matrix = make()
-        matrix.flat[:: len(matrix) + 1] *= 1 + share
-        factor, failure = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
-        if not failure:
-            return np.asarray(factor)
-    raise ValueError("The curvature of the loss is not finite; rescale X and y.")
-
-
-def _solve(factor: Array, vector: Array) -> Array:
-    return np.asarray(lapack.dpotrs(factor, vector, lower=1)[0])
 
 
 class KernelHessian(Hessian):
@@ -141,9 +129,9 @@ class KernelHessian(Hessian):
         self.diagonal = np.einsum("ij,ij->i", columns, columns) + _TINY
         # The last kernel, and the weight that each coefficient has in it.
         self._kernel, self._weights = np.eye(columns.shape[1]), np.zeros(len(columns))
-        self._factor = self._kernel
+        self._factor: Factors | None = None
 
-    def _kernel_factor(self, weights: Array) -> Array:
+    def _kernel_factor(self, weights: Array) -> Factors:
         """Update the kernel by the few columns that have come or gone."""
         change, self._weights = weights - self._weights, weights
         for sign in (1, -1):
@@ -151,8 +139,8 @@ class KernelHessian(Hessian):
                 scaled = self._columns[own]
                 scaled *= np.sqrt(sign * change[own])[:, None]
                 self._kernel = self._kernel + sign * (scaled.T @ scaled)
-        if change.any():
-            self._factor = _cholesky(self._kernel.copy)
+        if change.any() or self._factor is None:
+            self._factor = Factors(self._kernel, 0.0, jitter=_JITTER, invert=False)
         return self._factor
 
     def times(self, vectors: Array) -> Array:
@@ -180,14 +168,14 @@ class KernelHessian(Hessian):
         weights[free[is_damped]] = 1 / ridge[free[is_damped]]
         kernel = self._kernel_factor(weights)
         # The others, such as the intercept, are solved through their Schur complement.
-        solved = _solve(kernel, others.T) if len(others) else others.T
+        solved = kernel.solve(others.T) if len(others) else others.T
         rest = np.diag(ridge[free[~is_damped]] + _TINY)
         schur = np.linalg.pinv(others @ solved + rest, _JITTER, hermitian=True)
 
         def inverse(vector: Array) -> Array:
             own = np.zeros(len(ridge))
             own[free] = vector
-            image = _solve(kernel, (weights * own) @ self._columns)
+            image = kernel.solve((weights * own) @ self._columns)
             undamped = schur @ (vector[~is_damped] - others @ image)
             own -= self._columns @ (image + solved @ undamped)
             result = (weights * own)[free]

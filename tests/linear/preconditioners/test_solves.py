@@ -9,7 +9,6 @@ from skbilevel.linear.losses import MultinomialLoss, SquaredLoss
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.preconditioners import wide
 from skbilevel.linear.preconditioners.cholesky import CholeskyPreconditioner
-from skbilevel.linear.preconditioners.factors import Factors
 from skbilevel.linear.preconditioners.wide import (
     LowRankPreconditioner,
     WoodburyPreconditioner,
@@ -38,16 +37,6 @@ def test_exact_preconditioners_invert_each_folds_hessian(
     vector = rng.normal(size=point.y.shape)
     assert isinstance(point.preconditioner(), kind)
     assert_allclose(point.preconditioner().solve(point.hvp(vector)), vector, atol=1e-8)
-
-
-@pytest.mark.parametrize("n_columns", [1, 3])
-@pytest.mark.parametrize("side", [5, 120])
-def test_factors_match_a_dense_solve(side, n_columns, rng):
-    roots = rng.normal(size=(2, 3, side, side))
-    matrices, diagonal = roots @ roots.swapaxes(2, 3), rng.uniform(1, 2, (3, side))
-    columns = rng.normal(size=(2, 3, side, n_columns))
-    expected = np.linalg.solve(matrices + diagonal[..., None] * np.eye(side), columns)
-    assert_allclose(Factors(matrices, diagonal).solve(columns), expected, atol=1e-9)
 
 
 def test_rows_with_two_labels_do_not_slow_a_wide_multinomial_fit(rng, monkeypatch):
