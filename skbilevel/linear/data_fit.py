@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skbilevel.linear.curvature import MIN_CURVATURE, Curvature
 from skbilevel.linear.design import Design
 from skbilevel.linear.float32 import Float32Design, is_in_range
 from skbilevel.linear.grams import Grams
 from skbilevel.linear.losses import ConvexLoss, LossState, RowLoss
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
-from skbilevel.linear.preconditioners.choice import RowCurvature, choose_preconditioner
+from skbilevel.linear.preconditioners.choice import choose_preconditioner
 from skbilevel.linear.proximal.hessians import Hessian, hessian_of_rows
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
@@ -24,8 +25,6 @@ from skbilevel.optim.point import Point
 # few machine precisions), plus the square of an error of 1e-13 of the target's size.
 _RANGE_ROUNDING = 5e-16
 _SIZE_ROUNDING = 1e-26
-# Saturated rows must not leave the intercept without any curvature.
-_MIN_CURVATURE = 1e-14
 # With fewer margins and multiplications than these, Python's overhead leaves float32
 # nothing to gain.
 _MIN_FLOAT32_MARGINS = 2**13
@@ -99,7 +98,7 @@ class DataFitState(ABC):
         """Multiply the Hessian by `vector`."""
 
     @abstractmethod
-    def hessian(self, n_outputs: int) -> Array:
+    def hessian(self) -> Array:
         """Return shape (n_models, n_columns, n_outputs, n_columns, n_outputs)."""
 
     @abstractmethod
@@ -135,6 +134,9 @@ class RowDataFit(DataFit):
     loss: RowLoss
     target: Array
     weights: Array
+    #: A copy of the design in float32. With it, the coefficients are in float64, and
+    #: all that has an entry for each row is in float32.
+    rough: Float32Design | None = None
 
     @property
     def is_quadratic(self) -> bool:
@@ -146,11 +148,7 @@ class RowDataFit(DataFit):
         return replace(self, design=self.design.columns(mask[: self.design.n_features]))
 
     def image(self, vector: Array) -> Array:
-        return self.design.margins(vector)
-
-    def pull_back(self, residuals: Array) -> Array:
-        """Apply the transpose of `image`."""
-        return self.design.pull_back(residuals)
+        return (self.rough or self.design).margins(vector)
 
     def at(self, coef: Array, image: Array | None = None) -> RowState:
         return RowState(self, coef, image)
@@ -173,10 +171,8 @@ class RowDataFit(DataFit):
         is_large |= n_vectors * self.design.size >= _MIN_FLOAT32_PRODUCTS
         if not (is_large and self.is_float32_safe):
             return None
-        products = self.design.in_float32
-        assert products is not None, "float32 is safe"
         arrays = self.target.astype(np.float32), self.weights.astype(np.float32)
-        return _Float32DataFit(self.design, self.loss, *arrays, products)
+        return RowDataFit(self.design, self.loss, *arrays, self.design.in_float32)
 
     @cached_property
     def convex_loss(self) -> ConvexLoss:
@@ -231,19 +227,6 @@ class RowDataFit(DataFit):
         return Expansion(state.values, state.gradient(), self.grams.exact(self.weights))
 
 
-@dataclass(frozen=True, eq=False)
-class _Float32DataFit(RowDataFit):
-    """Its coefficients are in float64, and all that has a row for each in float32."""
-
-    products: Float32Design
-
-    def image(self, vector: Array) -> Array:
-        return self.products.margins(vector)
-
-    def pull_back(self, residuals: Array) -> Array:
-        return self.products.pull_back(residuals)
-
-
 class RowState(DataFitState):
     """A `RowDataFit` at given coefficients, whose margins may be known."""
 
@@ -281,14 +264,16 @@ class RowState(DataFitState):
         return self._loss.gradient(self.data_fit.weights)
 
     @cached_property
-    def _curvature(self) -> Array:
+    def _row_curvatures(self) -> Array:
         return self._loss.curvature()
 
     @property
-    def curvatures(self) -> Array:
-        """The diagonal of each row's Hessian, for a preconditioner."""
-        diagonal = self.data_fit.convex_loss.diagonal(self._curvature)
-        return np.maximum(diagonal, _MIN_CURVATURE)
+    def curvature(self) -> Curvature:
+        """The models' Hessians. It is not kept, since it caches arrays of the rows."""
+        own, values = self.data_fit, self._row_curvatures
+        return Curvature(
+            own.design, own.convex_loss, values, own.weights, self.n_outputs
+        )
 
     def slopes(self, vector: Array) -> Array:
         """Return the derivatives of `losses` along `vector`."""
@@ -297,47 +282,33 @@ class RowState(DataFitState):
         return np.asarray(np.einsum("mkn,mkn->mn", residuals, change))
 
     def gradient(self) -> Array:
-        return self.data_fit.pull_back(self._residuals)
+        data_fit = self.data_fit
+        return (data_fit.rough or data_fit.design).pull_back(self._residuals)
 
     def slope(self, vector: Array, image: Array) -> float:
         return dot(self._residuals, image)
 
     def hvp(self, vector: Array) -> Array:
-        data_fit = self.data_fit
-        change = data_fit.image(vector)
-        response = data_fit.convex_loss.apply_curvature(self._curvature, change)
-        response *= data_fit.weights[:, None]
-        return data_fit.pull_back(response)
+        return self.curvature.times(vector, self.data_fit.rough)
 
-    def hessian(self, n_outputs: int) -> Array:
-        data_fit, side = self.data_fit, self.data_fit.design.n_columns
-        hessian = np.zeros((len(data_fit.weights), side, n_outputs, side, n_outputs))
-        for output, unit in enumerate(np.eye(n_outputs)):
-            change = np.broadcast_to(unit[:, None], self.image.shape)
-            response = data_fit.convex_loss.apply_curvature(self._curvature, change)
-            for other in range(output + 1):
-                weights = response[:, other] * data_fit.weights
-                gram = data_fit.grams.exact(np.maximum(weights, 0))
-                gram -= data_fit.grams.exact(np.maximum(-weights, 0))
-                hessian[:, :, output, :, other] = hessian[:, :, other, :, output] = gram
+    def hessian(self) -> Array:
+        data_fit, hessian = self.data_fit, self.curvature.matrices()
         if data_fit.convex_loss.is_redundant and data_fit.design.intercept:
             # No gradient moves the intercepts' sum, so any curvature will do for it.
-            curvature = np.einsum("mkk->m", hessian[:, -1, :, -1]) / n_outputs**2
+            curvature = np.einsum("mkk->m", hessian[:, -1, :, -1]) / self.n_outputs**2
             hessian[:, -1, :, -1] += curvature[:, None, None]
         return hessian
 
     def hessian_on(self, model: int, index: Array) -> Hessian:
-        own, curvature = self.data_fit, self._curvature[model, None]
-        rows = np.maximum(curvature, _MIN_CURVATURE), own.weights[model]
-        return hessian_of_rows(
-            own.design, own.convex_loss, *rows, index, self.n_outputs
+        own, weights = self.data_fit, self.data_fit.weights[model, None]
+        values = np.maximum(self._row_curvatures[model, None], MIN_CURVATURE)
+        curvature = Curvature(
+            own.design, own.convex_loss, values, weights, self.n_outputs
         )
+        return hessian_of_rows(curvature, index)
 
     def preconditioner(
         self, penalty: Array, previous: LinearPreconditioner | None
     ) -> LinearPreconditioner:
-        own = self.data_fit
-        curvature = RowCurvature(
-            own.grams, own.convex_loss, self._curvature, self.curvatures, own.weights
-        )
-        return choose_preconditioner(curvature, penalty, previous)
+        grams = self.data_fit.grams
+        return choose_preconditioner(self.curvature, grams, penalty, previous)

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from skbilevel.linear.float32 import Float32Design, is_worth_copying
@@ -149,6 +150,20 @@ class Design(ABC):
         block -= self.offset[features]
         block[:, columns > features] = 1.0
         return np.asarray(block)
+
+    def transposed(
+        self, rows: Array | slice, columns: Array, dtype: DTypeLike
+    ) -> Array:
+        """Return the transpose of a `block` of distinct, ordered columns.
+
+        It may be a view, which must not be modified.
+        """
+        rough = self.in_float32 if dtype == np.float32 else None
+        if rough is None or len(columns) < self.n_columns:
+            return np.ascontiguousarray(self.block(rows, columns).T, dtype)
+        if isinstance(rows, slice):
+            return np.ascontiguousarray(rough.columns[:, rows])
+        return rough.columns.take(rows, axis=1)
 
     def margins(self, coef: Array) -> Array:
         """Return the margins, of shape (n_models, n_outputs, n_rows)."""

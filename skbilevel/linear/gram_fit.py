@@ -90,9 +90,9 @@ class _GramState(DataFitState):
     def hvp(self, vector: Array) -> Array:
         return self._data_fit.image(vector)
 
-    def hessian(self, n_outputs: int) -> Array:
+    def hessian(self) -> Array:
         grams = self._data_fit.grams
-        hessian: Array = np.einsum("mij,kl->mikjl", grams, np.eye(n_outputs))
+        hessian: Array = np.einsum("mij,kl->mikjl", grams, np.eye(self.n_outputs))
         return hessian
 
     def hessian_on(self, model: int, index: Array) -> Hessian:

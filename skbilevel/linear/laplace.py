@@ -16,6 +16,7 @@ import numpy as np
 from skbilevel.linear.data_fit import RowDataFit, RowState
 from skbilevel.linear.design import MAX_SIDE
 from skbilevel.linear.factors import Factors
+from skbilevel.linear.grams import Grams
 from skbilevel.linear.losses import ClassLoss
 from skbilevel.optim.arrays import Array
 
@@ -71,14 +72,14 @@ class WorkingModel:
         state, design, loss = data_fit.at(coef), data_fit.design, data_fit.convex_loss
         n_outputs = coef.shape[2]
         free_share = 1 - loss.is_redundant / n_outputs
-        weights = state.curvatures[0] * data_fit.weights / free_share
-        rows, is_whole = np.flatnonzero(data_fit.weights[0]), joint.all()
+        curvature, is_whole = state.curvature, joint.all()
         narrow = design if is_whole else design.columns(joint[: design.n_features])
-        grams = np.array([narrow.gram(rows, each[rows]) for each in weights])
-        diagonal = np.zeros((len(weights), design.n_columns))
+        weighted = curvature.weighted / free_share
+        grams = Grams(narrow, data_fit.weights).by_output(weighted, np.float64)[0]
+        diagonal = np.einsum("kjj->kj", grams)
         if not is_whole:
-            diagonal[:, : design.n_features] = design.moment(weights, 2)
-        diagonal[:, joint] = np.einsum("kjj->kj", grams)
+            of_joint, diagonal = diagonal, curvature.diagonal() / free_share
+            diagonal[:, joint] = of_joint
         deviances, dispersion = _deviances(state, counts)
         gradient = state.gradient()[0].T
         expansion = coef[0].T, gradient, deviances
@@ -112,7 +113,7 @@ def _deviances(state: RowState, counts: Array) -> tuple[Array, Dispersion]:
     data_fit, margins = state.data_fit, state.image
     loss, weights, n_outputs = data_fit.loss, data_fit.weights[0], margins.shape[1]
     squared_weights = np.square(weights) / np.maximum(counts, 1)
-    curvatures = state.curvatures[0]
+    curvatures = state.curvature.row_diagonals[0]
     if isinstance(loss, ClassLoss):
         # Residuals would vanish as the classes separate, so their variance stands in.
         known = (curvatures @ squared_weights).sum() / (curvatures @ weights).sum()

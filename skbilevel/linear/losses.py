@@ -114,10 +114,6 @@ class ConvexLoss(RowLoss):
         """Return the diagonal of each row's Hessian, for a preconditioner."""
         return curvature
 
-    def row_hessians(self, curvature: Array, pairs: tuple[Array, Array]) -> Array:
-        """Return some entries of one model's Hessian for each row."""
-        return np.asarray(curvature[pairs[0]] * (pairs[0] == pairs[1])[:, None])
-
     def curvature_slopes(
         self, margins: Array, target: Array, curvature: Array, in_hessians: Array
     ) -> Array:
@@ -250,14 +246,6 @@ class MultinomialLoss(ClassLoss):
     def diagonal(self, curvature: Array) -> Array:
         diagonal: Array = curvature * (1 - curvature)
         return diagonal
-
-    def row_hessians(self, curvature: Array, pairs: tuple[Array, Array]) -> Array:
-        hessians: Array = (-curvature)[pairs[0]]
-        hessians *= curvature[pairs[1]]
-        # The sum of the other probabilities has the digits that 1 - p lacks.
-        others = (1 - np.eye(len(curvature), dtype=curvature.dtype)) @ curvature
-        hessians[pairs[0] == pairs[1]] = curvature * others
-        return hessians
 
     def curvature_slopes(
         self, margins: Array, target: Array, curvature: Array, in_hessians: Array

@@ -148,7 +148,7 @@ class LinearPoint(Point):
         n_models, n_columns, n_outputs = self.y.shape
         self._objective.calls["hessian"] += 1
         side = n_columns * n_outputs
-        hessian = self._state.hessian(n_outputs).reshape(n_models, side, side)
+        hessian = self._state.hessian().reshape(n_models, side, side)
         diagonal = np.broadcast_to(self._regularizer.curvature, self.y.shape[1:])
         hessian += np.diag(diagonal.ravel())
         cross = self._objective.derivatives.cross_matrix(self.y, self._state)

@@ -172,13 +172,11 @@ def _loss_decreases(
 
 
 def _grams(data_fit: RowDataFit, coef: Array, is_shared: bool, dtype: type) -> Array:
-    weighted = data_fit.at(coef).curvatures * data_fit.weights[:, None]
+    weighted = data_fit.at(coef).curvature.weighted
     blocks = weighted.mean(axis=1, keepdims=True) if is_shared else weighted
     with np.errstate(over="ignore", invalid="ignore"):
         return data_fit.grams.by_output(blocks, dtype)
 
 
 def _moments(data_fit: RowDataFit, coef: Array) -> tuple[Array, Array]:
-    return column_moments(
-        data_fit.design, data_fit.at(coef).curvatures * data_fit.weights[:, None]
-    )
+    return column_moments(data_fit.design, data_fit.at(coef).curvature.weighted)

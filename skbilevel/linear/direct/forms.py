@@ -31,14 +31,10 @@ class RowForms(ABC):
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """Yield blocks of rows, each with the values that the products take."""
         design, height = self.design, max(_BLOCK // self._width, _MIN_HEIGHT)
-        rough = design.in_float32 if self.dtype is np.float32 else None
+        columns = np.arange(design.n_columns)
         for top in range(0, design.n_rows, height):
             rows = slice(top, top + height)
-            if rough is None:
-                columns = design.block(rows, np.arange(design.n_columns)).T
-            else:
-                columns = rough.columns[:, rows]
-            yield rows, self._expand(np.ascontiguousarray(columns, self.dtype))
+            yield rows, self._expand(design.transposed(rows, columns, self.dtype))
 
     @property
     @abstractmethod

@@ -7,6 +7,7 @@ row leads to ``z + M @ inv(I - A @ M) @ g``.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,14 +15,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import DenseDesign
 from skbilevel.linear.direct.exact import MIN_COMPLEMENT
 from skbilevel.linear.direct.forms import RowForms, row_forms
 from skbilevel.linear.direct.kernel import KernelSplit, mapped_diagonal
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
-from skbilevel.linear.preconditioners.cholesky import MAX_FLOAT32_INFLATION
-from skbilevel.linear.preconditioners.class_pairs import JointPreconditioner
+from skbilevel.linear.preconditioners.cholesky import (
+    MAX_FLOAT32_INFLATION,
+    JointPreconditioner,
+)
 from skbilevel.optim.arrays import Array
 
 #: Returns the gradient of a criterion in the margins, of shape (n_outputs, n_rows), of
@@ -186,7 +190,7 @@ class _Step:
             return _Pass(margins + moves, inverse, inverse, hessian)
         matrix = inverse @ forms.unpack(total / 2) @ inverse
         in_margins += self._through_curvatures(matrix, moves, responses)
-        in_coef = self._data_fit.pull_back(in_margins[None].astype(np.float64))[0]
+        in_coef = self._data_fit.design.pull_back(in_margins[None].astype(float))[0]
         adjoint = (inverse @ in_coef.ravel().astype(forms.dtype)).reshape(in_coef.shape)
         by_column = np.einsum("ckdk->cd", matrix.reshape(in_coef.shape * 2))
         return _Pass(margins + moves, by_column, adjoint, hessian)
@@ -208,11 +212,11 @@ class _Step:
 
     def _invert_hessian(self, penalty: Array) -> tuple[Array, LinearPreconditioner]:
         forms, shape = self._forms, (len(penalty), len(self._margins))
-        total: Array = np.zeros((), forms.dtype)
-        for rows, block in forms.blocks():
-            hessians = self._loss.row_hessians(self._curvature[:, rows], forms.pairs)
-            total = total + forms.packed_sum(block, hessians * self._weights[rows])
-        hessian = np.ascontiguousarray(forms.unpack(total)).reshape(1, *shape, *shape)
+        rows = self._curvature[None], self._weights[None]
+        curvature = Curvature(forms.design, self._loss, *rows, forms.n_outputs)
+        hessian = curvature.block(np.arange(math.prod(shape))).reshape(
+            1, *shape, *shape
+        )
         factorized = JointPreconditioner(
             hessian, _HESSIAN_COST, self._loss.is_redundant
         )

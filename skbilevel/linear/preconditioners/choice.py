@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
+from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.design import Design
 from skbilevel.linear.grams import Grams
-from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.preconditioners.base import (
     FRESH_PENALTY_SLACK,
     LinearPreconditioner,
@@ -39,22 +38,14 @@ _MAX_FACTOR_RATIO = 2
 _LARGE_FACTOR_MARGIN = 3
 
 
-class RowCurvature(NamedTuple):
-    """What makes up the Hessians of a stack of models."""
-
-    grams: Grams
-    loss: ConvexLoss
-    #: As `ConvexLoss.curvature` gives it, and the diagonal of each row's Hessian.
-    curvature: Array
-    diagonal: Array
-    weights: Array
-
-
 def choose_preconditioner(
-    rows: RowCurvature, penalty: Array, previous: LinearPreconditioner | None
+    curvature: Curvature,
+    grams: Grams,
+    penalty: Array,
+    previous: LinearPreconditioner | None,
 ) -> LinearPreconditioner:
     """Build a preconditioner, or adapt `previous` if its curvature still holds."""
-    design, weighted = rows.grams.design, rows.diagonal * rows.weights[:, None]
+    design, weighted = curvature.design, curvature.weighted
     n_sampled = min(_SAMPLED_ROWS, _SAMPLED_IN_ALL // len(weighted))
     sampled = slice(None, None, 1 + design.n_rows // max(n_sampled, 1))
     sample = weighted[..., sampled].copy()
@@ -62,31 +53,25 @@ def choose_preconditioner(
         drift = np.abs(sample - previous.sample).sum(axis=(1, 2))
         if (drift < _MAX_DRIFT * sample.sum(axis=(1, 2))).all():
             return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
-    is_redundant, side = rows.loss.is_redundant, design.n_columns
+    is_redundant, side = curvature.loss.is_redundant, design.n_columns
     preconditioner: LinearPreconditioner | None = None
     is_large = not (design.is_narrow or design.is_short)
     cost = _large_factor_cost(design) if is_large else None
     is_exact = not is_large or (cost is not None and previous is not None)
     is_tall = side <= design.n_rows if is_large else design.is_narrow
     if not (is_exact and is_tall):
-        preconditioner = wide_preconditioner(
-            design, weighted, penalty, is_redundant, is_exact
-        )
+        preconditioner = wide_preconditioner(curvature, penalty, is_exact)
         if cost is not None and not is_exact:
             preconditioner.is_provisional, preconditioner.cost = True, cost
     elif is_redundant:
-        preconditioner = class_pair_preconditioner(
-            design, rows.curvature, rows.weights, penalty, previous
-        )
+        preconditioner = class_pair_preconditioner(curvature, penalty, previous)
     if preconditioner is None:
-        build = partial(
-            rows.grams.by_output, block_weights(rows.diagonal, weighted, side)
-        )
+        build = partial(grams.by_output, block_weights(curvature))
         preconditioner = cholesky_preconditioner(
             build, side, penalty, is_redundant, previous
         )
     preconditioner.sample = sample
-    least = _MIN_FLOAT32_CURVATURE * rows.weights[:, sampled].sum(axis=1)
+    least = _MIN_FLOAT32_CURVATURE * curvature.weights[:, sampled].sum(axis=1)
     preconditioner.is_saturated = bool((sample.sum(axis=(1, 2)) < least).any())
     return preconditioner
 

@@ -1,4 +1,4 @@
-"""The Cholesky preconditioner: a weighted Gram matrix plus the penalty, factorised."""
+"""Preconditioners that factorise the Hessian, whole or in a block for each output."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.factors import Factors
 from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_penalty
 from skbilevel.optim.arrays import Array
@@ -64,6 +65,53 @@ class CholeskyPreconditioner(LinearPreconditioner):
         return step
 
 
+class JointPreconditioner(LinearPreconditioner):
+    """Solves with each model's Hessian in all its coefficients, plus the penalty."""
+
+    def __init__(self, hessians: Array, cost: float, is_redundant: bool = True) -> None:
+        #: Of shape (n_models, n_columns, n_classes, n_columns, n_classes).
+        self.hessians, self.cost = hessians, cost
+        self._is_redundant = is_redundant
+
+    def factorize(self, penalty: Array, *, invert: bool | None = None) -> None:
+        self.penalty, matrices = penalty, self.hessians.copy()
+        n_models, n_columns, n_classes = matrices.shape[:3]
+        if self._is_redundant:
+            _fix_sums(matrices, penalty)
+        side = n_columns * n_classes
+        penalties = np.broadcast_to(penalty, (n_columns, n_classes)).ravel()
+        self.factors = Factors(
+            matrices.reshape(n_models, side, side), penalties, invert=invert
+        )
+        self.inflation = self.factors.inflation
+        is_precise = self.inflation < MAX_FLOAT32_INFLATION
+        self.is_coarse = matrices.dtype == np.float32 and not is_precise
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + self.hessians.nbytes + self.factors.nbytes
+
+    def solve(self, gradient: Array) -> Array:
+        solved = self.factors.solve(gradient.reshape(len(gradient), -1, 1))
+        step = solved.reshape(gradient.shape).astype(np.float64)
+        if self._is_redundant:
+            step -= step.mean(axis=2, keepdims=True)
+        return step
+
+
+def _fix_sums(hessians: Array, penalty: Array) -> None:
+    """Add curvature to each column's sum over the classes, where the softmax has none.
+
+    No step changes that sum, so any amount will do. Without a penalty it may follow
+    the classes' own curvatures, which keeps the digits of a class that is absent.
+    """
+    own = np.einsum("mckcl->mckl", hessians)
+    diagonal = np.einsum("mckk->mck", own)
+    shares = np.where(penalty > 0, diagonal.mean(axis=2, keepdims=True), diagonal)
+    totals = shares.sum(axis=2, keepdims=True)
+    own += (shares / np.where(totals, totals, 1))[..., None] * shares[:, :, None]
+
+
 def cholesky_preconditioner(
     build: Callable[[type], Array],
     side: int,
@@ -93,11 +141,12 @@ def cholesky_preconditioner(
     return preconditioner
 
 
-def block_weights(curvatures: Array, weighted: Array, n_columns: int) -> Array:
+def block_weights(curvature: Curvature) -> Array:
     """Return the row weights of each output's Gram matrix, or of a shared one."""
-    n_outputs = curvatures.shape[1]
+    diagonals, weighted = curvature.row_diagonals, curvature.weighted
+    n_outputs, n_columns = diagonals.shape[1], curvature.design.n_columns
     if n_outputs == 1 or n_outputs * n_columns**2 > _MAX_FACTORS:
         return np.asarray(weighted.mean(axis=1, keepdims=True))
-    typical = (weighted * curvatures).sum(2) / weighted.sum(2)
-    is_kept = curvatures > _NEGLIGIBLE_CURVATURE * typical[:, :, None]
+    typical = (weighted * diagonals).sum(2) / weighted.sum(2)
+    is_kept = diagonals > _NEGLIGIBLE_CURVATURE * typical[:, :, None]
     return np.where(is_kept, weighted, 0.0)

@@ -6,6 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.design import Design
 from skbilevel.linear.factors import Factors
 from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_penalty
@@ -204,16 +205,19 @@ def _diagonal_share(design: Design) -> float:
 
 
 def wide_preconditioner(
-    design: Design, weighted: Array, penalty: Array, is_redundant: bool, is_exact: bool
+    curvature: Curvature, penalty: Array, is_exact: bool
 ) -> LinearPreconditioner:
-    """Return the best preconditioner for this shape and these weighted curvatures."""
+    """Return the best preconditioner for this shape of data."""
+    design, weighted = curvature.design, curvature.weighted
     n_models, n_outputs, _ = weighted.shape
     preconditioner: LinearPreconditioner
     if is_exact:
         preconditioner = WoodburyPreconditioner(design, weighted)
     elif n_models == 1 and n_outputs > 1:
         # With one output a pass is so cheap that the factor would not pay.
-        preconditioner = LowRankPreconditioner(design, weighted, is_redundant)
+        preconditioner = LowRankPreconditioner(
+            design, weighted, curvature.loss.is_redundant
+        )
     else:
         preconditioner = DiagonalPreconditioner(
             design, *column_moments(design, weighted)

@@ -1,21 +1,22 @@
 """One model's Hessian in some of its coefficients, in the form that is cheapest.
 
-Coefficients are numbered as in the flattened array of shape (n_columns, n_outputs).
+Coefficients are numbered as `Curvature` numbers them.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
 
-from skbilevel.linear.design import MAX_SIDE, Design
+from skbilevel.linear.curvature import Curvature
+from skbilevel.linear.design import MAX_SIDE
 from skbilevel.linear.factors import Factors
-from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 
 #: Multiplies a vector by the inverse of a matrix.
@@ -40,8 +41,6 @@ _CG_COST = 1000
 _CHEAP_SIDE = 1000
 # With this many coefficients for each row, the rows' kernel is clearly the smaller.
 _KERNEL_RATIO = 1.3
-# The rows of a softmax's Hessian are summed in blocks of about this many values.
-_BLOCK = 2**18
 _TINY = 1e-100
 
 
@@ -190,29 +189,16 @@ class OperatorHessian(Hessian):
 
     is_direct = False
 
-    def __init__(
-        self,
-        design: Design,
-        loss: ConvexLoss,
-        curvature: Array,
-        weights: Array,
-        index: Array,
-        n_outputs: int,
-    ) -> None:
-        self._design, self._loss, self._index = design, loss, index
-        self._curvature, self._weights = curvature, weights
-        self._shape = design.n_columns, n_outputs
-        by_row = loss.diagonal(curvature)[0] * weights
-        diagonal = np.empty(self._shape)
-        diagonal[-1] = by_row.sum(axis=1)
-        diagonal[: design.n_features] = design.moment(by_row, 2).T
+    def __init__(self, curvature: Curvature, index: Array) -> None:
+        self._curvature, self._index = curvature, index
+        self._shape = curvature.design.n_columns, curvature.n_outputs
+        diagonal = np.broadcast_to(curvature.diagonal().T, self._shape)
         self.diagonal = diagonal.ravel()[index] + _TINY
 
     def times(self, vectors: Array) -> Array:
         coef = np.zeros((vectors.size // len(self._index), *self._shape))
         coef.reshape(len(coef), -1)[:, self._index] = vectors
-        change = self._loss.apply_curvature(self._curvature, self._design.margins(coef))
-        product = self._design.pull_back(change * self._weights).reshape(len(coef), -1)
+        product = self._curvature.times(coef).reshape(len(coef), -1)
         return product[:, self._index].reshape(vectors.shape)
 
     def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, Array]:
@@ -285,65 +271,29 @@ class _SeparateOutputs(Hessian):
         return inverse
 
 
-def hessian_of_rows(
-    design: Design,
-    loss: ConvexLoss,
-    curvature: Array,
-    weights: Array,
-    index: Array,
-    n_outputs: int,
-) -> Hessian:
-    """Return the Hessian of a weighted loss, given its `curvature` at each row."""
+def hessian_of_rows(curvature: Curvature, index: Array) -> Hessian:
+    """Return the Hessian of the one model of `curvature`."""
+    design, n_outputs = curvature.design, curvature.n_outputs
+    (values,), (weights,) = curvature.values, curvature.weights
     columns, outputs = np.divmod(index, n_outputs)
     is_used = np.zeros(design.n_columns, dtype=bool)
     is_used[columns] = is_used[design.n_features :] = is_used[0] = True
     rows, side = np.flatnonzero(weights), len(index)
     design = design.columns(is_used[: design.n_features])
     columns = (np.cumsum(is_used) - 1)[columns]
+    curvature, index = replace(curvature, design=design), columns * n_outputs + outputs
     is_wide = n_outputs == 1 and side > _KERNEL_RATIO * len(rows)
     short = len(rows) if is_wide else side
     is_dense = design.size == design.n_rows * design.n_features
     cost = short**2 * (side / 3 + (n_outputs > 1 or is_dense) * max(len(rows), side))
     is_costly = short > _CHEAP_SIDE and cost > _CG_COST * design.size * n_outputs
     if short > MAX_SIDE or is_costly or (is_wide and side > MAX_SIDE and not is_dense):
-        own = columns * n_outputs + outputs
-        return OperatorHessian(design, loss, curvature, weights, own, n_outputs)
-    by_row = curvature[0][:, rows] * weights[rows]
+        return OperatorHessian(curvature, index)
+    if len(values) > 1:  # each output has its own curvature
+        return MatrixHessian(curvature.block(index))
+    by_row = values[0, rows] * weights[rows]
     if is_wide:
         block = design.block(rows, columns)
-        block *= np.sqrt(by_row.T)
+        block *= np.sqrt(by_row)[:, None]
         return KernelHessian(block.T)
-    if len(by_row) == 1:
-        return hessian_of_gram(
-            design.gram(rows, by_row[0]), columns * n_outputs + outputs, n_outputs
-        )
-    return MatrixHessian(
-        _coupled(design, rows, columns, outputs, by_row, weights[rows], loss)
-    )
-
-
-def _coupled(
-    design: Design,
-    rows: Array,
-    columns: Array,
-    outputs: Array,
-    by_row: Array,
-    weights: Array,
-    loss: ConvexLoss,
-) -> Array:
-    """Return the Hessian of outputs that each have their own curvature."""
-    matrix, height = np.zeros((len(columns),) * 2), _BLOCK // len(columns) + 1
-    members = [np.flatnonzero(outputs == output) for output in range(len(by_row))]
-    blocks = [np.zeros((len(own), len(own))) for own in members]
-    for top in range(0, len(rows), height):
-        part = slice(top, top + height)
-        values = np.ascontiguousarray(design.block(rows[part], columns).T)
-        weighted = values * by_row[outputs, part]
-        for own, block in zip(members, blocks, strict=True):
-            block += weighted[own] @ values[own].T
-        if loss.is_redundant:  # a softmax has diag(p) - p p'
-            weighted /= np.sqrt(weights[part])
-            matrix -= weighted @ weighted.T
-    for own, block in zip(members, blocks, strict=True):
-        matrix[np.ix_(own, own)] += block
-    return matrix
+    return hessian_of_gram(design.gram(rows, by_row), index, n_outputs)

@@ -6,7 +6,7 @@ import pytest
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import make_design
 from skbilevel.linear.losses import MultinomialLoss
-from skbilevel.linear.preconditioners.class_pairs import JointPreconditioner
+from skbilevel.linear.preconditioners.cholesky import JointPreconditioner
 
 
 @pytest.mark.parametrize(("spread", "error"), [(0, 1e-9), (3, 0.2)])
