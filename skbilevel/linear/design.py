@@ -145,8 +145,14 @@ class Design(ABC):
     def block(self, rows: Array | slice, columns: Array) -> Array:
         """Return a dense copy of some rows and columns, less their offset."""
         raw, features = self._X[rows], np.minimum(columns, self.n_features - 1)
-        raw = raw.toarray() if sparse.issparse(raw) else raw
-        block = raw.take(features, axis=1).astype(np.float64, copy=False)
+        if len(columns) < self.n_features:  # so that only these are copied
+            raw = raw[:, features]
+            raw = raw.toarray() if sparse.issparse(raw) else raw
+        else:
+            raw = (raw.toarray() if sparse.issparse(raw) else raw).take(
+                features, axis=1
+            )
+        block = raw.astype(np.float64, copy=False)
         block -= self.offset[features]
         block[:, columns > features] = 1.0
         return np.asarray(block)

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
 
-from skbilevel.linear.design import DenseDesign, Design, SparseDesign
+from skbilevel.linear.design import Design, SparseDesign
+from skbilevel.linear.kernel import Kernel, RowSpaceDesign
 from skbilevel.optim.arrays import Array
 
 # A pivot below this share of the greatest is the rounding of the rows' inner products.
@@ -24,32 +24,6 @@ _MAX_SCALE_RATIO = 1e6
 # The factor of the rows is dense. It may hold this many times the values of a sparse X,
 # since dense products are several times as fast per value.
 _MAX_FILL = 4
-
-
-class _RowSpaceDesign(DenseDesign):
-    """A pivoted Cholesky factor of the rows' inner products."""
-
-    def __init__(self, whole: Design) -> None:
-        kernel = whole.kernel(np.ones(whole.n_features))
-        rounding = _RANK_TOLERANCE * kernel.diagonal().max()
-        factor, pivots, rank, _ = lapack.dpstrf(kernel, tol=rounding, lower=True)
-        factor = np.tril(factor)[:, :rank]
-        super().__init__(factor[np.argsort(pivots)], whole.intercept)
-        self._whole = whole
-        self._pivots, self._triangle = pivots[:rank] - 1, factor[:rank]
-
-    def expand(self, coef: Array) -> Array:
-        dual = np.zeros((1, coef.shape[1], self.n_rows))
-        slopes = coef[: self.n_features]
-        dual[0][:, self._pivots] = solve_triangular(
-            self._triangle, slopes, trans="T", lower=True
-        ).T
-        expanded: Array = self._whole.pull_back(dual)[0]
-        expanded[self._whole.n_features :] = coef[self.n_features :]
-        return expanded
-
-    def unpack(self, coef: Array) -> tuple[Array, Array]:
-        return self._whole.unpack(self.expand(coef))
 
 
 class MergedDesign(SparseDesign):
@@ -122,5 +96,8 @@ def row_space(design: Design, log_scales: Array) -> Design | None:
     is_short = design.is_stored and design.is_short
     if design.is_narrow or not (is_even and is_full and is_short):
         return None
-    reduced = _RowSpaceDesign(design)
-    return reduced if reduced.n_features else None
+    scales = np.ones(design.n_columns)
+    scales[design.n_features :] = 0.0
+    kernel = Kernel(design, scales, np.flatnonzero(scales == 0))
+    reduced = RowSpaceDesign(kernel, _RANK_TOLERANCE)
+    return reduced if reduced.rank else None

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.linear.direct.kernel import mapped_diagonal
 from skbilevel.linear.direct.spectrum import Spectrum
+from skbilevel.linear.kernel import mapped_diagonal
 from skbilevel.optim.arrays import Array
 
 #: One minus a leverage is a difference, and no more than its rounding below this. That

@@ -13,14 +13,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
 from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.data_fit import RowDataFit
-from skbilevel.linear.design import DenseDesign
 from skbilevel.linear.direct.exact import MIN_COMPLEMENT
 from skbilevel.linear.direct.forms import RowForms, row_forms
-from skbilevel.linear.direct.kernel import KernelSplit, mapped_diagonal
+from skbilevel.linear.kernel import Kernel, RowSpaceDesign, mapped_diagonal
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
 from skbilevel.linear.preconditioners.cholesky import (
     MAX_FLOAT32_INFLATION,
@@ -82,38 +80,16 @@ def one_newton_step(
         found = _for_all_outputs(data_fit, margins, penalty, gradient)
         diagonal, adjoint = np.diagonal(found.matrix), found.adjoint
     else:
-        reduced, own, to_coef = _on_rows(data_fit, penalty)
-        found = _for_all_outputs(reduced, margins, own, gradient)
-        found = found._replace(hessian=None)
-        diagonal = mapped_diagonal(to_coef, found.matrix, design.n_columns)
-        adjoint = to_coef(found.adjoint)
+        kernel = Kernel.of(design, data_fit.weights[0], penalty)
+        reduced = RowSpaceDesign(kernel, _RANK_TOLERANCE)
+        own = np.append(np.ones(reduced.n_factored), penalty[kernel.apart])
+        found = _for_all_outputs(
+            replace(data_fit, design=reduced), margins, own, gradient
+        )._replace(hessian=None)
+        diagonal = mapped_diagonal(reduced.expand, found.matrix, design.n_columns)
+        adjoint = reduced.expand(found.adjoint)
     slopes = -diagonal - np.einsum("ck,ck->c", coef, adjoint)
     return LeftOut(found.margins, slopes, adjoint, found.hessian)
-
-
-def _on_rows(
-    data_fit: RowDataFit, penalty: Array
-) -> tuple[RowDataFit, Array, Callable[[Array], Array]]:
-    """Return the same fit on a column for each row, its penalty, and the way back."""
-    split = KernelSplit.of(data_fit.design, data_fit.weights[0], penalty)
-    kernel = split.kernel()
-    rounding = _RANK_TOLERANCE * kernel.diagonal().max()
-    factor, pivots, rank, _ = lapack.dpstrf(kernel, tol=rounding, lower=True)
-    factor = np.tril(factor)[:, :rank]
-
-    def to_coef(reduced: Array) -> Array:
-        dual = np.zeros((len(kernel), reduced.shape[1]))
-        if rank:
-            dual[pivots[:rank] - 1] = solve_triangular(
-                factor[:rank], reduced[:rank], trans="T", lower=True
-            )
-        coef = split.coef(dual)
-        coef[split.apart] = reduced[rank:]
-        return coef
-
-    columns = np.hstack([factor[np.argsort(pivots)], split.columns_apart()])
-    own = np.append(np.ones(rank), penalty[split.apart])
-    return replace(data_fit, design=DenseDesign(columns, False)), own, to_coef
 
 
 def _for_all_outputs(

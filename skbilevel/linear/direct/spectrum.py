@@ -16,8 +16,8 @@ import numpy as np
 from scipy import linalg
 
 from skbilevel.linear.design import Design
-from skbilevel.linear.direct.kernel import KernelSplit
 from skbilevel.linear.factors import Factors
+from skbilevel.linear.kernel import Kernel
 from skbilevel.optim.arrays import EPS, Array
 
 #: The longest side of a matrix that is factorised. One of this side takes 512 MiB.
@@ -204,11 +204,11 @@ class _Dual(Spectrum):
     ) -> None:
         super().__init__(design, weights, target, penalty)
         n_rows, roots = len(weights), np.sqrt(weights)[:, None]
-        split = KernelSplit.of(design, weights, penalty, _LEAST if rotate else 1.0)
+        split = Kernel.of(design, weights, penalty, _LEAST if rotate else 1.0)
         # A column that is kept apart has its penalty as one more row, with a target 0.
         own, columns = np.sqrt(penalty[split.apart]), roots * split.columns_apart()
         apart = np.vstack([columns, np.diag(own)[own > 0]])
-        kernel = np.pad(roots * split.kernel() * roots.T, (0, len(apart) - n_rows))
+        kernel = np.pad(roots * split.matrix() * roots.T, (0, len(apart) - n_rows))
         inverse, span = _pseudo_inverse_and_span(apart)
         values, basis = _eigh_beside(kernel, span)
         self._split, self._roots, self._basis = split, roots, basis[:n_rows]

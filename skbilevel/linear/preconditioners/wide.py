@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
-
 import numpy as np
 
 from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.design import Design
-from skbilevel.linear.factors import Factors
+from skbilevel.linear.kernel import Kernel, Woodbury
 from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_penalty
 from skbilevel.optim.arrays import Array
 
@@ -26,8 +24,6 @@ _MOMENT_PASSES = 2
 # The share of the intercept's curvature that goes on the diagonal. The low-rank part
 # holds some of it already; too little would let the intercept's steps overshoot.
 _INTERCEPT_SHARE = 0.3
-# A row's weight is raised to this, so that its inverse is finite.
-_MIN_WEIGHT = 1e-200
 # On wide data most of the Hessian's eigenvalues are the penalty itself, and the Gram
 # matrix's full diagonal would spread them. This share of it still tames huge columns.
 _WIDE_DIAGONAL_SHARE = 0.01
@@ -39,104 +35,67 @@ def column_moments(design: Design, weighted: Array) -> tuple[Array, Array]:
     return design.pull_back(weights[:, None]), design.moment(weights, 2)
 
 
-class _CentredPreconditioner(LinearPreconditioner):
-    """Eliminates the intercept, which leaves the features centred on their mean."""
+class DiagonalPreconditioner(LinearPreconditioner):
+    """For data with too many rows and too many columns for a factor.
 
-    def __init__(self, design: Design, sums: Array, squares: Array) -> None:
-        self._design, self._sums, self._squares = design, sums, squares
-        self._features = slice(design.n_features)
-        self._has_intercept = design.intercept
-
-    def factorize(self, penalty: Array) -> None:
-        self.penalty, self._pooled = penalty, pooled_penalty(penalty)
-        if self._has_intercept:
-            self._intercept_curvature = self._sums[:, -1:] + self._pooled[-1]
-            self._means = self._sums[:, :-1] / self._intercept_curvature
-
-    def solve(self, gradient: Array) -> Array:
-        if not self._has_intercept:
-            return self._solve_features(gradient)
-        step = np.empty_like(gradient)
-        np.multiply(self._means, gradient[:, -1:], out=step[:, :-1])
-        np.subtract(gradient[:, :-1], step[:, :-1], out=step[:, :-1])
-        step[:, :-1] = self._solve_features(step[:, :-1])
-        shift = self._means.transpose(0, 2, 1) @ step[:, :-1]
-        step[:, -1:] = gradient[:, -1:] / self._intercept_curvature - shift
-        return step
-
-    @abstractmethod
-    def _solve_features(self, gradient: Array) -> Array:
-        """Apply the inverse of the features' block."""
-
-
-class DiagonalPreconditioner(_CentredPreconditioner):
-    """For data with too many rows and too many columns for a factor."""
+    It eliminates the intercept, which leaves the features centred on their mean.
+    """
 
     # Building it takes only a few passes, but a new diagonal seldom helps much.
     cost = 10.0
 
-    def factorize(self, penalty: Array) -> None:
-        super().factorize(penalty)
-        diagonal = (
-            self._pooled[self._features] + _diagonal_share(self._design) * self._squares
-        )
-        self._inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)[:, :, None]
+    def __init__(self, design: Design, sums: Array, squares: Array) -> None:
+        self._design, self._sums, self._squares = design, sums, squares
 
-    def _solve_features(self, gradient: Array) -> Array:
-        step: Array = self._inverse * gradient
+    def factorize(self, penalty: Array) -> None:
+        design, pooled, self.penalty = self._design, pooled_penalty(penalty), penalty
+        diagonal = pooled[: design.n_features] + _diagonal_share(design) * self._squares
+        self._inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)[:, :, None]
+        if design.intercept:
+            self._intercept_curvature = self._sums[:, -1:] + pooled[-1]
+            self._means = self._sums[:, :-1] / self._intercept_curvature
+
+    def solve(self, gradient: Array) -> Array:
+        if not self._design.intercept:
+            return np.asarray(self._inverse * gradient)
+        step = np.empty_like(gradient)
+        np.multiply(self._means, gradient[:, -1:], out=step[:, :-1])
+        np.subtract(gradient[:, :-1], step[:, :-1], out=step[:, :-1])
+        step[:, :-1] *= self._inverse
+        shift = self._means.transpose(0, 2, 1) @ step[:, :-1]
+        step[:, -1:] = gradient[:, -1:] / self._intercept_curvature - shift
         return step
 
 
-class WoodburyPreconditioner(_CentredPreconditioner):
-    """Solves exactly on few wide rows, by Woodbury's identity."""
+class WoodburyPreconditioner(LinearPreconditioner):
+    """Solves exactly on few wide rows, under the outputs' mean row weights."""
 
-    def __init__(self, design: Design, weights: Array) -> None:
-        super().__init__(design, *column_moments(design, weights))
+    def __init__(self, design: Design, weighted: Array) -> None:
         self.cost = _MOMENT_PASSES + design.n_rows / _ROWS_PER_ITERATION
-        self._row_weights = weights.mean(axis=1)
+        weights = weighted.mean(axis=1)
+        self._design, self._roots = design, np.sqrt(weights)[:, None]
+        self._squares = design.moment(weights, 2).max(axis=0)
 
     def factorize(self, penalty: Array) -> None:
-        super().factorize(penalty)
+        design, squares, self.penalty = self._design, self._squares, penalty
+        floored, of_intercept = np.split(pooled_penalty(penalty), [design.n_features])
         # Raising all penalties by one factor keeps the steps in the span that holds
         # the solution.
-        floored, squares = self._pooled[self._features], self._squares.max(axis=0)
         if (is_penalized := (floored > 0) & (squares > 0)).any():
             ratio = np.median(squares[is_penalized] / floored[is_penalized])
             floored = floored * max(1, _MIN_MEDIAN_PENALTY * ratio)
         floored = np.maximum(floored, _MIN_PENALTY * squares)
-        self._inverse = 1 / np.where(floored > 0, floored, 1.0)[:, None]
-        kernel = self._design.kernel(self._inverse[:, 0])
-        # Each model centres the rows, fully unless the intercept is penalised.
-        weights = self._row_weights
-        self._roots = np.sqrt(weights)[:, None]
-        self._shares = np.zeros_like(self._roots)
-        if self._has_intercept:
-            centring = 1 - np.sqrt(self._pooled[-1] / self._intercept_curvature)
-            self._shares = centring * (weights / weights.sum(1, keepdims=True))[:, None]
-        mixed = self._mix(self._mix(kernel).swapaxes(1, 2))
-        del kernel
-        self._factors = Factors(mixed, 1.0)
-
-    def _mix(self, values: Array) -> Array:
-        """Centre and weight values that have the rows on their last axis."""
-        mixed = np.subtract(values, values @ self._shares.swapaxes(1, 2), order="C")
-        mixed *= self._roots
-        return np.asarray(mixed)
+        scales = np.zeros(design.n_columns)
+        scales[: design.n_features] = 1 / np.where(floored > 0, floored, 1.0)
+        kernel = Kernel(design, scales, np.arange(design.n_features, design.n_columns))
+        self._woodbury = Woodbury(kernel, self._roots, of_intercept)
 
     @property
     def nbytes(self) -> int:
-        return super().nbytes + self._factors.nbytes
+        return super().nbytes + self._woodbury.nbytes
 
-    def _solve_features(self, gradient: Array) -> Array:
-        n_models, _, n_outputs = gradient.shape
-        coef = np.zeros((n_models, self._design.n_columns, n_outputs))
-        coef[:, self._features] = self._inverse * gradient
-        margins = self._mix(self._design.margins(coef))
-        dual = self._factors.solve(margins.swapaxes(1, 2)).swapaxes(1, 2) * self._roots
-        dual -= dual.sum(axis=2, keepdims=True) * self._shares
-        explained = self._design.pull_back(dual)[:, self._features]
-        step: Array = self._inverse * (gradient - explained)
-        return step
+    def solve(self, gradient: Array) -> Array:
+        return self._woodbury.solve(gradient)
 
 
 class LowRankPreconditioner(LinearPreconditioner):
@@ -163,40 +122,27 @@ class LowRankPreconditioner(LinearPreconditioner):
     def factorize(self, penalty: Array) -> None:
         design, weights, self.penalty = self._design, self._weights[0].copy(), penalty
         diagonal = pooled_penalty(penalty) + self._gram_diagonal
-        inverse = 1 / np.where(diagonal > 0, diagonal, 1.0)
-        self._inverse = inverse[:, None]
-        scales, intercept = np.split(inverse, [design.n_features])
+        scales = 1 / np.where(diagonal > 0, diagonal, 1.0)
         top_outputs = weights.argmax(axis=0)
         if self._is_redundant:
             weights[top_outputs, np.arange(len(top_outputs))] = 0.0
-        curvatures = weights * design.norms(scales)
+        curvatures = weights * design.norms(scales[: design.n_features])
         # Above 1, a row curves the objective more than the diagonal does.
         count = np.clip(np.count_nonzero(curvatures > 1), 1, _MAX_RANK)
         greatest = np.argpartition(curvatures.ravel(), -count)[-count:]
         outputs, rows = np.unravel_index(greatest, curvatures.shape)
         units = np.eye(len(weights))
-        self._axes = units[outputs] - self._is_redundant * units[top_outputs[rows]]
-        self._high_curvature = design.rows(rows)
-        kernel = self._high_curvature.kernel(scales) + intercept.sum()
-        kernel *= self._axes @ self._axes.T
-        row_weights = np.maximum(weights[outputs, rows], _MIN_WEIGHT)
-        self._factors = Factors(kernel, 1 / row_weights)
+        axes = units[outputs] - self._is_redundant * units[top_outputs[rows]]
+        roots = np.sqrt(weights[outputs, rows]) * axes.T
+        kernel = Kernel(design.rows(rows), scales, apart=np.arange(0))
+        self._woodbury = Woodbury(kernel, roots[None], penalty_apart=np.zeros(0))
 
     @property
     def nbytes(self) -> int:
-        held = self._weights, self._inverse, self._factors
-        return super().nbytes + sum(each.nbytes for each in held)
+        return super().nbytes + self._weights.nbytes + self._woodbury.nbytes
 
     def solve(self, gradient: Array) -> Array:
-        step: Array = self._inverse * gradient
-        margins = np.einsum(
-            "kr,rk->r", self._high_curvature.margins(step)[0], self._axes
-        )
-        dual = self._factors.solve(margins[:, None]) * self._axes
-        explained = self._high_curvature.pull_back(dual.T[None])
-        explained *= self._inverse
-        step -= explained
-        return step
+        return self._woodbury.solve(gradient)
 
 
 def _diagonal_share(design: Design) -> float:

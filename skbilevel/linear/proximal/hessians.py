@@ -15,8 +15,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skbilevel.linear.curvature import Curvature
-from skbilevel.linear.design import MAX_SIDE
+from skbilevel.linear.design import MAX_SIDE, DenseDesign
 from skbilevel.linear.factors import Factors
+from skbilevel.linear.kernel import Kernel, Woodbury
 from skbilevel.optim.arrays import Array
 
 #: Multiplies a vector by the inverse of a matrix.
@@ -121,38 +122,46 @@ def _pseudo_inverse(matrix: Array) -> Inverse:
 
 
 class KernelHessian(Hessian):
-    """``columns @ columns.T`` for short columns, inverted by Woodbury's identity."""
+    """``rows.T @ rows`` for few rows, which are already weighted."""
 
-    def __init__(self, columns: Array) -> None:
-        self._columns = columns
-        self.diagonal = np.einsum("ij,ij->i", columns, columns) + _TINY
-        # The last kernel, and the weight that each coefficient has in it.
-        self._kernel, self._weights = np.eye(columns.shape[1]), np.zeros(len(columns))
-        self._factor: Factors | None = None
-
-    def _kernel_factor(self, weights: Array) -> Factors:
-        """Update the kernel by the few columns that have come or gone."""
-        change, self._weights = weights - self._weights, weights
-        for sign in (1, -1):
-            if len(own := np.flatnonzero(sign * change > 0)):
-                scaled = self._columns[own]
-                scaled *= np.sqrt(sign * change[own])[:, None]
-                self._kernel = self._kernel + sign * (scaled.T @ scaled)
-        if change.any() or self._factor is None:
-            self._factor = Factors(self._kernel, 0.0, jitter=_JITTER, invert=False)
-        return self._factor
+    def __init__(self, rows: Array) -> None:
+        self._rows, self._design = rows, DenseDesign(rows, intercept=False)
+        self.diagonal = np.einsum("ij,ij->j", rows, rows) + _TINY
+        # The last kernel's matrix, and the scale that each coefficient has in it.
+        self._matrix = np.zeros((len(rows), len(rows)))
+        self._scales = np.zeros(rows.shape[1])
+        self._last: dict[bytes, Woodbury] = {}
 
     def times(self, vectors: Array) -> Array:
-        return np.asarray(vectors @ self._columns @ self._columns.T)
+        return np.asarray(vectors @ self._rows.T @ self._rows)
 
     def _smaller(self, free: Array, ridge: Array) -> MatrixHessian | None:
         """Return the stored block, if the kernel would not serve better."""
-        n_rows = self._columns.shape[1]
         n_damped = np.count_nonzero((ridge > _DAMPING * self.diagonal)[free])
-        if n_damped > n_rows > len(free) - n_damped:
+        if n_damped > len(self._rows) > len(free) - n_damped:
             return None
-        columns = self._columns[free]
-        return MatrixHessian(columns @ columns.T)
+        columns = self._rows[:, free]
+        return MatrixHessian(columns.T @ columns)
+
+    def _woodbury(self, free: Array, ridge: Array) -> Woodbury:
+        """Update the kernel by the few columns that have come or gone."""
+        if (key := free.tobytes()) in self._last:
+            return self._last[key]
+        self._last.clear()
+        is_damped = (ridge > _DAMPING * self.diagonal)[free]
+        scales, apart = np.zeros(len(ridge)), free[~is_damped]
+        scales[free[is_damped]] = 1 / ridge[free[is_damped]]
+        change, self._scales = scales - self._scales, scales
+        for sign in (1, -1):
+            if len(own := np.flatnonzero(sign * change > 0)):
+                scaled = self._rows[:, own]
+                scaled *= np.sqrt(sign * change[own])
+                self._matrix += sign * (scaled @ scaled.T)
+        kernel, roots = Kernel(self._design, scales, apart), np.ones(len(self._rows))
+        self._last[key] = Woodbury(
+            kernel, roots[None, None], ridge[apart], self._matrix
+        )
+        return self._last[key]
 
     def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, float]:
         if (block := self._smaller(free, ridge)) is None:
@@ -162,24 +171,12 @@ class KernelHessian(Hessian):
     def inverse(self, free: Array, ridge: Array) -> Inverse:
         if (block := self._smaller(free, ridge)) is not None:
             return block.inverse(np.arange(len(free)), ridge[free])
-        is_damped = (ridge > _DAMPING * self.diagonal)[free]
-        weights, others = np.zeros(len(ridge)), self._columns[free[~is_damped]]
-        weights[free[is_damped]] = 1 / ridge[free[is_damped]]
-        kernel = self._kernel_factor(weights)
-        # The others, such as the intercept, are solved through their Schur complement.
-        solved = kernel.solve(others.T) if len(others) else others.T
-        rest = np.diag(ridge[free[~is_damped]] + _TINY)
-        schur = np.linalg.pinv(others @ solved + rest, _JITTER, hermitian=True)
+        woodbury = self._woodbury(free, ridge)
 
         def inverse(vector: Array) -> Array:
-            own = np.zeros(len(ridge))
-            own[free] = vector
-            image = kernel.solve((weights * own) @ self._columns)
-            undamped = schur @ (vector[~is_damped] - others @ image)
-            own -= self._columns @ (image + solved @ undamped)
-            result = (weights * own)[free]
-            result[~is_damped] = undamped
-            return np.asarray(result)
+            gradient = np.zeros((1, len(ridge), 1))
+            gradient[0, free, 0] = vector
+            return np.asarray(woodbury.solve(gradient)[0, free, 0])
 
         return inverse
 
@@ -295,5 +292,5 @@ def hessian_of_rows(curvature: Curvature, index: Array) -> Hessian:
     if is_wide:
         block = design.block(rows, columns)
         block *= np.sqrt(by_row)[:, None]
-        return KernelHessian(block.T)
+        return KernelHessian(block)
     return hessian_of_gram(design.gram(rows, by_row), index, n_outputs)
