@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, cycle
+from itertools import combinations, cycle, pairwise, starmap
 
 import numpy as np
 
@@ -72,35 +72,46 @@ class Curvature:
     def block(self, index: Array) -> Array:
         """Return a single model's Hessian in some coefficients, from dense rows.
 
-        It has the precision of `values`.
+        `index` is in order, and the result has the precision of `values`.
         """
         (values,), (weights,), side = self.values, self.weights, len(index)
         columns, outputs = np.divmod(index, self.n_outputs)
-        members = [np.flatnonzero(outputs == k) for k in range(self.n_outputs)]
-        within = [np.zeros((len(own), len(own)), values.dtype) for own in members]
-        matrix = np.zeros((side, side), values.dtype)
-        used, height = np.flatnonzero(weights), max(_BLOCK // side, _MIN_HEIGHT)
         distinct, places = np.unique(columns, return_inverse=True)
+        # Until the end, the coefficients are in the order of their outputs.
+        order = np.argsort(outputs, kind="stable")
+        ends = np.searchsorted(outputs[order], np.arange(self.n_outputs + 1))
+        spans, places = list(starmap(slice, pairwise(ends))), places[order]
+        matrix = np.zeros((side, side), values.dtype)
+        within = [matrix[span, span].copy() for span in spans]
+        is_other = 1 - np.eye(self.n_outputs, dtype=values.dtype)
+        used, height = np.flatnonzero(weights), max(_BLOCK // side, _MIN_HEIGHT)
         for top in range(0, len(used), height):
-            rows = used[top : top + height]
+            part = slice(top, top + height)
+            rows = part if len(used) == len(weights) else used[part]
             features = self.design.transposed(rows, distinct, values.dtype)
-            diagonals, row_weights = values.take(rows, axis=1), weights[rows]
+            by_output = [
+                features if len(gram) == len(distinct) else features[places[span]]
+                for span, gram in zip(spans, within, strict=True)
+            ]
+            diagonals = values[:, rows]
             if self.loss.is_redundant:
-                probabilities = diagonals
-                rooted = features[places]
-                rooted *= (probabilities * np.sqrt(row_weights))[outputs]
+                rooted = np.empty((side, features.shape[1]), values.dtype)
+                roots = diagonals * np.sqrt(weights[rows])
+                for span, own, root in zip(spans, by_output, roots, strict=True):
+                    np.multiply(own, root, out=rooted[span])
                 matrix -= rooted @ rooted.T
                 # The sum of the other probabilities has the digits that 1 - p lacks.
-                is_other = 1 - np.eye(self.n_outputs, dtype=values.dtype)
-                diagonals = probabilities * (is_other @ probabilities)
-            roots = np.sqrt(diagonals * row_weights)
-            for own, gram, root in zip(members, within, cycle(roots)):
-                rooted = features[places[own]]
-                rooted *= root
+                diagonals = diagonals * (is_other @ diagonals)
+            roots = np.sqrt(diagonals * weights[rows])
+            for gram, own, root in zip(within, by_output, cycle(roots)):
+                rooted = own * root
                 gram += rooted @ rooted.T
-        for own, gram in zip(members, within, strict=True):
-            matrix[np.ix_(own, own)] = gram
-        return matrix
+        if self.n_outputs == 1:
+            return within[0]
+        for span, gram in zip(spans, within, strict=True):
+            matrix[span, span] = gram
+        back = np.argsort(order)
+        return matrix.take(back, 0).take(back, 1)
 
     def matrices(self) -> Array:
         """Return the whole Hessians from Gram matrices, so that X may stay sparse.

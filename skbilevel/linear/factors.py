@@ -37,10 +37,9 @@ class Factors:
     ) -> None:
         self._side = side = matrices.shape[-1]
         own = matrices.diagonal(0, -2, -1)
-        totals = np.asarray(own + diagonal, matrices.dtype)
-        if totals.min() <= 0:  # such a column is empty, and any pivot will do
-            diagonal = np.where(totals <= 0, 1 - own, diagonal)
-            totals[totals <= 0] = 1.0
+        totals = (own + diagonal).astype(matrices.dtype, copy=False)
+        if np.count_nonzero(is_empty := totals <= 0):  # any pivot will do for these
+            diagonal, totals[is_empty] = np.where(is_empty, 1 - own, diagonal), 1.0
         jitter = jitter or _JITTER_IN_EPS * float(np.finfo(matrices.dtype).eps)
         uppers = cholesky(
             matrices, diagonal, jitter=jitter, n_retries=_N_RETRIES, floor=0.0
@@ -48,8 +47,7 @@ class Factors:
         if uppers is None:
             raise ValueError("X or sample_weight is too large to square; rescale it.")
         self._uppers, self._totals = uppers, totals
-        #: Their product is the determinant.
-        self.pivots = np.square(uppers.diagonal(0, -2, -1))
+        self._roots = uppers.diagonal(0, -2, -1).copy()
         if invert is None:
             is_many = totals.size >= _MANY * side
             invert = side < (_INVERTED_IF_MANY if is_many else _INVERTED)
@@ -58,6 +56,11 @@ class Factors:
             trtri = lapack.get_lapack_funcs("trtri", (uppers,))
             for upper in uppers.reshape(-1, side, side):
                 trtri(upper.T, lower=True, overwrite_c=True)
+
+    @property
+    def pivots(self) -> Array:
+        """The pivots of each matrix, whose product is its determinant."""
+        return np.square(self._roots)
 
     @property
     def inflation(self) -> float:

@@ -38,18 +38,21 @@ def cholesky(
     The factors are those of `matrices` plus `diagonal`, plus `jitter` times their own
     diagonal. With a `floor` of 0, the units of the variables make no difference.
     """
-    side, own = matrices.shape[-1], matrices.diagonal(0, -2, -1)
-    sizes, is_single = np.abs(own), matrices.dtype == np.float32
+    side = matrices.shape[-1]
+    is_single = matrices.dtype == np.float32
     potrf = lapack.spotrf if is_single else lapack.dpotrf
-    uppers = np.empty(matrices.shape, np.float32 if is_single else np.float64)
-    each = uppers.reshape(-1, side, side)
-    entries = uppers.reshape(*own.shape[:-1], -1)[..., :: side + 1]
+    uppers = matrices.astype(np.float32 if is_single else np.float64, order="C")
+    entries = uppers.reshape(*uppers.shape[:-2], -1)[..., :: side + 1]
+    sizes = np.abs(entries)
     for _ in range(1 + n_retries):
-        uppers[:] = matrices
         entries += diagonal + jitter * sizes
-        # LAPACK works in place on the transpose, which is in its order.
-        if not any(potrf(one.T, lower=1, overwrite_a=1)[1] for one in each):
+        for upper in uppers.reshape(-1, side, side):
+            # LAPACK works in place on the transpose, which is in its order.
+            if potrf(upper.T, lower=1, overwrite_a=1)[1]:
+                break
+        else:
             return uppers
+        uppers[:] = matrices
         jitter *= _GROWTH
         sizes = np.maximum(sizes, floor * sizes.max(axis=-1, keepdims=True))
     return None

@@ -81,7 +81,9 @@ class MatrixHessian(Hessian):
         """Factorise a block, unless it was the last. The penalty never changes."""
         if (key := free.tobytes()) not in self._last:
             self._last.clear()
-            block = self._matrix.take(free, 0).take(free, 1)
+            block = self._matrix
+            if len(free) < len(block):
+                block = block.take(free, 0).take(free, 1)
             self._last[key] = Factors(
                 block, ridge[free] + _TINY, jitter=_JITTER, invert=False
             )
