@@ -36,10 +36,8 @@ def leave_one_out(
     share, projections = spectrum.identity_share, spectrum.projections[:, targets]
     both = np.array(spectrum.filters(multiples)).swapaxes(1, 2)
     filtered, n_rows = both * projections.T, len(spectrum.weights)
-    errors, complements = (
-        np.empty((*filtered.shape[:2], n_rows)),
-        np.empty((len(multiples), n_rows)),
-    )
+    errors = np.empty((*filtered.shape[:2], n_rows))
+    complements = np.empty((len(multiples), n_rows))
     for rows, block in spectrum.blocks():
         residuals, slopes = own = np.matmul(filtered, block.T, out=errors[..., rows])
         diagonal, diagonal_slopes = both @ np.square(block).T
@@ -63,10 +61,8 @@ def column_slopes(spectrum: Spectrum, found: Errors, gradient: Array) -> Array:
     of_coef = spectrum.shrink(np.ones(1))
     in_residuals = gradient / (found.complements * np.sqrt(spectrum.weights))
     in_complements = -(gradient * found.errors / found.complements).sum(axis=0)
-    adjoint, matrix = (
-        np.zeros(spectrum.projections.shape),
-        np.zeros((len(of_coef),) * 2),
-    )
+    adjoint = np.zeros(spectrum.projections.shape)
+    matrix = np.zeros((len(of_coef), len(of_coef)))
     for rows, block in spectrum.blocks():
         adjoint += block.T @ in_residuals[:, rows].T
         matrix += (block.T * in_complements[rows]) @ block

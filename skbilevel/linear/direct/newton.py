@@ -140,9 +140,8 @@ class _Step:
         self._weights = data_fit.weights[0].astype(forms.dtype)
         self._curvature = state.curvature()[0]
         if forms.dtype is np.float32:
-            self._curvature = np.maximum(self._curvature, _MIN_FLOAT32).astype(
-                np.float32
-            )
+            floored = np.maximum(self._curvature, _MIN_FLOAT32)
+            self._curvature = floored.astype(np.float32)
 
     def run(self, penalty: Array, gradient: Gradient | None) -> _Pass:
         forms, margins = self._forms, self._margins
@@ -223,9 +222,8 @@ class _Step:
             solved = vectors
             for _ in range(_SERIES_TERMS):
                 solved = vectors + np.einsum("lkn,ln->kn", products, solved)
-            solved[:, high] = np.linalg.solve(matrices, vectors.T[high, :, None])[
-                ..., 0
-            ].T
+            exact = np.linalg.solve(matrices, vectors.T[high, :, None])
+            solved[:, high] = exact[..., 0].T
             return solved
 
         return solve

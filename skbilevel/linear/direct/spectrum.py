@@ -134,10 +134,8 @@ class _Primal(Spectrum):
         used = np.flatnonzero(weights)
         gram = design.gram(used, weights[used])
         factors = Factors(gram, penalty, invert=True)
-        self._basis, self.rounding = (
-            factors.inverse_root,
-            _ROUNDING * min(factors.inflation, _MAX_INFLATION),
-        )
+        self._basis = factors.inverse_root
+        self.rounding = _ROUNDING * min(factors.inflation, _MAX_INFLATION)
         shares = np.zeros(len(penalty))
         if rotate:
             rooted = self._basis * np.sqrt(penalty)[:, None]
@@ -165,10 +163,9 @@ class _Primal(Spectrum):
         return np.asarray(self._basis @ coordinates)
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
-        is_small = len(self.weights) * len(self.data) <= max(
-            self.design.size, _MAX_KEPT
-        )
-        return iter(self._kept) if is_small else self._compute_blocks()
+        if len(self.weights) * len(self.data) <= max(self.design.size, _MAX_KEPT):
+            return iter(self._kept)
+        return self._compute_blocks()
 
     @cached_property
     def _kept(self) -> list[tuple[slice, Array]]:
@@ -204,15 +201,15 @@ class _Dual(Spectrum):
     ) -> None:
         super().__init__(design, weights, target, penalty)
         n_rows, roots = len(weights), np.sqrt(weights)[:, None]
-        split = Kernel.of(design, weights, penalty, _LEAST if rotate else 1.0)
+        kernel = Kernel.of(design, weights, penalty, _LEAST if rotate else 1.0)
         # A column that is kept apart has its penalty as one more row, with a target 0.
-        own, columns = np.sqrt(penalty[split.apart]), roots * split.columns_apart()
+        own, columns = np.sqrt(penalty[kernel.apart]), roots * kernel.columns_apart()
         apart = np.vstack([columns, np.diag(own)[own > 0]])
-        kernel = np.pad(roots * split.matrix() * roots.T, (0, len(apart) - n_rows))
+        matrix = np.pad(roots * kernel.matrix() * roots.T, (0, len(apart) - n_rows))
         inverse, span = _pseudo_inverse_and_span(apart)
-        values, basis = _eigh_beside(kernel, span)
-        self._split, self._roots, self._basis = split, roots, basis[:n_rows]
-        self._inverse, self._of_apart = inverse[:, :n_rows], -inverse @ kernel @ basis
+        values, basis = _eigh_beside(matrix, span)
+        self._kernel, self._roots, self._basis = kernel, roots, basis[:n_rows]
+        self._inverse, self._of_apart = inverse[:, :n_rows], -inverse @ matrix @ basis
         # The residual of such a row tells that column's whole coefficient.
         self._of_apart[own > 0] = -basis[n_rows:] / own[own > 0, None]
         self._inverse[own > 0] = 0.0
@@ -231,14 +228,14 @@ class _Dual(Spectrum):
     @cached_property
     def offsets(self) -> Array:
         offsets = np.zeros((self.design.n_columns, len(self.target)))
-        offsets[self._split.apart] = self._inverse @ self.weighted_target(_ALL, _ALL).T
+        offsets[self._kernel.apart] = self._inverse @ self.weighted_target(_ALL, _ALL).T
         offsets[-1] += self._means[:, 0]
         return offsets
 
     def coef(self, coordinates: Array) -> Array:
         dual = self._basis @ (coordinates * ~self._is_null)
-        coef = self._split.coef(self._roots * dual)
-        coef[self._split.apart] = self._of_apart @ coordinates
+        coef = self._kernel.coef(self._roots * dual)
+        coef[self._kernel.apart] = self._of_apart @ coordinates
         return coef
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
@@ -337,11 +334,8 @@ class RidgePath:
         for origin, spectrum in self._spectra.items():
             if spectrum.serves(x - origin):
                 return origin, spectrum
-        rows, penalty = (
-            (self.design, self.weights, self.target),
-            self.shares * math.exp(x),
-        )
-        spectrum = factorize(*rows, penalty, rotate=True)
+        rows = self.design, self.weights, self.target
+        spectrum = factorize(*rows, self.shares * math.exp(x), rotate=True)
         if any(spectrum.reach):
             self._spectra[x] = spectrum
         return x, spectrum

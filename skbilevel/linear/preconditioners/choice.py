@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from skbilevel.linear.curvature import Curvature
-from skbilevel.linear.design import Design
 from skbilevel.linear.grams import Grams
 from skbilevel.linear.preconditioners.base import (
     FRESH_PENALTY_SLACK,
@@ -19,7 +18,12 @@ from skbilevel.linear.preconditioners.cholesky import (
     cholesky_preconditioner,
 )
 from skbilevel.linear.preconditioners.class_pairs import class_pair_preconditioner
-from skbilevel.linear.preconditioners.wide import wide_preconditioner
+from skbilevel.linear.preconditioners.wide import (
+    DiagonalPreconditioner,
+    LowRankPreconditioner,
+    WoodburyPreconditioner,
+    column_moments,
+)
 from skbilevel.optim.arrays import Array
 
 # A preconditioner keeps the curvatures of up to this many rows, for each model and for
@@ -53,32 +57,47 @@ def choose_preconditioner(
         drift = np.abs(sample - previous.sample).sum(axis=(1, 2))
         if (drift < _MAX_DRIFT * sample.sum(axis=(1, 2))).all():
             return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
-    is_redundant, side = curvature.loss.is_redundant, design.n_columns
-    preconditioner: LinearPreconditioner | None = None
-    is_large = not (design.is_narrow or design.is_short)
-    cost = _large_factor_cost(design) if is_large else None
-    is_exact = not is_large or (cost is not None and previous is not None)
-    is_tall = side <= design.n_rows if is_large else design.is_narrow
-    if not (is_exact and is_tall):
-        preconditioner = wide_preconditioner(curvature, penalty, is_exact)
-        if cost is not None and not is_exact:
-            preconditioner.is_provisional, preconditioner.cost = True, cost
-    elif is_redundant:
-        preconditioner = class_pair_preconditioner(curvature, penalty, previous)
-    if preconditioner is None:
-        build = partial(grams.by_output, block_weights(curvature))
-        preconditioner = cholesky_preconditioner(
-            build, side, penalty, is_redundant, previous
-        )
+    preconditioner = _build(curvature, grams, penalty, previous)
     preconditioner.sample = sample
     least = _MIN_FLOAT32_CURVATURE * curvature.weights[:, sampled].sum(axis=1)
     preconditioner.is_saturated = bool((sample.sum(axis=(1, 2)) < least).any())
     return preconditioner
 
 
-def _large_factor_cost(design: Design) -> float | None:
-    """Return the iterations that a large factor must save, if there is room for it."""
+def _build(
+    curvature: Curvature,
+    grams: Grams,
+    penalty: Array,
+    previous: LinearPreconditioner | None,
+) -> LinearPreconditioner:
+    """Return the best preconditioner for this shape of data."""
+    design, weighted = curvature.design, curvature.weighted
+    is_redundant = curvature.loss.is_redundant
     side = min(design.n_rows, design.n_columns)
-    if not design.is_stored or side**2 > _MAX_FACTOR_RATIO * design.size:
-        return None
-    return _LARGE_FACTOR_MARGIN * side / COLUMNS_PER_ITERATION
+    is_large = not (design.is_narrow or design.is_short)
+    has_room = design.is_stored and side**2 <= _MAX_FACTOR_RATIO * design.size
+    is_exact = not is_large or (has_room and previous is not None)
+    is_tall = design.n_columns <= design.n_rows if is_large else design.is_narrow
+    if is_exact and is_tall:
+        if is_redundant and (
+            pairs := class_pair_preconditioner(curvature, penalty, previous)
+        ):
+            return pairs
+        build = partial(grams.by_output, block_weights(curvature))
+        return cholesky_preconditioner(
+            build, design.n_columns, penalty, is_redundant, previous
+        )
+    wide: LinearPreconditioner
+    if is_exact:
+        wide = WoodburyPreconditioner(design, weighted)
+    elif len(weighted) == 1 and weighted.shape[1] > 1:
+        # With one output a pass is so cheap that the factor would not pay.
+        wide = LowRankPreconditioner(design, weighted, is_redundant)
+    else:
+        wide = DiagonalPreconditioner(design, *column_moments(design, weighted))
+    wide.factorize(penalty)
+    if has_room and not is_exact:
+        # Its cost is then the iterations that a large factor must save.
+        wide.is_provisional = True
+        wide.cost = _LARGE_FACTOR_MARGIN * side / COLUMNS_PER_ITERATION
+    return wide

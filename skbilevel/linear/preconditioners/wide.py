@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.design import Design
 from skbilevel.linear.kernel import Kernel, Woodbury
 from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_penalty
@@ -148,25 +147,3 @@ class LowRankPreconditioner(LinearPreconditioner):
 def _diagonal_share(design: Design) -> float:
     """Return how much of the Gram matrix's diagonal a diagonal preconditioner takes."""
     return _WIDE_DIAGONAL_SHARE if design.n_features > design.n_rows else 1.0
-
-
-def wide_preconditioner(
-    curvature: Curvature, penalty: Array, is_exact: bool
-) -> LinearPreconditioner:
-    """Return the best preconditioner for this shape of data."""
-    design, weighted = curvature.design, curvature.weighted
-    n_models, n_outputs, _ = weighted.shape
-    preconditioner: LinearPreconditioner
-    if is_exact:
-        preconditioner = WoodburyPreconditioner(design, weighted)
-    elif n_models == 1 and n_outputs > 1:
-        # With one output a pass is so cheap that the factor would not pay.
-        preconditioner = LowRankPreconditioner(
-            design, weighted, curvature.loss.is_redundant
-        )
-    else:
-        preconditioner = DiagonalPreconditioner(
-            design, *column_moments(design, weighted)
-        )
-    preconditioner.factorize(penalty)
-    return preconditioner

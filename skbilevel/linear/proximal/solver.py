@@ -56,15 +56,56 @@ class SparseSolution(NamedTuple):
 
 
 @dataclass
-class _Progress:
-    """What one model's last iteration did."""
+class _Model:
+    """One model of the stack, and what its last iteration did."""
 
+    number: int
+    penalties: Penalties
+    is_quadratic: bool
+    tol: float
+    calls: Counter[str]
     working_set: WorkingSet | None = None
     gain: float = np.inf
     is_hessian_good: bool = False
     #: Whether it reached the minimum on its working set, but for rounding.
     is_exact: bool = False
     is_done: bool = False
+
+    def minimize_expansion(
+        self, state: DataFitState, here: Iterate, target: Array, scale: float
+    ) -> float:
+        """Write the minimum on a working set into `target`, and return its gain."""
+        (coef, gradient), penalties = here, self.penalties
+        is_free = (coef != 0) | ~penalties.has_kink
+        is_needed = is_free | penalties.is_violated(gradient)
+        n_needed, known = np.count_nonzero(is_needed), self.working_set
+        is_whole = known is not None and is_needed[known.positions].sum() == n_needed
+        if is_whole and self.is_exact:
+            self.is_done = True
+            return 0.0
+        is_reused = is_whole and self.is_hessian_good
+        if known is None or not is_reused:
+            index = _choose_working_set(is_free, penalties, gradient)
+            self.calls["hessian"] += 1
+            known = WorkingSet(index, state.hessian_on(self.number, index))
+            is_whole = is_needed[index].sum() == n_needed
+        index, enough = known.positions, max(self.tol, EPS) ** 2 * scale
+        quadratic = Quadratic(known.hessian, penalties.take(index))
+        target[index], gain, is_minimum = quadratic.minimize(
+            Iterate(coef[index], gradient[index]),
+            _INNER_SHARE * enough,
+            0 if self.is_quadratic else _INNER_SHARE,
+        )
+        is_fast = _FAST_CONVERGENCE * gain < self.gain
+        is_stalled = _VALUE_ROUNDING * scale > gain > self.gain / 2
+        self.is_done = is_whole and is_minimum and (gain <= enough or is_stalled)
+        is_precise = known.hessian.is_direct and self.tol > _FACTORISATION_TOL
+        self.is_exact = self.is_quadratic and is_minimum and is_precise
+        self.is_hessian_good = self.is_quadratic or (
+            gain < _SMALL_STEP * scale and (is_fast or not is_reused)
+        )
+        self.working_set, self.gain = known, gain
+        return max(gain, EPS * enough)
 
 
 def solve_elastic_net(
@@ -79,10 +120,11 @@ def solve_elastic_net(
     penalties = Penalties.of(*regularizer.flattened(start.shape[2]))
     coef = start.reshape(len(start), -1)
     coef = np.where(np.isinf(penalties.limit), np.maximum(coef, 0), coef)
-    state, models = data_fit.at(coef.reshape(start.shape)), [_Progress() for _ in start]
+    state, is_quadratic = data_fit.at(coef.reshape(start.shape)), data_fit.is_quadratic
+    models = [_Model(k, penalties, is_quadratic, tol, calls) for k in range(len(start))]
     values, floor = _values(state, coef, penalties), data_fit.floor / len(start)
-    n_iter, is_moving = 0, True
-    while n_iter < max_iter and is_moving and not all(m.is_done for m in models):
+    n_iter = 0
+    while n_iter < max_iter and not all(m.is_done for m in models):
         stop_if_cancelled()
         n_iter += 1
         calls["lower_gradient"] += 1
@@ -91,11 +133,26 @@ def solve_elastic_net(
         for k, model in enumerate(models):
             if not model.is_done:
                 here, scale = Iterate(coef[k], gradient[k]), values[k] + floor
-                expansion = _Expansion(data_fit, state, k, penalties, here, calls)
-                gains[k] = expansion.minimize(model, targets[k], scale, tol)
-        if gains.any():
-            line = _Line(data_fit, state, penalties, coef, targets)
-            coef, state, values, is_moving = line.search(values, gains, floor)
+                gains[k] = model.minimize_expansion(state, here, targets[k], scale)
+        if not gains.any():
+            continue
+        # Each model's step is halved until its objective is lower.
+        step, lengths = targets - coef, np.ones((len(coef), 1))
+        image = data_fit.image(step.reshape(start.shape))
+        allowed = values * (1 + _VALUE_ROUNDING) + floor
+        for _ in range(_MAX_HALVINGS):
+            moved = coef + lengths * step
+            trial = data_fit.at(
+                moved.reshape(start.shape), state.image + lengths[..., None] * image
+            )
+            found = _values(trial, moved, penalties)
+            is_lower = found <= allowed - _ARMIJO * lengths[:, 0] * gains
+            if is_quadratic or is_lower.all():
+                break
+            lengths[~is_lower] /= 2
+        else:
+            break
+        coef, state, values = moved, trial, found
     sets = [model.working_set for model in models if model.working_set is not None]
     is_done = all(model.is_done for model in models)
     return SparseSolution(coef.reshape(start.shape), sets, n_iter, is_done)
@@ -120,54 +177,6 @@ def _values(state: DataFitState, coef: Array, penalties: Penalties) -> Array:
     return np.asarray(state.values + of_penalty)
 
 
-class _Expansion(NamedTuple):
-    """One model's objective, to second order in its data fit."""
-
-    data_fit: DataFit
-    state: DataFitState
-    number: int
-    penalties: Penalties
-    here: Iterate
-    calls: Counter[str]
-
-    def minimize(
-        self, model: _Progress, target: Array, scale: float, tol: float
-    ) -> float:
-        """Write the minimum on a working set into `target`, and return its gain."""
-        (coef, gradient), penalties = self.here, self.penalties
-        is_free = (coef != 0) | ~penalties.has_kink
-        is_needed = is_free | penalties.is_violated(gradient)
-        n_needed, known = np.count_nonzero(is_needed), model.working_set
-        is_whole = known is not None and is_needed[known.positions].sum() == n_needed
-        if is_whole and model.is_exact:
-            model.is_done = True
-            return 0.0
-        is_reused = is_whole and model.is_hessian_good
-        if known is None or not is_reused:
-            index = _choose_working_set(is_free, penalties, gradient)
-            self.calls["hessian"] += 1
-            known = WorkingSet(index, self.state.hessian_on(self.number, index))
-            is_whole = is_needed[index].sum() == n_needed
-        index, enough = known.positions, max(tol, EPS) ** 2 * scale
-        is_quadratic = self.data_fit.is_quadratic
-        quadratic = Quadratic(known.hessian, penalties.take(index))
-        target[index], gain, is_minimum = quadratic.minimize(
-            Iterate(coef[index], gradient[index]),
-            _INNER_SHARE * enough,
-            0 if is_quadratic else _INNER_SHARE,
-        )
-        is_fast = _FAST_CONVERGENCE * gain < model.gain
-        is_stalled = _VALUE_ROUNDING * scale > gain > model.gain / 2
-        model.is_done = is_whole and is_minimum and (gain <= enough or is_stalled)
-        is_precise = known.hessian.is_direct and tol > _FACTORISATION_TOL
-        model.is_exact = is_quadratic and is_minimum and is_precise
-        model.is_hessian_good = is_quadratic or (
-            gain < _SMALL_STEP * scale and (is_fast or not is_reused)
-        )
-        model.working_set, model.gain = known, gain
-        return max(gain, EPS * enough)
-
-
 def _choose_working_set(is_free: Array, penalties: Penalties, gradient: Array) -> Array:
     """Return the support, and the zeros that are pulled hardest for their penalty."""
     if len(is_free) <= _MIN_GROWTH:
@@ -183,33 +192,3 @@ def _choose_working_set(is_free: Array, penalties: Penalties, gradient: Array) -
     is_chosen[zeros] = True
     is_chosen[0] |= not is_chosen.any()  # a Hessian has at least one entry
     return np.flatnonzero(is_chosen)
-
-
-class _Line(NamedTuple):
-    """The segments from the models' coefficients to their targets."""
-
-    data_fit: DataFit
-    state: DataFitState
-    penalties: Penalties
-    coef: Array
-    targets: Array
-
-    def search(
-        self, values: Array, gains: Array, floor: float
-    ) -> tuple[Array, DataFitState, Array, bool]:
-        """Halve each model's step until it is lower; tell if all of them got there."""
-        shape = len(values), -1, self.state.n_outputs
-        step, lengths = self.targets - self.coef, np.ones((len(values), 1))
-        image = self.data_fit.image(step.reshape(shape))
-        allowed = values * (1 + _VALUE_ROUNDING) + floor
-        for _ in range(_MAX_HALVINGS):
-            coef = self.coef + lengths * step
-            state = self.data_fit.at(
-                coef.reshape(shape), self.state.image + lengths[..., None] * image
-            )
-            found = _values(state, coef, self.penalties)
-            is_lower = found <= allowed - _ARMIJO * lengths[:, 0] * gains
-            if self.data_fit.is_quadratic or is_lower.all():
-                return coef, state, found, True
-            lengths[~is_lower] /= 2
-        return self.coef, self.state, values, False

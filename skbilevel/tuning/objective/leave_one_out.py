@@ -73,10 +73,8 @@ class _Exact(RidgePart):
     def _curves(
         self, spectrum: Spectrum, multiples: Array, targets: Array | slice
     ) -> tuple[Array, Array]:
-        (errors, _, slopes), shares = (
-            leave_one_out(spectrum, multiples, targets),
-            self.scored.shares,
-        )
+        errors, _, slopes = leave_one_out(spectrum, multiples, targets)
+        shares = self.scored.shares
         return np.square(errors) @ shares / 2, (errors * slopes) @ shares
 
     def estimate(
@@ -94,17 +92,12 @@ class _Exact(RidgePart):
         coef = np.empty((self.train.design.n_columns, len(target)))
         for targets, spectrum, multiples in self.path.cover(places):
             found = leave_one_out(spectrum, multiples, targets)
-            margins[targets], slopes[targets] = (
-                target[targets] - found.errors,
-                found.slopes,
-            )
+            margins[targets] = target[targets] - found.errors
+            slopes[targets] = found.slopes
             coef[:, targets] = spectrum.fit(multiples, targets)
         in_margins = self.scored.gradient(slice(None), margins)
-        return (
-            coef,
-            margins,
-            self.in_x(-np.einsum("kn,kn->k", in_margins, slopes), len(x)),
-        )
+        in_places = -np.einsum("kn,kn->k", in_margins, slopes)
+        return coef, margins, self.in_x(in_places, len(x))
 
     def _by_group(self, x: Array) -> tuple[Array, Array, Array]:
         rows, penalty = self.train, self.penalties.penalty(x)[:, 0]
@@ -171,10 +164,8 @@ def leaving_one_out(
 ) -> DirectObjective:
     """Return the objective of a fold that has the same rows on both sides."""
     rows, loss = whole.train, training.loss
-    weights, test_weights = (
-        whole.train_weights.to_array(),
-        whole.test_weights.to_array(),
-    )
+    weights = whole.train_weights.to_array()
+    test_weights = whole.test_weights.to_array()
     side = rows.direct_side * (len(rows.target) if loss.is_redundant else 1)
     if side > MAX_DIRECT_SIDE:
         raise ValueError(

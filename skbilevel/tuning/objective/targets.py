@@ -53,10 +53,8 @@ class _TargetFold(RidgePart):
         self, spectrum: Spectrum, multiples: Array, targets: Array | slice
     ) -> tuple[Array, Array]:
         test, filters = self._on(spectrum), spectrum.shrink(multiples)
-        coordinates, moments = (
-            filters * spectrum.projections[:, targets],
-            test.moments[:, targets],
-        )
+        coordinates = filters * spectrum.projections[:, targets]
+        moments = test.moments[:, targets]
         errors = test.gram @ coordinates
         errors -= moments
         errors *= coordinates
@@ -70,10 +68,8 @@ class _TargetFold(RidgePart):
     ) -> Estimate:
         places = self.log_multiples(x)
         values, slopes = self.curves(places, np.arange(len(places)))
-        state, coef = (
-            DirectState(Report(values.sum(keepdims=True))),
-            self.path.fit(places),
-        )
+        state = DirectState(Report(values.sum(keepdims=True)))
+        coef = self.path.fit(places)
         return Estimate(
             float(values.sum()), self.in_x(slopes, len(x)), coef[None], True, state
         )
