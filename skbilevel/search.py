@@ -115,7 +115,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     n_jobs : int, optional
         How many folds to solve at once; None follows joblib's ``parallel_config``.
         Small data is solved in one task regardless. The answer does not depend on it.
-        Dask input ignores it.
+        It has no effect on Dask input.
     verbose : int, default=0
         If positive, show a progress bar with the current loss.
     max_iter : int, optional

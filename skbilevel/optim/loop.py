@@ -1,4 +1,4 @@
-"""The one outer loop."""
+"""The outer loop, which drives every backend and optimizer."""
 
 from __future__ import annotations
 

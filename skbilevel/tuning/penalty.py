@@ -33,7 +33,8 @@ class Penalty(BaseEstimator):  # type: ignore[misc]
         many. ``"auto"`` chooses it by nested cross-validation, and ties the
         penalties relative to the columns' scales where that is better. The penalties
         of terms are each held near that of the greatest marginal likelihood instead,
-        and ``"auto"`` is 3 for them, in the unit of any sample weights.
+        and ``"auto"`` is 3 for them, in the unit of any sample weights. For targets
+        it is 0, so that each gets the penalty that it would get alone.
     bounds : "auto" or (float, float), default="auto"
         The least and the greatest penalty, in the units of ``Ridge``'s ``alpha``
         (1 / C). ``"auto"`` scales them with the data.
