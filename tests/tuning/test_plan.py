@@ -29,8 +29,9 @@ BY_TARGET, LOO = {"tune": Penalty("target")}, {"cv": LeaveOneOut()}
 )
 def test_an_idle_option_is_named_and_changes_nothing(options, arguments, idle):
     arguments = {"X": X, "y": y} | arguments
+    (name,) = idle
     expected = BilevelSearchCV(Ridge(), **options).fit(**arguments)
-    with pytest.warns(UserWarning, match=f"^{[*idle][0]}.* has no effect") as caught:
+    with pytest.warns(UserWarning, match=f"^{name}.* has no effect") as caught:
         found = BilevelSearchCV(Ridge(), **options, **idle).fit(**arguments)
     assert [each.filename for each in caught] == [__file__]
     assert_array_equal(found.penalty_, expected.penalty_)
