@@ -41,7 +41,7 @@ def cholesky(
     side = matrices.shape[-1]
     is_single = matrices.dtype == np.float32
     potrf = lapack.spotrf if is_single else lapack.dpotrf
-    uppers = matrices.astype(np.float32 if is_single else np.float64, order="C")
+    uppers: Array = matrices.astype(np.float32 if is_single else np.float64, order="C")
     entries = uppers.reshape(*uppers.shape[:-2], -1)[..., :: side + 1]
     sizes = np.abs(entries)
     for _ in range(1 + n_retries):

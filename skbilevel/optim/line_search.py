@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from skbilevel.optim.arrays import norm
 from skbilevel.optim.point import Direction, NotConvexError, NotFiniteError, Point
 
 #: Below this relative error, the value is within a quarter percent of its minimum.
@@ -12,7 +13,7 @@ QUADRATIC = 0.05
 #: Enough trials to extrapolate or to backtrack over many orders of magnitude.
 MAX_TRIALS = 60
 # On a convex function the slope cannot steepen along a descent. A ratio above this one
-# proves that it does, unless the error is within this factor of where rounding rules.
+# proves that it does, unless the error or the step is within this factor of rounding.
 _STEEPER = 1.001
 _RELIABLE_SLOPES = 100
 # Each failed trial adds this to the share of the slope that may be left, for this many
@@ -53,7 +54,10 @@ class Line(NamedTuple):
         except NotFiniteError:
             return trial, -math.inf
         if left > _STEEPER and self.error > _RELIABLE_SLOPES * self.rounding:
-            raise NotConvexError
+            # A first step knows no error, and may start at the minimum.
+            scale, moved = self.start.scale, length * norm(self.ascent.vector)
+            if scale is None or moved > _RELIABLE_SLOPES * scale.resolution:
+                raise NotConvexError
         return trial, left if math.isfinite(left) else -math.inf
 
     def has_decreased(self, trial: Point, left: float) -> bool:

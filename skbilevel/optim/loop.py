@@ -106,7 +106,9 @@ def minimize(
         If given, stop when the projected hypergradient has at most this Euclidean
         norm, which depends on the units of x and of the objective. If left out, stop
         when x is at a stationary point to about eight digits, or as many as rounding
-        allows, whatever those units.
+        allows, whatever those units. If the functions work in float32, a success
+        then means that x is within 5e-3 of that point, as a share of the length of x
+        or of the way that it has come.
     callback : callable, optional
         Called after each step, as in SciPy: with a `Result` if its only parameter
         is named ``intermediate_result``, and else with x. It may raise

@@ -6,8 +6,8 @@ need have met. In float32 this can be as much as the length of x.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from itertools import cycle
+from collections.abc import Callable
+from itertools import cycle, islice
 from typing import TypeAlias
 
 import numpy as np
@@ -20,19 +20,18 @@ Probe: TypeAlias = Callable[[Array, Trial], Trial | None]
 
 # The curvature is measured along at most this many directions, at two evaluations each.
 _MAX_DIRECTIONS = 20
-# Each probe gives this many gradients, whose points differ by up to so many times the
+# This many gradients are taken, at points that differ by up to so many times the
 # rounding of x. They therefore have rounding errors of their own.
-_N_GRADIENTS = 2
+_N_GRADIENTS = 4
 _JITTER = 4
 
 
 def newton_distance(
-    trial: Trial, probes: Sequence[Probe], reach: float, precision: float
+    trial: Trial, probe: Probe, reach: float, precision: float
 ) -> float:
     """Return the longest Newton step that fresh gradients at `trial` ask for.
 
-    The gradients come from each of `probes`. The Hessian comes from the first, by
-    central differences over `reach` along conjugate directions.
+    The Hessian comes from central differences over `reach`, along conjugate directions.
     """
     x, is_free = trial.x, trial.free_gradient == trial.gradient
     if not is_free.any():
@@ -47,7 +46,7 @@ def newton_distance(
         residual = np.linalg.qr(np.column_stack([*changes, gradient]))[0][:, -1]
         step = np.zeros_like(x)
         step[is_free] = reach * residual
-        ahead, behind = (probes[0](end, trial) or trial for end in (x + step, x - step))
+        ahead, behind = (probe(end, trial) or trial for end in (x + step, x - step))
         if ahead is behind:  # neither end is in the domain
             return math.inf
         moves.append((ahead.x - behind.x)[is_free])
@@ -55,7 +54,7 @@ def newton_distance(
         starts += [ahead, behind]
     # A solve that started from `trial` would end at once, and repeat its error.
     gradients, rng = [], np.random.default_rng(0)
-    for probe, start in zip(_N_GRADIENTS * list(probes), cycle(starts)):
+    for start in islice(cycle(starts), _N_GRADIENTS):
         jitter = _JITTER * precision * rng.uniform(-1, 1, x.shape)
         if (fresh := probe(x + is_free * jitter * x, start)) is None:
             return math.inf

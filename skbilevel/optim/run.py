@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from skbilevel.optim.arrays import EPS, Array, norm
+from skbilevel.optim.backends.aid import AID
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.box import Box
 from skbilevel.optim.point import NotConvexError, NotFiniteError
@@ -182,7 +183,7 @@ class Run:
         """Tell whether an exact hypergradient agrees that `trial` is stationary."""
         if not self.backend.may_be_biased:
             return True
-        exact, found = self._by_pilot(trial)
+        exact, found = self._by(self.backend.pilot(), trial)
         if self.is_scale_free:
             return self.stationarity.with_probe(exact._aside).is_near(found)
         slack = _TOL_SLACK**0.5 if self.problem.has_known_units else 1
@@ -191,17 +192,16 @@ class Run:
 
     def survives_rounding(self, trial: Trial) -> bool:
         """Tell whether a success holds in spite of functions that work in float32."""
-        if self.problem.epsilon <= EPS or self.stationarity.is_on_tail(trial):
+        if self.problem.epsilon <= EPS:
             return True
-        exact, found = self._by_pilot(trial)
+        # F2BA cannot see its own bias, which in float32 is far greater than AID's.
+        exact, found = self._by(AID(), trial)
         if not self.is_scale_free:
             if self.slope_at(found) <= _CONFIRMATION * self.tol:
                 return True
             if self.slope_at(found) > _CONFIRMATION * _TOL_SLACK * self.tol:
                 return False
-        biased = copy(exact)
-        biased.backend = exact.backend.with_triple_bias()
-        return self.stationarity.survives_rounding(found, [exact._aside, biased._aside])
+        return self.stationarity.with_probe(exact._aside).survives_rounding(found)
 
     def is_stationary(self, trial: Trial) -> bool:
         """Tell whether an optimizer may stop here."""
@@ -226,10 +226,10 @@ class Run:
         excess = float(np.abs(step).max()) / self.problem.max_step
         return step / excess if excess > 1 else step
 
-    def _by_pilot(self, trial: Trial) -> tuple[Run, Trial]:
-        """Return a run with an exact backend, and its own evaluation at `trial`."""
+    def _by(self, backend: Backend, trial: Trial) -> tuple[Run, Trial]:
+        """Return a run with another backend, and its own evaluation at `trial`."""
         exact = copy(self)
-        exact.backend, exact.is_out_of_steps = self.backend.pilot(), False
+        exact.backend, exact.is_out_of_steps = backend, False
         starts = [(part.y, None) for part in trial.estimates]
         return exact, exact._evaluate(trial.x, starts, self.accuracy)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
 from typing import NamedTuple
 
@@ -39,9 +39,8 @@ _UNSETTLED = 0.1
 # Where the infimum is approached but not attained, the value must have stopped falling
 # for this many steps.
 _TAIL_STEPS = 10
-# In float32, the distance that was measured is multiplied by this. It covers a few
-# samples understating the rounding, and the bias: if gradients with the biases b and 3b
-# give the distances d1 and d3, the true one is (3 d1 - d3) / 2.
+# In float32, the distance that was measured is multiplied by this, since a few samples
+# understate the rounding.
 _MARGIN = 2
 # Its curvatures are taken over this many times the distance that is allowed. Rounding
 # could pass for curvature over less, and the bend of a narrow valley over more.
@@ -133,8 +132,8 @@ class Stationarity:
         curvature = self._curvature(trial, trial.free_gradient, reach)
         return self._is_within(trial, self._attainable(trial, curvature))
 
-    def survives_rounding(self, trial: Trial, probes: Sequence[Probe]) -> bool:
-        """Tell whether x is near by the gradients of `probes`, in every direction."""
+    def survives_rounding(self, trial: Trial) -> bool:
+        """Tell whether x is near by fresh gradients, in every direction."""
         precision = self._precision()
         curvature = min(self._curvatures, default=0.0)
         allowed = self._attainable(trial, curvature)
@@ -142,7 +141,7 @@ class Stationarity:
         # The probes begin short, to stay where the objective is quadratic.
         while allowed:
             reach = _REACH * allowed
-            distance = _MARGIN * newton_distance(trial, probes, reach, precision)
+            distance = _MARGIN * newton_distance(trial, self._probe, reach, precision)
             if distance <= allowed or allowed >= limit:
                 return distance <= allowed
             allowed = min(_MARGIN * distance, limit)

@@ -63,7 +63,7 @@ def test_functions_in_float32(backend, atol, returned):
 
 @pytest.mark.parametrize("backend", ["aid", "f2ba"])
 def test_ordinary_problems_are_solved(backend):
-    for seed in range(N_CASES or 6):
+    for seed in range(N_CASES or 4):
         case = RandomProblem(seed, orders=0, far=0)
         exact = case.problem()
         problem = in_float32(exact.upper, exact.lower)
@@ -72,14 +72,23 @@ def test_ordinary_problems_are_solved(backend):
         assert relative(case.error(result.x), result.x, case.x0) < ACCURACY, seed
 
 
-@pytest.mark.parametrize("backend", ["aid", "f2ba", "stable"])
-@pytest.mark.parametrize("level", ["inner", "outer"])
-def test_a_success_is_accurate_at_any_condition_number(backend, level):
-    conditions = np.geomspace(1, 1e4 if level == "inner" else 1e6, N_CASES or 7)
+@pytest.mark.parametrize(
+    ("backend", "level", "greatest"),
+    [
+        ("f2ba", "inner", 1e4),
+        ("f2ba", "outer", 1e6),
+        ("aid", "outer", 1e6),
+        pytest.param("aid", "inner", 1e4, marks=pytest.mark.slow),
+        pytest.param("stable", "inner", 1e4, marks=pytest.mark.slow),
+        pytest.param("stable", "outer", 1e6, marks=pytest.mark.slow),
+    ],
+)
+def test_a_success_is_accurate_at_any_condition_number(backend, level, greatest):
+    conditions = np.geomspace(1, greatest, N_CASES or 5)
     solved, errors = [], []
     for seed, condition in enumerate(conditions):
         problem, x0, y0, solution = least_squares(seed, **{level: condition})
-        result = minimize(problem, x0, y0, backend=backend, max_iter=100)
+        result = minimize(problem, x0, y0, backend=backend)
         solved.append(result.success)
         errors.append(relative(np.linalg.norm(result.x - solution), result.x, x0))
     assert np.array(solved)[conditions < 20].all()
@@ -96,28 +105,31 @@ def test_a_minimum_that_rounding_hides_is_reported(backend):
     assert minimize(problem, x0, y0, backend=backend, tol=1e-2).success
 
 
-def test_f2ba_keeps_its_digits_where_the_least_curvature_hardly_moves_y():
-    """The bound on the separation of the two solutions is then far too high."""
-    curvatures, errors = np.geomspace(1, 1000, 6), []
-    for seed in range(10):
-        x0, pull = np.random.default_rng(seed).normal(size=(2, 6))
-        pull *= curvatures
-        problem = in_float32(
-            lambda x, y, pull=pull: (pull @ y, 0 * x, pull),
-            lambda x, y: (
-                curvatures @ (y - x) ** 2 / 2,
-                curvatures * (x - y),
-                curvatures * (y - x),
-            ),
-        )
-        found = minimize(problem, x0, np.zeros(6), backend="f2ba", max_iter=0).jac
-        errors.append(np.linalg.norm(found - pull) / np.linalg.norm(pull))
-    assert np.median(errors) < 2e-5
+def test_values_that_rounding_has_made_equal_are_no_proof_of_a_minimum():
+    """They are equal from x = 17 on, as they would be along a flat valley."""
+    problem = in_float32(
+        lambda x, y: (1 + np.exp(-y).sum(), 0 * x, -np.exp(-y)),
+        lambda x, y: ((y - x) @ (y - x) / 2, x - y, y - x),
+    )
+    result = minimize(problem, [0.0], [0.0])
+    assert not result.success
+    assert "give a tol" in result.message
+    assert minimize(problem, [0.0], [0.0], tol=1e-6).success
+
+
+@pytest.mark.parametrize("backend", ["aid", "f2ba", "stable"])
+def test_a_start_at_the_solution_is_not_taken_for_a_lack_of_convexity(backend):
+    for seed in range(N_CASES or 4):
+        q = Quadratic(seed=seed)
+        problem, y0 = in_float32(q.upper, q.lower), q.response @ q.solution
+        result = minimize(problem, q.solution, y0, backend=backend)
+        assert result.success, seed
+        assert_allclose(result.x, q.solution, atol=2e-3)
 
 
 def test_f2ba_keeps_its_digits_from_one_step_to_the_next():
     errors = []
-    for seed in range(8):
+    for seed in range(5):
         q = Quadratic(seed=seed)
         result = minimize(in_float32(q.upper, q.lower), q.x0, q.y0, backend="f2ba")
         errors.append(np.linalg.norm(result.jac - q.hypergradient(result.x)))

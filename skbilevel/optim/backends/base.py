@@ -52,10 +52,6 @@ class Backend(Settings, ABC):
     def pilot(self) -> Backend:
         """Return a backend that solves exactly, with no more than this one needs."""
 
-    def with_triple_bias(self) -> Backend:
-        """Return this pilot with three times any bias that it accepts in float32."""
-        return self
-
     def check(self, part: Part, x: Array, y: Array) -> None:
         """Refuse a problem that this backend cannot take."""
 

@@ -44,8 +44,6 @@ _DIFFERENCE_STEP = 1e-4
 _DIFFERENCE_FACTOR = 30
 # The last shift is no start if it is this many times longer than the next will be.
 _STALE_SHIFT = 100
-# In float32, a solve is repeated if it moved y by under this share of what was meant.
-_SHORT_SEPARATION = 0.5
 
 
 class _State(NamedTuple):
@@ -91,9 +89,6 @@ class F2BA(Backend):
     inner: AGD = field(default_factory=AGD)
     penalized: AGD | None = None
 
-    # A factor on the separation of a central difference, whose bias is its square.
-    _widening = 1.0
-
     def __post_init__(self) -> None:
         check_number("multiplier", self.multiplier)
         check_solver("inner", self.inner)
@@ -107,9 +102,6 @@ class F2BA(Backend):
 
     def pilot(self) -> Backend:
         return F2BA()
-
-    def with_triple_bias(self) -> Backend:
-        return _WideF2BA()
 
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, state: _State | None
@@ -174,7 +166,6 @@ class F2BA(Backend):
         multiplier, is_central = self.multiplier, False
         if multiplier is None:
             multiplier, is_central = _multiplier(inner, displacement, curvature)
-            multiplier /= self._widening
         tol = max(oracle.accuracy.adjoint * displacement / multiplier, _LEAST_TOLERANCE)
         pulling = _Linearized(upper, upper.y) if is_central else upper
         reach = _STALE_SHIFT * displacement * lower.length
@@ -186,27 +177,14 @@ class F2BA(Backend):
             solver = self.penalized or self.inner
             return _solve_penalized(solver, start, inner.geometry, tol)
 
+        # In float32 the last shift is often so close that rounding would end the solve
+        # at once, and the hypergradient would keep the error that it had there.
+        is_cold = is_central and oracle.part.epsilon > EPS
+        second = solve(multiplier, np.zeros_like(y) if is_cold else state.shift)
         mirrored = None
-        if is_central and oracle.part.epsilon > EPS:
-            # In float32 the last shift is often so close that rounding ends the solve
-            # at once, and the hypergradient would keep the error that it had there.
-            second = solve(multiplier, np.zeros_like(y))
-            # `displacement` is a bound, from the least curvature. Solutions that are
-            # closer than was meant have more rounding error than they save in bias.
-            shift = multiplier * (second.point.y - lower.y)
-            share = norm(shift) / (displacement * lower.length)
-            if 0 < share < _SHORT_SEPARATION:
-                multiplier *= share
-                second = solve(multiplier, shift)
-        else:
-            second = solve(multiplier, state.shift)
         if is_central:
             mirrored = solve(-multiplier, multiplier * (second.point.y - lower.y))
         return _Pair(inner, second, upper, multiplier, mirrored)
-
-
-class _WideF2BA(F2BA):
-    _widening = math.sqrt(3)
 
 
 def _solve_penalized(
