@@ -20,24 +20,28 @@ N_CASES = int(os.environ.get("N_UNIT_CASES", "0"))
 
 
 @pytest.mark.parametrize(
-    ("backend", "n_cases", "least_share"),
+    ("backend", "seeds", "least_share"),
     [
-        ("aid", 40, 0.95),
-        ("f2ba", 40, 0.95),
-        ("stable", 12, 0.8),
-        ("itd", 5, 0.8),
-        ("stocbio", 5, 0.8),
+        ("aid", range(40), 0.95),
+        ("f2ba", range(20), 0.95),
+        ("stable", range(12), 0.8),
+        ("itd", range(2, 4), 0.8),
+        ("stocbio", range(2, 4), 0.8),
+        pytest.param("f2ba", range(20, 40), 0.95, marks=pytest.mark.slow),
+        pytest.param("itd", range(5), 0.8, marks=pytest.mark.slow),
+        pytest.param("stocbio", range(5), 0.8, marks=pytest.mark.slow),
     ],
 )
-def test_random_problems_in_random_units(backend, n_cases, least_share):
-    solved = []
-    for seed in range(N_CASES or n_cases):
+def test_random_problems_in_random_units(backend, seeds, least_share):
+    seeds, errors = range(N_CASES) or seeds, {}
+    for seed in seeds:
         case = RandomProblem(seed)
         result = minimize(case.problem(), case.x0, case.y0, backend=backend)
-        assert not result.success or case.error(result.x) < 1e-3, seed
-        solved.append(result.success)
-    print(f"\n{backend} solved {sum(solved)} of {len(solved)}")
-    assert np.mean(solved) >= least_share
+        if result.success:
+            errors[seed] = case.error(result.x)
+    print(f"\n{backend} solved {len(errors)} of {len(seeds)}")
+    assert len(errors) >= least_share * len(seeds)
+    assert [seed for seed, error in errors.items() if not error < 1e-3] == []
 
 
 def through_identity(upper):
@@ -89,17 +93,31 @@ def test_a_given_tol_bounds_the_gradient_in_the_problems_own_units():
     assert minimize(problem, [0.0], [0.0]).x == pytest.approx([1.0])
 
 
-def test_a_variable_in_far_larger_units_is_not_overlooked():
-    units = np.array([1e-6, 1e6])
+def in_unequal_units(ratio):
+    """Return a problem whose solution is its two units, and those units."""
+    units = np.array([ratio**-0.5, ratio**0.5])
 
     def upper(x, y):
         z = x / units - 1
         return z @ z / 2 + y @ y, z / units, 2 * y
 
-    problem = BilevelProblem(upper, lambda x, y: (y @ y, 0 * x, 2 * y))
-    for optimizer in ("lbfgs", "gd"):
-        result = minimize(problem, [0.0, 0.0], [0.0], optimizer=optimizer, max_iter=100)
-        assert not result.success or np.allclose(result.x / units, 1)
+    return BilevelProblem(upper, lambda x, y: (y @ y, 0 * x, 2 * y)), units
+
+
+@pytest.mark.parametrize(("optimizer", "ratio"), [("lbfgs", 1e6), ("gd", 3)])
+def test_a_variable_in_larger_units_is_found(optimizer, ratio):
+    problem, units = in_unequal_units(ratio)
+    result = minimize(problem, [0.0, 0.0], [0.0], optimizer=optimizer)
+    assert result.success
+    assert_allclose(result.x, units, rtol=1e-5)
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "gd"])
+def test_a_variable_in_units_that_are_out_of_reach_is_not_overlooked(optimizer):
+    problem, units = in_unequal_units(1e12)
+    result = minimize(problem, [0.0, 0.0], [0.0], optimizer=optimizer, max_iter=100)
+    assert_allclose(result.x / units, [1, 0], atol=1e-2)
+    assert not result.success
 
 
 @pytest.mark.parametrize("backend", ["aid", "f2ba", "stable"])
