@@ -80,6 +80,7 @@ class TestOnACluster:
         )
         assert_allclose(search.best_estimator_.coef_, expected.coef_)
         assert_allclose(search.score(*rows), expected.score(*local))
+        search = BilevelSearchCV(Ridge(), PINNED)
         search.fit(*local[:2], X_val=table[["a", "b"]], y_val=table.y)
         in_memory = search.best_score_
         search.fit(*rows[:2], X_val=rows[0], y_val=rows[1])

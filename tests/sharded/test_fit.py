@@ -114,7 +114,8 @@ def test_learned_weights(kind, tune, is_trusted):
     params = {"X_val": X[120:], "y_val": y[120:]} if is_trusted else {}
     if tune.by == "source":
         params["sources"] = np.arange(120) // 30
-    search = BilevelSearchCV(estimator, tune, backend="f2ba", cv=3, tol=1e-6)
+    cv = {} if is_trusted else {"cv": 3}
+    search = BilevelSearchCV(estimator, tune, backend="f2ba", tol=1e-6, **cv)
     sharded, local = fit_both(search, X[:120], y[:120], 2, **params)
     assert_allclose(sharded.sample_weight_, local.sample_weight_, atol=5e-3)
     assert_allclose(output(sharded, X), output(local, X), atol=5e-3)
@@ -130,7 +131,8 @@ def test_wrong_labels_are_reported_as_in_memory(is_trusted, rng):
     is_wrong = np.arange(180) % 6 == 0
     y = names[(codes[:180] + is_wrong * rng.integers(1, 3, 180)) % 3]
     params = {"X_val": X[180:], "y_val": truth[180:]} if is_trusted else {}
-    search = BilevelSearchCV(LogisticRegression(), "sample_weight", cv=3)
+    cv = {} if is_trusted else {"cv": 3}
+    search = BilevelSearchCV(LogisticRegression(), "sample_weight", **cv)
     sharded, local = fit_both(search, X[:180], y, (70, 0, 110), **params)
     assert_array_equal(sharded.label_issues_, local.label_issues_)
     assert_array_equal(sharded.suggested_labels_, local.suggested_labels_)
@@ -147,7 +149,8 @@ def test_gross_errors_of_a_regression_are_found(is_trusted):
     estimator, X, y = make("ridge", n=180)
     is_wrong = np.arange(120) % 12 == 0
     params = {"X_val": X[120:], "y_val": y[120:]} if is_trusted else {}
-    search = BilevelSearchCV(estimator, "sample_weight", cv=3, tol=1e-6)
+    cv = {} if is_trusted else {"cv": 3}
+    search = BilevelSearchCV(estimator, "sample_weight", tol=1e-6, **cv)
     sharded, local = fit_both(search, X[:120], y[:120] + 100 * is_wrong, 2, **params)
     assert_array_equal(sharded.sample_weight_ < 0.01, is_wrong)
     assert_allclose(sharded.sample_weight_, local.sample_weight_, atol=5e-3)
