@@ -35,6 +35,7 @@ try:
 except ImportError:  # it does not support the newest scikit-learn yet
     SamplingPipeline = None
 
+N_CASES = int(os.environ.get("N_GRID_CASES", 150))
 N_ROWS, N_COLUMNS, PENALTY = 60, 4, 3.0
 VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
 NEWTON = {"solver": "newton-cholesky", "tol": 1e-11}
@@ -350,7 +351,13 @@ def draw_valid_case(seed, is_routing):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("N_GRID_CASES", 150))))
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(seed, marks=() if seed < N_CASES / 2 else pytest.mark.slow)
+        for seed in range(N_CASES)
+    ],
+)
 def test_split_scores_and_predictions_are_those_of_a_grid_search(seed):
     is_routing, tune = bool(seed % 2), Penalty(bounds=(PENALTY, PENALTY))
     with sklearn.config_context(enable_metadata_routing=is_routing):

@@ -33,6 +33,7 @@ def test_newsgroups_reports_the_test_loss_of_sklearns_model(script):
     assert curves["F2BA"][2] == pytest.approx(curves["AID"][2], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_four_agents_end_where_the_run_in_memory_does(script):
     _, X, y = make("multinomial", n=240)
     with start_cluster(1) as cluster, Client(cluster):

@@ -27,8 +27,15 @@ METHODS = [
     for backend, optimizer in product(BACKENDS, OPTIMIZERS)
     if optimizer != "lbfgs" or backend not in {"stable", "stocbio"}
 ]
+# Each backend and each optimizer is also in a pair that takes far fewer evaluations.
+SLOW = set(product(["itd", "stocbio"], ["accelerated", "adam"]))
 every_method = pytest.mark.parametrize(
-    "method", METHODS, ids=lambda m: "-".join(m.values())
+    "method",
+    [
+        pytest.param(m, marks=pytest.mark.slow if tuple(m.values()) in SLOW else ())
+        for m in METHODS
+    ],
+    ids=lambda m: "-".join(m.values()),
 )
 q = Quadratic()
 
@@ -138,7 +145,9 @@ def test_mini_batches_converge_repeatably(backend):
     assert first.history["fun"] == again.history["fun"] != other.history["fun"]
 
 
-@pytest.mark.parametrize("kind", [STABLE, StocBiO])
+@pytest.mark.parametrize(
+    "kind", [STABLE, pytest.param(StocBiO, marks=pytest.mark.slow)]
+)
 def test_a_fixed_batch_gets_close_and_claims_no_success(kind):
     problem, solution = rows_problem()
     options = {"backend": kind(batch_size=500), "max_iter": 150, "random_state": 0}

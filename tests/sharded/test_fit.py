@@ -31,7 +31,7 @@ from skbilevel import (
     Penalty,
     SampleWeight,
 )
-from tests.samples import KINDS, make, output, reference_fit, reference_losses
+from tests.samples import make, output, reference_fit, reference_losses
 from tests.sharded.chunks import assert_same, chunked, fit_both
 
 pytestmark = pytest.mark.usefixtures("client")
@@ -40,9 +40,14 @@ pytestmark = pytest.mark.usefixtures("client")
 @pytest.mark.parametrize(
     ("kind", "backend", "n_shards"),
     [
-        *((kind, "f2ba", n) for kind, n in zip(KINDS, (1, 2, 4, 2), strict=True)),
-        *(("binary", "aid", n) for n in (1, 2, 4)),
+        ("ridge", "f2ba", 1),
+        ("targets", "f2ba", 2),
+        ("multinomial", "f2ba", 2),
+        ("binary", "aid", 2),
         ("ridge", "itd", 11),
+        pytest.param("binary", "f2ba", 4, marks=pytest.mark.slow),
+        pytest.param("binary", "aid", 1, marks=pytest.mark.slow),
+        pytest.param("binary", "aid", 4, marks=pytest.mark.slow),
     ],
 )
 def test_equals_the_search_in_memory_and_sklearns_own_fit(kind, backend, n_shards):
@@ -83,17 +88,23 @@ def test_every_kind_of_penalty(kind, tune):
     assert sharded.shrinkage_ == pytest.approx(local.shrinkage_, rel=1e-2)
 
 
-def test_other_models_and_scorers(rng):
+def test_class_weights_and_a_scorer(rng):
     _, X, y = make("binary")
     search = BilevelSearchCV(
         RidgeClassifier(class_weight="balanced"), scoring="accuracy"
     )
     assert_same(*fit_both(search, X, y, sample_weight=rng.uniform(1, 3, 120)), X)
+
+
+@pytest.mark.slow
+def test_counts_and_a_scorer(rng):
+    _, X, _ = make("binary")
     counts = rng.poisson(np.exp(0.4 * X[:, 0]))
     search = BilevelSearchCV(PoissonRegressor(), scoring="neg_mean_squared_error", cv=2)
     assert_same(*fit_both(search, X, counts), X)
 
 
+@pytest.mark.slow
 def test_more_columns_than_a_gram_matrix_allows():
     estimator, X, y = make("binary")
     X = sparse.hstack([X, 0.1 * sparse.random(120, 2100, 0.01, random_state=0)], "csr")
@@ -104,7 +115,9 @@ def test_more_columns_than_a_gram_matrix_allows():
     ("kind", "tune", "is_trusted"),
     [
         ("binary", SampleWeight(), False),
-        ("ridge", SampleWeight(include_trusted=True), True),
+        pytest.param(
+            "ridge", SampleWeight(include_trusted=True), True, marks=pytest.mark.slow
+        ),
         pytest.param("binary", SampleWeight("source"), True, marks=pytest.mark.slow),
     ],
 )
