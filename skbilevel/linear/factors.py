@@ -20,6 +20,14 @@ _JITTER_IN_EPS = 40
 _N_RETRIES = 10
 
 
+def upper_factors(matrices: Array, diagonal: Array | float, jitter: float) -> Array:
+    """Factorise matrices that are semidefinite but for rounding, plus `diagonal`."""
+    uppers = cholesky(matrices, diagonal, jitter=jitter, n_retries=_N_RETRIES, floor=0)
+    if uppers is None:
+        raise ValueError("X or sample_weight is too large to square; rescale it.")
+    return uppers
+
+
 class Factors:
     """Solves with each of `matrices` plus `diagonal`, in the matrices' precision.
 
@@ -41,11 +49,7 @@ class Factors:
         if np.count_nonzero(is_empty := totals <= 0):  # any pivot will do for these
             diagonal, totals[is_empty] = np.where(is_empty, 1 - own, diagonal), 1.0
         jitter = jitter or _JITTER_IN_EPS * float(np.finfo(matrices.dtype).eps)
-        uppers = cholesky(
-            matrices, diagonal, jitter=jitter, n_retries=_N_RETRIES, floor=0.0
-        )
-        if uppers is None:
-            raise ValueError("X or sample_weight is too large to square; rescale it.")
+        uppers = upper_factors(matrices, diagonal, jitter)
         self._uppers, self._totals = uppers, totals
         self._roots = uppers.diagonal(0, -2, -1).copy()
         if invert is None:
@@ -98,8 +102,6 @@ class Factors:
         if self._is_inverted:
             columns = np.ascontiguousarray(columns, uppers.dtype)
             return np.asarray(uppers @ (uppers.swapaxes(-1, -2) @ columns))
-        if columns.ndim == 1 and uppers.dtype == np.float64:
-            return np.asarray(lapack.dpotrs(uppers.T, columns, lower=1)[0])
         solved = np.array(columns, uppers.dtype, order="C")
         trsv, trsm = blas.get_blas_funcs(("trsv", "trsm"), (uppers,))
         blocks = solved.reshape(uppers.size // side**2, side, -1)

@@ -90,7 +90,9 @@ class Woodbury:
         matrix: Array | None = None,
     ) -> None:
         self._kernel, self._roots = kernel, roots
-        inner = roots.swapaxes(1, 2) @ roots
+        # With a single root, broadcasting is twice as fast as BLAS.
+        product = np.multiply if roots.shape[1] == 1 else np.matmul
+        inner = product(roots.swapaxes(1, 2), roots)
         inner *= kernel.matrix() if matrix is None else matrix
         self._factors = Factors(inner, 1.0)
         if len(kernel.apart):
