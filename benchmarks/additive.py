@@ -18,13 +18,10 @@ from sklearn.pipeline import make_pipeline
 
 from skbilevel import AdditiveFeatures, BilevelSearchCV
 
-#: The tables on which the method was developed, and those that were kept aside.
-DEVELOPMENT = (
+TABLES = (
     "Wage", "Auto", "Hitters", "concrete", "pima", "australian", "attrition",
     "credit_data", "DoctorVisits", "Auto+noise", "pima+noise", "Sacramento", "phoneme",
     "mlc_churn", "CPS1988", "ames",
-)  # fmt: skip
-KEPT_ASIDE = (
     "Carseats", "College", "hotel_rates", "diamonds", "NMES1988", "HMDA", "wa_churn",
     "lending_club", "magic", "spambase", "Carseats+noise", "HMDA+noise",
 )  # fmt: skip
@@ -55,7 +52,7 @@ def measure(contender: Any, frame: frames.Frame, seeds: int) -> tuple[float, flo
 
 
 if __name__ == "__main__":
-    arguments = parse(__doc__, DEVELOPMENT + KEPT_ASIDE, seeds=5, pygam=1)
+    arguments = parse(__doc__, TABLES, seeds=5, pygam=1)
     others = [peers.bam] if rscript.has_package("mgcv") else []
     others += [peers.linear, peers.boosting, *[peers.pygam] * arguments.pygam]
     titles = [f"{m} {peer.__name__}" for m in ("loss /", "time /") for peer in others]

@@ -21,12 +21,11 @@ from tables import Table
 
 from skbilevel import BilevelSearchCV
 
-#: The tables on which the method was developed, and those that were kept aside.
-DEVELOPMENT = (
+TABLES = (
     "diabetes", "Hitters", "meats", "ames", "ames_200", "australian", "breast_cancer",
     "cells", "attrition", "spambase", "Caravan", "fashion_300", "splice",
+    "concrete", "Wage", "pima", "lending_club", "splice_300", "vowel",
 )  # fmt: skip
-KEPT_ASIDE = ("concrete", "Wage", "pima", "lending_club", "splice_300", "vowel")
 RATIOS = (0.1, 0.5, 1.0)
 # skglm has no path of its own for classifiers, so it gets this many penalties.
 N_PENALTIES = 20
@@ -127,7 +126,7 @@ def compile_skglm() -> None:
 
 
 if __name__ == "__main__":
-    arguments = parse(__doc__, DEVELOPMENT + KEPT_ASIDE, limit=20)
+    arguments = parse(__doc__, TABLES, limit=20)
     others = [sklearn, skglm_paths] if arguments.limit else []
     peers = [glmnet] if rscript.has_package("glmnet") else []
     names = [peer.__name__.partition("_")[0] for peer in peers + others]

@@ -20,12 +20,9 @@ from sklearn.model_selection import train_test_split
 
 from skbilevel import BilevelSearchCV
 
-#: The tables on which the method was developed, and those that were kept aside.
-DEVELOPMENT = (
+TABLES = (
     "digits", "spambase", "splice", "cells", "attrition", "Caravan", "news_mixed",
     "iris_01", "cancer_raw", "vowel", "led7digit", "pima", "marketing",
-)  # fmt: skip
-KEPT_ASIDE = (
     "australian", "optdigits", "phoneme", "magic", "segment", "satimage", "letter",
     "lending_club", "news_science", "wine_raw",
 )  # fmt: skip
@@ -112,7 +109,7 @@ CLEANERS = {
 }
 
 if __name__ == "__main__":
-    arguments = parse(__doc__, DEVELOPMENT + KEPT_ASIDE, seeds=4)
+    arguments = parse(__doc__, TABLES, seeds=4)
     titles = [f"acc {name}" for name in CLEANERS]
     titles += [f"loss {name}" for name in list(CLEANERS)[1:]]
     titles += [

@@ -132,7 +132,6 @@ def grouped(table: Table) -> Callable[..., BilevelSearchCV]:
 
 
 TABLES = ("australian", "spambase", "cells", "Caravan", "attrition")
-# In each of these two, the last line was kept aside while the solver was developed.
 BINARY = (
     *(*TABLES, "breast_cancer", "pima", "magic", "fashion_0v6"),
     *("chess", "german", "ring", "mushroom", "sonar", "phoneme"),
