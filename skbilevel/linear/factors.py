@@ -11,8 +11,6 @@ from skbilevel.optim.factor import cholesky
 # Below this side the factors are inverted, so that one call applies them all. Above
 # it, inverting would cost more than the calls that it saves.
 _INVERTED = 80
-# Those of at least this many matrices are inverted up to a longer side.
-_MANY, _INVERTED_IF_MANY = 8, 160
 # Collinear columns under a tiny penalty are singular to rounding. The first jitter is
 # this multiple of the machine precision.
 _JITTER_IN_EPS = 40
@@ -31,8 +29,8 @@ def upper_factors(matrices: Array, diagonal: Array | float, jitter: float) -> Ar
 class Factors:
     """Solves with each of `matrices` plus `diagonal`, in the matrices' precision.
 
-    They must be positive semidefinite but for rounding. By default their number and
-    side decide whether to `invert` the factors, which makes later solves quicker.
+    They must be positive semidefinite but for rounding. By default their side decides
+    whether to `invert` the factors, which makes later solves quicker.
     """
 
     def __init__(
@@ -52,11 +50,8 @@ class Factors:
         uppers = upper_factors(matrices, diagonal, jitter)
         self._uppers, self._totals = uppers, totals
         self._roots = uppers.diagonal(0, -2, -1).copy()
-        if invert is None:
-            is_many = totals.size >= _MANY * side
-            invert = side < (_INVERTED_IF_MANY if is_many else _INVERTED)
-        self._is_inverted = invert
-        if invert:
+        self._is_inverted = side < _INVERTED if invert is None else invert
+        if self._is_inverted:
             trtri = lapack.get_lapack_funcs("trtri", (uppers,))
             for upper in uppers.reshape(-1, side, side):
                 trtri(upper.T, lower=True, overwrite_c=True)
