@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,9 @@ from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 from skbilevel import BilevelSearchCV
+
+#: A label, a table, the number of cores and the number of folds.
+Case = tuple[str, tables.Table, int, int]
 
 
 def scattered(n_rows: int) -> tables.Table:
@@ -31,18 +35,39 @@ def measure(table: tables.Table, repeats: int, **options: int) -> tuple[float, f
     return timed(fit, repeats, 12)[0], peak_memory(fit) / size
 
 
+def growing(make: Callable[[int], tables.Table]) -> list[Case]:
+    """Return the cases of more folds, more rows and a second core."""
+    small, large = make(50_000), make(500_000)
+    return [
+        ("50,000", small, 1, 5),
+        ("50,000, 20 folds", small, 1, 20),
+        ("500,000", large, 1, 5),
+        ("500,000, 2 cores", large, 2, 5),
+    ]
+
+
+def small_x() -> list[Case]:
+    """Return the cases in which X is small beside what the folds hold."""
+    narrow, dense = (tables.made_up(50_000, n, True) for n in (20, 100))
+    return [
+        ("20 columns, 50 folds", narrow, 1, 50),
+        ("sparse, 50 folds", scattered(50_000), 1, 50),
+        ("20 columns, 2 cores", narrow, 2, 20),
+        ("float32, 2 cores", dense._replace(X=dense.X.astype(np.float32)), 2, 20),
+    ]
+
+
+JOBS: dict[str, Callable[[], list[Case]]] = {
+    "dense": partial(growing, lambda n: tables.made_up(n, 100, True)),
+    "sparse": partial(growing, scattered),
+    "small": small_x,
+}
+
 if __name__ == "__main__":
-    arguments = parse(__doc__, ("dense", "sparse"), repeats=3)
-    makers = {"dense": lambda n: tables.made_up(n, 100, True), "sparse": scattered}
+    arguments = parse(__doc__, list(JOBS), repeats=3)
     print_row("", "seconds", "memory / X")
     for kind in arguments.tables:
-        small, large = makers[kind](50_000), makers[kind](500_000)
-        for label, table, threads, cv in [
-            ("50,000", small, 1, 5),
-            ("50,000, 20 folds", small, 1, 20),
-            ("500,000", large, 1, 5),
-            ("500,000, 2 cores", large, 2, 5),
-        ]:
+        for label, table, threads, cv in JOBS[kind]():
             with threadpool_limits(threads):
                 seconds, memory = measure(
                     table, arguments.repeats, cv=cv, n_jobs=threads

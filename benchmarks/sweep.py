@@ -1,4 +1,4 @@
-"""Look for jumps in time and memory as one size of a made-up problem grows.
+"""Look for jumps in time and memory as one size of a problem grows.
 
 Name the sweeps to run, or none for all. The exponent is that of the time between two
 neighbouring sizes: 1 where it is linear in the size, and 2 or 3 where a Gram matrix or
@@ -9,12 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from harness import parse, peak_memory, print_row, timed
 from sklearn.linear_model import LogisticRegression, Ridge
-from tables import made_up
+from sklearn.model_selection import ShuffleSplit
+from tables import fashion, made_up
 
 from skbilevel import BilevelSearchCV, Penalty
 
@@ -41,6 +43,18 @@ def search(
     return partial(fit, X, y if targets else y.argmax(axis=1))
 
 
+def on_images(
+    folder: Path | None, rows: int = 3000, columns: int = 3000, classes: int = 2
+) -> Callable[[], Any]:
+    """Return a fit to random ReLU features of Fashion-MNIST, on one split."""
+    X, y, _ = fashion(folder)
+    directions = np.random.default_rng(1).normal(size=(X.shape[1], columns))
+    features = np.maximum(X[:rows] @ directions, 0) / np.sqrt(X.shape[1])
+    cv = ShuffleSplit(1, test_size=0.2, random_state=0)
+    fit = BilevelSearchCV(LogisticRegression(), cv=cv).fit
+    return partial(fit, features, y[:rows] % classes)
+
+
 COLUMNS = (40, 120, 400, 1000, 2000, 2100, 4000)
 SWEEPS: dict[str, tuple[str, tuple[int, ...], dict[str, Any]]] = {
     "rows": ("rows", (500, 1500, 5000, 15_000, 50_000), {"classes": 5}),
@@ -56,6 +70,10 @@ SWEEPS: dict[str, tuple[str, tuple[int, ...], dict[str, Any]]] = {
     "ridge_folds": ("cv", (3, 10, 30, 50, 51, 100, 300), {"targets": 1}),
     "loo_rows": ("rows", (500, 5000, 50_000), {"cv": "loo"}),
     "loo_columns": ("columns", (30, 290, 310, 3000), {"rows": 300, "cv": "loo"}),
+    # These straddle the sizes at which the solver gives up speed for memory.
+    "image_columns": ("columns", (2000, 2100), {}),
+    "image_rows": ("rows", (2000, 2100), {}),
+    "image_classes": ("columns", (900, 930), {"classes": 10}),
 }
 
 if __name__ == "__main__":
@@ -63,9 +81,10 @@ if __name__ == "__main__":
     for name in arguments.tables:
         size, values, fixed = SWEEPS[name]
         print_row(name, "seconds", "exponent", "points", "peak MiB" * arguments.memory)
+        make = partial(on_images, arguments.data) if "image" in name else search
         last = None
         for value in values:
-            fit = search(**fixed, **{size: value})
+            fit = make(**fixed, **{size: value})
             seconds, fitted = timed(fit, arguments.repeats, 1)
             exponent = ""
             if last:
