@@ -112,7 +112,9 @@ def test_integer_weights_are_repeated_rows(kind, tune, rng):
     assert_allclose(output(weighted, X[rows]), output(repeated, X[rows]), atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["ridge", "binary"])
+@pytest.mark.parametrize(
+    "kind", ["ridge", pytest.param("binary", marks=pytest.mark.slow)]
+)
 def test_float32_is_not_copied_and_gives_the_same_model(kind):
     estimator, X, y = make(kind, n=20_000, d=300)
     single = X.astype(np.float32)

@@ -28,7 +28,11 @@ METHODS = [
     if optimizer != "lbfgs" or backend not in {"stable", "stocbio"}
 ]
 # Each backend and each optimizer is also in a pair that takes far fewer evaluations.
-SLOW = set(product(["itd", "stocbio"], ["accelerated", "adam"]))
+SLOW = {
+    *product(["itd", "stocbio"], ["accelerated", "adam"]),
+    *product(["f2ba", "stable"], ["adam"]),
+    ("itd", "gd"),
+}
 every_method = pytest.mark.parametrize(
     "method",
     [

@@ -82,7 +82,7 @@ def loaded(request, stored):
 
 
 @pytest.fixture(params=["pickle", pytest.param("skops", marks=pytest.mark.slow)])
-def to_draw(request, stored):
+def to_show(request, stored):
     return load(stored, request.param)
 
 
@@ -139,41 +139,41 @@ def test_its_columns_have_the_same_names(stored, loaded):
 
 
 @for_each(is_costly=True)
-def test_it_prints_and_clones(stored, loaded):
+def test_it_prints_and_clones(stored, to_show):
     # These read every parameter, so one that is newer than the file must have got a
     # value. The repr leaves out defaults, so it shows that this value is the default.
-    assert repr(loaded) == stored.record["repr"]
-    assert type(loaded).__name__ in estimator_html_repr(loaded)
-    for model in (loaded, clone(loaded)):
+    assert repr(to_show) == stored.record["repr"]
+    assert type(to_show).__name__ in estimator_html_repr(to_show)
+    for model in (to_show, clone(to_show)):
         assert differences(stored.record["params"], model.get_params()) == []
     if has(stored, "result_"):
-        assert repr(loaded.result_.status) in repr(loaded.result_)
+        assert repr(to_show.result_.status) in repr(to_show.result_)
     if has(stored, "best_estimator_"):
-        best = clone(loaded.best_estimator_).set_params(**loaded.best_params_)
-        assert repr(best) == repr(loaded.best_estimator_)
+        best = clone(to_show.best_estimator_).set_params(**to_show.best_params_)
+        assert repr(best) == repr(to_show.best_estimator_)
 
 
 @for_each(lambda model: has(model, "result_"), is_costly=True)
-def test_its_course_and_its_penalties_are_drawn(stored, to_draw):
-    (line,) = ConvergenceDisplay.from_estimator(to_draw, x="time").lines_
-    assert_array_equal(line.get_xdata(), to_draw.result_.history["time"])
-    assert_array_equal(line.get_ydata(), to_draw.cv_results_["mean_test_criterion"])
-    points = PenaltyDisplay.from_estimator(to_draw).points_
-    assert_array_equal(points.get_xdata(), sorted(to_draw.group_penalties_.values()))
+def test_its_course_and_its_penalties_are_drawn(stored, to_show):
+    (line,) = ConvergenceDisplay.from_estimator(to_show, x="time").lines_
+    assert_array_equal(line.get_xdata(), to_show.result_.history["time"])
+    assert_array_equal(line.get_ydata(), to_show.cv_results_["mean_test_criterion"])
+    points = PenaltyDisplay.from_estimator(to_show).points_
+    assert_array_equal(points.get_xdata(), sorted(to_show.group_penalties_.values()))
 
 
 @for_each(lambda model: has(model, "sample_weight_"))
-def test_its_weights_are_drawn(stored, to_draw):
+def test_its_weights_are_drawn(stored, to_show):
     inputs = as_inputs(stored.record["arguments"])
-    display = SampleWeightDisplay.from_estimator(to_draw, inputs["X"], inputs["y"])
+    display = SampleWeightDisplay.from_estimator(to_show, inputs["X"], inputs["y"])
     drawn = np.concatenate(list(display.groups.values()))
-    assert_allclose(np.unique(drawn), np.unique(to_draw.sample_weight_))
+    assert_allclose(np.unique(drawn), np.unique(to_show.sample_weight_))
     assert len(display.ax_.get_yticks()) == len(display.groups) + len(display.doubtful)
 
 
 @for_each(lambda model: has(model, "noise_matrix_"))
-def test_its_noise_matrix_is_drawn(stored, to_draw):
-    display, matrix = NoiseMatrixDisplay.from_estimator(to_draw), to_draw.noise_matrix_
+def test_its_noise_matrix_is_drawn(stored, to_show):
+    display, matrix = NoiseMatrixDisplay.from_estimator(to_show), to_show.noise_matrix_
     is_wrong = ~np.eye(len(matrix), dtype=bool)
     assert_array_equal(display.im_.get_array()[is_wrong], matrix[is_wrong])
     labels = [label.get_text() for label in display.ax_.get_xticklabels()]
@@ -181,9 +181,9 @@ def test_its_noise_matrix_is_drawn(stored, to_draw):
 
 
 @for_each(lambda model: "terms" in model.record)
-def test_its_terms_are_drawn(stored, to_draw):
+def test_its_terms_are_drawn(stored, to_show):
     inputs = as_inputs(stored.record["arguments"])
-    display = TermDisplay.from_estimator(to_draw, inputs["X"], inputs["y"])
+    display = TermDisplay.from_estimator(to_show, inputs["X"], inputs["y"])
     contributions = stored.record["terms"][0]
     assert [effect.name for effect in display.effects] == list(contributions)
     assert len(display.axes_) == len(contributions)

@@ -41,8 +41,22 @@ def frame(request, table, tmp_path):
     return OPERATIONS[request.param](dd.read_parquet(tmp_path), keys)
 
 
+def own_score(model, X, y, sample_weight):
+    return model.score(X, y, sample_weight)
+
+
 @pytest.mark.parametrize(
-    "scoring", [None, lambda m, X, y, sample_weight: m.score(X, y, sample_weight)]
+    ("frame", "scoring"),
+    [
+        *((name, None) for name in OPERATIONS),
+        *(
+            pytest.param(
+                name, own_score, marks=() if name == "merge" else pytest.mark.slow
+            )
+            for name in OPERATIONS
+        ),
+    ],
+    indirect=["frame"],
 )
 def test_score_with_no_client(frame, table, scoring):
     rows = table[["a", "b"]], table.y, table.weight

@@ -34,24 +34,26 @@ def kill_a_holder(client):
     os.kill(client.run(os.getpid, workers=[address])[address], signal.SIGKILL)
 
 
-def test_a_killed_worker_changes_nothing_unless_it_held_the_only_copy(monkeypatch):
+def test_a_killed_worker_changes_nothing_unless_it_held_the_only_copy(
+    client, monkeypatch
+):
     estimator, X, y = make("binary")
     search = BilevelSearchCV(estimator, backend="f2ba", cv=2, tol=1e-2)
-    with start_cluster(2) as cluster, Client(cluster) as client:
-        expected = search.fit(chunked(X, 4), chunked(y, 4)).best_estimator_.coef_
-        pids = set(client.run(os.getpid).values())
-        at_round(monkeypatch, 15, lambda: kill_a_holder(client))
-        search.fit(chunked(X, 4), chunked(y, 4))
-        assert set(client.run(os.getpid).values()) != pids
-        assert_allclose(search.best_estimator_.coef_, expected, rtol=1e-12)
+    expected = search.fit(chunked(X, 4), chunked(y, 4)).best_estimator_.coef_
+    pids = set(client.run(os.getpid).values())
+    at_round(monkeypatch, 15, lambda: kill_a_holder(client))
+    search.fit(chunked(X, 4), chunked(y, 4))
+    assert set(client.run(os.getpid).values()) != pids
+    assert_allclose(search.best_estimator_.coef_, expected, rtol=1e-12)
 
-        client.wait_for_workers(2)
-        halves = [
-            client.scatter(X[i::2], workers=w) for i, w in enumerate(client.nthreads())
-        ]
-        scattered = da.concatenate([da.from_delayed(h, (60, 6), float) for h in halves])
-        with pytest.raises(RuntimeError, match="lost a chunk of the data"):
-            search.fit(scattered, y)
+    client.wait_for_workers(2)
+    halves = [
+        client.scatter(X[i::2], workers=w) for i, w in enumerate(client.nthreads())
+    ]
+    scattered = da.concatenate([da.from_delayed(h, (60, 6), float) for h in halves])
+    with pytest.raises(RuntimeError, match="lost a chunk of the data"):
+        search.fit(scattered, y)
+    client.wait_for_workers(2)  # for the tests that share the cluster
 
 
 def test_a_cluster_with_no_worker_left_does_not_hang(monkeypatch):

@@ -77,7 +77,7 @@ def test_sparse_uneven_and_empty_chunks_of_rows_sorted_by_label(rng):
     ("kind", "tune"),
     [
         ("binary", Penalty([0, 0, 0, 1, 1, 1], shrinkage=1, unpenalized=[0])),
-        ("ridge", "feature_penalty"),
+        pytest.param("ridge", "feature_penalty", marks=pytest.mark.slow),
         ("targets", Penalty("target")),
     ],
 )
@@ -137,7 +137,9 @@ def test_learned_weights(kind, tune, is_trusted):
     assert_allclose(found, expected, atol=5e-3)
 
 
-@pytest.mark.parametrize("is_trusted", [False, True])
+@pytest.mark.parametrize(
+    "is_trusted", [pytest.param(False, marks=pytest.mark.slow), True]
+)
 def test_wrong_labels_are_reported_as_in_memory(is_trusted, rng):
     codes, names = rng.integers(3, size=240), np.array(["c", "a", "b"])
     X, truth = 4 * np.eye(3)[codes] + rng.normal(size=(240, 3)), names[codes]
