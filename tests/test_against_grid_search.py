@@ -182,6 +182,7 @@ class Case:
         self.needs_first_row = any(
             isinstance(step, FailsWithoutFirstRow) for step in steps or ()
         )
+        self.keeps_container = not steps or self.needs_first_row
         if steps is None:
             return
         self.prefix, last = self.pick(
@@ -345,6 +346,15 @@ def draw_valid_case(seed, is_routing):
     while True:
         case = Case(rng)
         case.draw(is_routing)
+        is_polars = isinstance(case.X, pl.DataFrame) and case.keeps_container
+        if is_polars and case.is_resampled:  # imbalanced-learn's samplers refuse it
+            continue
+        # RidgeClassifier fits one class and then cannot be scored. GridSearchCV itself
+        # fails if a callable that returns a dict raises on only some splits.
+        is_ridge = isinstance(case.model, linear_model.RidgeClassifier)
+        has_dict = case.options["scoring"] is returns_a_dict
+        if is_ridge and has_dict and case.degenerate_splits()[0]:
+            continue
         needed = len(case.splits()) if case.options["error_score"] == "raise" else 1
         if len(case.sound_splits()) >= needed:
             return case
