@@ -29,9 +29,12 @@ class Grams:
             kinds = np.unique(patterns[patterns > 0])
             if len(kinds) <= _MAX_STRATA_PER_MODEL * len(weights):
                 self._strata = [np.flatnonzero(patterns == kind) for kind in kinds]
+                totals = np.transpose([weights.take(s, 1).sum(1) for s in self._strata])
+                # Each model's weight of a stratum, over the mean of those that use it.
+                self._multiples = totals * (totals > 0).sum(axis=0) / totals.sum(axis=0)
 
     def pooled(self, weights: Array) -> Array:
-        """Return the matrices, perhaps with each row at its mean weight."""
+        """Return the matrices, perhaps with rows at multiples of their mean weights."""
         if not self._strata:
             return self._separate(weights)
         mean = (weights.sum(axis=0) / self._n_models).astype(weights.dtype)
@@ -40,8 +43,8 @@ class Grams:
         for part, stratum in zip(parts, self._strata, strict=True):
             rows = stratum[mean[stratum] > 0]
             part[:] = self.design.gram(rows, mean[rows])
-        membership = self._is_used[:, [stratum[0] for stratum in self._strata]]
-        grams: Array = membership.astype(weights.dtype) @ parts.reshape(len(parts), -1)
+        multiples = self._multiples.astype(weights.dtype)
+        grams: Array = multiples @ parts.reshape(len(parts), -1)
         return grams.reshape(-1, side, side)
 
     def by_output(self, weights: Array, dtype: type) -> Array:

@@ -16,6 +16,7 @@ from skbilevel.linear.preconditioners.base import (
     FRESH_PENALTY_SLACK,
     LinearPreconditioner,
 )
+from skbilevel.linear.preconditioners.choice import has_drifted
 from skbilevel.linear.preconditioners.cholesky import cholesky_preconditioner
 from skbilevel.linear.preconditioners.wide import DiagonalPreconditioner, column_moments
 from skbilevel.optim.arrays import Array, dot
@@ -117,21 +118,28 @@ class _ShardedState(RowState):
         self, penalty: Array, previous: LinearPreconditioner | None
     ) -> LinearPreconditioner:
         data_fit, design = self.data_fit, self.data_fit.design
-        if previous is not None and data_fit.convex_loss.is_quadratic:
+        weights = data_fit.weights
+        if (
+            previous is not None
+            and data_fit.convex_loss.is_quadratic
+            and not has_drifted(weights, previous.sample)
+        ):
             return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
+        preconditioner: LinearPreconditioner
         if design.is_narrow:
             is_shared = len(data_fit.target) * design.n_columns**2 > _MAX_GRAMS
-            return cholesky_preconditioner(
+            preconditioner = cholesky_preconditioner(
                 partial(data_fit.total, _grams, self._coef, is_shared),
                 design.n_columns,
                 penalty,
                 data_fit.convex_loss.is_redundant,
                 previous,
             )
-        preconditioner = DiagonalPreconditioner(
-            design, *data_fit.total(_moments, self._coef)
-        )
-        preconditioner.factorize(penalty)
+        else:
+            moments = data_fit.total(_moments, self._coef)
+            preconditioner = DiagonalPreconditioner(design, *moments)
+            preconditioner.factorize(penalty)
+        preconditioner.sample = weights
         return preconditioner
 
 

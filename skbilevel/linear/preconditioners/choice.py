@@ -53,15 +53,23 @@ def choose_preconditioner(
     n_sampled = min(_SAMPLED_ROWS, _SAMPLED_IN_ALL // len(weighted))
     sampled = slice(None, None, 1 + design.n_rows // max(n_sampled, 1))
     sample = weighted[..., sampled].copy()
-    if previous is not None and not (previous.is_coarse or previous.is_provisional):
-        drift = np.abs(sample - previous.sample).sum(axis=(1, 2))
-        if (drift < _MAX_DRIFT * sample.sum(axis=(1, 2))).all():
-            return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
+    if previous is not None and not (
+        previous.is_coarse
+        or previous.is_provisional
+        or has_drifted(sample, previous.sample)
+    ):
+        return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
     preconditioner = _build(curvature, grams, penalty, previous)
     preconditioner.sample = sample
     least = _MIN_FLOAT32_CURVATURE * curvature.weights[:, sampled].sum(axis=1)
     preconditioner.is_saturated = bool((sample.sum(axis=(1, 2)) < least).any())
     return preconditioner
+
+
+def has_drifted(now: Array, before: Array) -> bool:
+    """Tell whether some model's rows now weigh otherwise in its Hessian."""
+    axes = tuple(range(1, now.ndim))
+    return not (np.abs(now - before).sum(axes) < _MAX_DRIFT * now.sum(axes)).all()
 
 
 def _build(
