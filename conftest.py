@@ -10,8 +10,8 @@ def pytest_configure(config):
     """Register the marker by which the Makefile sorts the tests."""
     config.addinivalue_line(
         "markers",
-        "slow: repeats, on more cases, a kind of test that `make test` has too; "
-        "`make test-slow` runs it",
+        "slow: repeats a kind of test that `make test` has too, or waits long for a "
+        "cluster; `make test-slow` runs it",
     )
 
 

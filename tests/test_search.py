@@ -37,7 +37,9 @@ from tests.samples import (
 )
 
 
-@pytest.mark.parametrize("backend", ["aid", "f2ba"])
+@pytest.mark.parametrize(
+    "backend", ["aid", pytest.param("f2ba", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("kind", KINDS)
 def test_one_penalty_is_as_good_as_a_grid(kind, backend):
     estimator, X, y = make(kind)

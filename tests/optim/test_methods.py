@@ -137,6 +137,7 @@ def test_neon_reports_whether_it_found_negative_curvature():
 
 
 @pytest.mark.parametrize("backend", ["stable", "stocbio"])
+@pytest.mark.slow
 def test_mini_batches_converge_repeatably(backend):
     problem, solution = rows_problem()
     first, again, other = (

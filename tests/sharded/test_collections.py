@@ -77,15 +77,8 @@ def test_a_callable_scorer_gets_the_real_model_and_rows():
 
 @pytest.mark.usefixtures("client")
 class TestOnACluster:
-    # The other tests of `frame` take every operation, and cost far less.
-    @pytest.mark.parametrize(
-        "frame",
-        [
-            pytest.param(name, marks=() if name == "merge" else pytest.mark.slow)
-            for name in OPERATIONS
-        ],
-        indirect=True,
-    )
+    # The other tests of `frame` take every operation too, and cost far less.
+    @pytest.mark.slow
     def test_fit_and_score(self, frame, table):
         rows, local = ((f[["a", "b"]], f.y, f.weight) for f in (frame, table))
         search, expected = (

@@ -34,6 +34,7 @@ def kill_a_holder(client):
     os.kill(client.run(os.getpid, workers=[address])[address], signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing_unless_it_held_the_only_copy(
     client, monkeypatch
 ):
@@ -56,6 +57,7 @@ def test_a_killed_worker_changes_nothing_unless_it_held_the_only_copy(
     client.wait_for_workers(2)  # for the tests that share the cluster
 
 
+@pytest.mark.slow
 def test_a_cluster_with_no_worker_left_does_not_hang(monkeypatch):
     estimator, X, y = make("binary")
     with start_cluster(1) as cluster, Client(cluster):

@@ -93,12 +93,16 @@ def test_scores_are_those_of_cross_validating_the_pipeline(scoring):
     "tune",
     [
         Penalty("transformer"),
-        Penalty("feature"),
+        pytest.param(Penalty("feature"), marks=pytest.mark.slow),
         Penalty({"body": ["age", "numbers__size"], "rare": ["town_rare"]}),
-        Penalty("transformer", unpenalized=["age"]),
+        pytest.param(
+            Penalty("transformer", unpenalized=["age"]), marks=pytest.mark.slow
+        ),
     ],
 )
-@pytest.mark.parametrize("after", ["passthrough", MaxAbsScaler()])
+@pytest.mark.parametrize(
+    "after", [pytest.param("passthrough", marks=pytest.mark.slow), MaxAbsScaler()]
+)
 def test_groups_hold_when_the_folds_columns_differ(tune, after):
     frame, y = mixed()
     search = BilevelSearchCV(make_pipeline(columns(), after, Ridge()), tune).fit(

@@ -6,7 +6,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold
 
 from skbilevel import BilevelSearchCV, Penalty
-from tests.samples import KINDS, make, reference_losses
+from tests.samples import make, reference_losses
 
 ROWS = [
     *[("aid", "gd", escape) for escape in (None, "perturb", "neon")],
@@ -22,7 +22,14 @@ GROUPS = Penalty([0, 0, 1, 1, 2, 2], shrinkage=0.1)
 
 @pytest.mark.parametrize("tune", ["penalty", GROUPS], ids=["one", "groups"])
 @pytest.mark.parametrize(("backend", "optimizer", "escape"), ROWS)
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "targets",
+        "multinomial",
+        *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("ridge", "binary")),
+    ],
+)
 def test_every_method_ends_where_the_default_does(
     kind, backend, optimizer, escape, tune
 ):
