@@ -14,6 +14,7 @@ from skbilevel.progress import CALLER_OF_FIT, Hooks, open_bar
 from skbilevel.settings import SearchSettings
 from skbilevel.sharded.cluster import is_dask, is_joblib_on_dask
 from skbilevel.sharded.source import ShardedSource, refuse_sharded_validation
+from skbilevel.tuning.checks import check_combination
 from skbilevel.tuning.data.dataset import Dataset, FitArguments
 from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.model.export import init_fitted_state
@@ -28,7 +29,7 @@ from skbilevel.tuning.model.scorers import (
     uses_only_predictions,
 )
 from skbilevel.tuning.parallel import Workers, blas_threads, open_workers
-from skbilevel.tuning.plan import check_combination, make_plan
+from skbilevel.tuning.plan import make_plan
 from skbilevel.tuning.protocols import Params, Table
 from skbilevel.tuning.run import Reporting, run_search
 from skbilevel.tuning.setup import Setup, assign_groups

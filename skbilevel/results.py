@@ -62,12 +62,17 @@ def attributes(outcome: SearchOutcome) -> dict[str, object]:
         "shrinkage_": outcome.shrinkage,
         "result_": replace(outcome.result, y=None),
         "n_iter_": max(outcome.result.n_iter, 1),
-        "n_splits_": setup.dataset.n_splits,
+        "n_splits_": setup.splits.n_splits,
     }
     if metric is not None:
         found["best_score_"] = float(table[f"mean_test_{metric}"][best])
     if (weights := outcome.weights) is not None:
-        found["sample_weight_"] = setup.dataset.weights * weights.factors
+        given = setup.dataset.weights
+        found["sample_weight_"] = learned = given * weights.factors[: len(given)]
+        if (trusted := setup.weights[len(given) :]).any():
+            found["n_borrowed_"] = float(learned.sum() / trusted[trusted > 0].mean())
+        if weights.half_life is not None:
+            found["half_life_"] = weights.half_life
         if weights.noise is not None:
             report, classes = weights.noise.report, np.asarray(setup.training.classes)
             found["label_quality_"] = report.quality
@@ -85,13 +90,7 @@ def refit(outcome: SearchOutcome) -> dict[str, object]:
     began, setup, x = time.perf_counter(), outcome.setup, outcome.log_penalties
     training, preprocessor = setup.training, setup.splits.preprocessor
     estimator, penalty, start = setup.models.model(x), setup.penalties.penalty(x), None
-    if setup.spec.includes_trusted:
-        training = training.with_rows(
-            setup.splits.features[0].X_test, setup.folds[0].test
-        )
-        if setup.groups.is_uniform:  # the user's estimator keeps its own parameter
-            penalty *= training.scale.penalty_unit / setup.training.scale.penalty_unit
-    elif all(fold.train.index is training.rows.index for fold in setup.folds):
+    if all(fold.train.index is training.rows.index for fold in setup.folds):
         mean = np.mean(outcome.history.best.coefs, axis=0)
         start = setup.folds[0].train.design.expand(mean)
     model = replace(training.model, l1_ratio=setup.models.l1_ratio(x))

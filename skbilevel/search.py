@@ -29,11 +29,12 @@ from skbilevel.progress import (
     with_callbacks,
 )
 from skbilevel.settings import Tune, read_settings
+from skbilevel.times import read_times
 from skbilevel.tuning.data.dataset import FitArguments, read_validation
 from skbilevel.tuning.data.transformed import model_input
 from skbilevel.tuning.model.parts import makes_terms
 from skbilevel.tuning.model.pipeline import final_step, steps_of
-from skbilevel.tuning.model.routing import public_router, route_fit
+from skbilevel.tuning.model.routing import is_requested, public_router, route_fit
 from skbilevel.tuning.parallel import KEEP_WARNING_FILTERS
 from skbilevel.tuning.protocols import CV, ErrorScore, Refit, Scoring, Table
 from skbilevel.tuning.reporting.contributions import FittedTerm, by_columns, by_name
@@ -108,7 +109,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         As in ``GridSearchCV``: 5 folds by default, stratified for a classifier.
         ``LeaveOneOut()`` needs only one factorisation for a squared error. ``"loo"``
         approximates it from one fit for any smooth loss, and fits a pipeline's steps
-        only once, to all the rows.
+        only once, to all the rows. With weights by recency, a number of folds goes
+        forward in time, and with ``include_trusted`` it divides the trusted rows.
     refit : bool, str or callable, default=True
         As in ``GridSearchCV``. A callable needs at most 64 variables. With one L1
         penalty, it also gets the points from the best one to the empty model.
@@ -164,8 +166,15 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     term_intercept_ : float or ndarray of shape (n_outputs,)
         The mean margin of the training rows, to which `predict_terms` adds.
     sample_weight_ : ndarray of shape (n_samples,)
-        Each training row's final weight. They add up to the given weights, or to the
-        number of rows. Only if weights are tuned.
+        Each training row's final weight. Without ``include_trusted`` they add up to
+        the given weights, or to the number of rows. Only if weights are tuned.
+    n_borrowed_ : float
+        How many trusted rows the rows of X were worth: the sum of `sample_weight_`,
+        over the mean weight of a trusted row. Only with ``include_trusted``.
+    half_life_ : float
+        The age at which a row has half the weight, in the unit of ``times`` or in
+        days if those are dates. It is infinite where nothing drifts. Only with
+        ``SampleWeight("recency")``.
     label_quality_ : ndarray of shape (n_samples,)
         The out-of-fold probability of each row's label under the reweighted models.
         This and the next three are only for a classifier with a weight for each row.
@@ -179,7 +188,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     source_weights_, class_weights_ : dict
         The learned factor of each source or class, if those are tuned.
     shrinkage_ : float
-        The shrinkage that was used; 0 with one penalty.
+        The shrinkage of the last stage; 0 if that has no prior.
     result_ : Result
         The outer loop's result. Its ``x`` holds the logarithms of the groups'
         penalties and then any tuned ``l1_ratio``, or those of the weights if only
@@ -218,7 +227,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     error_score: ErrorScore = np.nan
 
     # Weights have one meaning here, so they need no request under metadata routing.
-    __metadata_request__fit = {"sample_weight": True, "sources": True}  # noqa: RUF012
+    __metadata_request__fit = dict.fromkeys(("sample_weight", "sources", "times"), True)
     __metadata_request__score = {"sample_weight": True}  # noqa: RUF012
 
     def __init__(
@@ -267,6 +276,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         y_val: Table | None = None,
         sample_weight_val: Table | None = None,
         sources: Table | None = None,
+        times: Table | None = None,
         **params: Any,
     ) -> BilevelSearchCV:
         """Find the best penalties, and refit with them.
@@ -281,9 +291,13 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         sample_weight : array-like of shape (n_samples,), optional
             A weight of k counts as k copies of the row, in fitting and in scoring.
         X_val, y_val, sample_weight_val : array-like, optional
-            A held-out set, which replaces `cv`. The refit uses X alone.
+            A held-out set, which replaces `cv`. The refit uses X alone, unless a
+            `SampleWeight` includes the trusted rows.
         sources : array-like of shape (n_samples,), optional
             Each row's source, for ``SampleWeight(by="source")``.
+        times : array-like of shape (n_samples,), optional
+            Each row's time, for ``SampleWeight(by="recency")``: numbers, dates, or
+            dates as text in ISO 8601. By default, the rows are in the order of time.
         **params
             ``groups`` for the splitter, and arguments of a pipeline's steps. Under
             metadata routing, whatever the steps, the splitter or a scorer request.
@@ -294,6 +308,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
             The fitted search.
         """
         settings = read_settings(self)
+        if is_requested(self, "times"):  # by a splitter, a step or a scorer
+            params["times"] = times
+            times = times if settings.spec.tunes_recency else None
         metadata = route_fit(self, {"sample_weight": sample_weight, **params})
         held_out = {
             "X_val": X_val,
@@ -308,7 +325,15 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
             delattr(unfitted, name)
         validation = read_validation(X_val, y_val, sample_weight_val)
         arguments = FitArguments(
-            unfitted, settings.model, settings.spec, X, y, validation, sources, metadata
+            unfitted,
+            settings.model,
+            settings.spec,
+            X,
+            y,
+            validation,
+            sources,
+            metadata,
+            None if times is None else read_times(times)[0],
         )
         with KEEP_WARNING_FILTERS:
             attributes, messages = fit_search(

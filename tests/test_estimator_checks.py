@@ -72,6 +72,8 @@ COMBINATIONS = [
         for tune in ("sample_weight", ["penalty", "sample_weight"])
     ),
     BilevelSearchCV(LogisticRegression(), SampleWeight("class")),
+    BilevelSearchCV(Ridge(), SampleWeight("recency")),
+    BilevelSearchCV(Ridge(), [Penalty(), SampleWeight("recency")]),
     PenalizedClassifier(l1_ratio=0.5),
     BilevelSearchCV(ElasticNet(), "elastic_net"),
     BilevelSearchCV(LogisticRegression(), "elastic_net"),

@@ -40,6 +40,23 @@ class ZeroDerivatives:
 
 
 @dataclass(frozen=True, eq=False)
+class JointDerivatives:
+    """The derivatives in an x whose parts, one after another, set different terms."""
+
+    parts: tuple[UpperDerivatives, ...]
+
+    def grad_x(self, coef: Array, state: DataFitState) -> Array:
+        return np.concatenate([part.grad_x(coef, state) for part in self.parts])
+
+    def cross(self, coef: Array, state: DataFitState, vector: Array) -> Array:
+        return np.concatenate([part.cross(coef, state, vector) for part in self.parts])
+
+    def cross_matrix(self, coef: Array, state: DataFitState) -> Array:
+        matrices = [part.cross_matrix(coef, state) for part in self.parts]
+        return np.concatenate(matrices, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
 class Objective:
     """``data_fit(coef) + regularizer(coef)``; a held-out loss has no regularizer."""
 

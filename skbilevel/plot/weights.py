@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count
 from skbilevel.plot.canvas import draw_spread, fitted_search, label_rows, open_axes
+from skbilevel.times import SECONDS_PER_DAY, read_times
 from skbilevel.tuning.hyperparameters.feature_groups import group_by_label
 
 if TYPE_CHECKING:
@@ -23,7 +25,7 @@ _SORT_WIDTH = 9
 
 
 class SampleWeightDisplay:
-    """The learned weights by class or source, and the most doubtful rows.
+    """The learned weights by class, source or time, and the most doubtful rows.
 
     Parameters
     ----------
@@ -31,6 +33,10 @@ class SampleWeightDisplay:
         For each name, the weights of its rows.
     doubtful : dict
         For each doubtful row's name, its weight and its label's quality (or NaN).
+    over_time : (array-like, array-like), optional
+        The rows' times and weights, which are drawn in the place of the others.
+    half_life : float, optional
+        The half-life of those weights, for the title.
 
     Attributes
     ----------
@@ -52,11 +58,19 @@ class SampleWeightDisplay:
     ['row 3 (class 2)']
     """
 
+    # One that was saved before it had this parameter finds the default here.
+    over_time: tuple[ArrayLike, ArrayLike] | None = None
+
     def __init__(
         self,
         groups: Mapping[object, ArrayLike],
         doubtful: Mapping[str, tuple[float, float]],
+        *,
+        over_time: tuple[ArrayLike, ArrayLike] | None = None,
+        half_life: float | None = None,
     ) -> None:
+        self.over_time = over_time
+        self.half_life = half_life
         self.groups = groups
         self.doubtful = doubtful
 
@@ -68,6 +82,7 @@ class SampleWeightDisplay:
         y: ArrayLike | None = None,
         *,
         sources: ArrayLike | None = None,
+        times: ArrayLike | None = None,
         n_doubtful: int = 10,
         ax: Axes | None = None,
     ) -> SampleWeightDisplay:
@@ -81,6 +96,9 @@ class SampleWeightDisplay:
             The training rows. If it is a pandas frame, its index names them.
         y, sources : array-like of shape (n_samples,), optional
             The rows are grouped by source, or else by a classifier's labels.
+        times : array-like of shape (n_samples,), optional
+            The rows' times, along which to draw the weights. Weights by recency are
+            otherwise drawn along the rows' numbers.
         n_doubtful : int, default=10
             How many rows to name, if each had a weight of its own: those of the
             lowest ``label_quality_``, or in regression of the lowest weight.
@@ -99,6 +117,10 @@ class SampleWeightDisplay:
                 "estimator has tuned no weights; fit it with tune='sample_weight'."
             )
         weights, found = search.sample_weight_, vars(search)
+        if times is not None or "half_life_" in found:
+            over_time = _read_times(times, len(weights)), weights
+            half_life = found.get("half_life_")
+            return cls({}, {}, over_time=over_time, half_life=half_life).plot(ax)
         if shared := found.get("source_weights_") or found.get("class_weights_"):
             return cls({name: [value] for name, value in shared.items()}, {}).plot(ax)
         groups, notes = {"all rows": weights}, np.full(len(weights), "", dtype=object)
@@ -140,6 +162,9 @@ class SampleWeightDisplay:
         SampleWeightDisplay
             This display.
         """
+        if self.over_time is not None:
+            times, weights = map(np.asarray, self.over_time)
+            return self._plot_over_time(times, weights, ax)
         names, n_groups = list(self.groups), len(self.groups)
         if n_groups > _MAX_GROUPS:
             names.sort(key=lambda name: np.asarray(self.groups[name]).mean())
@@ -163,3 +188,34 @@ class SampleWeightDisplay:
         ax.set(xlabel="Weight", xlim=(-0.03 * top, 1.03 * top))
         self.ax_, self.figure_ = ax, ax.figure
         return self
+
+    def _plot_over_time(
+        self, times: Array, weights: Array, ax: Axes | None
+    ) -> SampleWeightDisplay:
+        """Draw the mean weight of the rows at each time."""
+        ax = open_axes(ax)
+        distinct, places = np.unique(times, return_inverse=True)
+        ax.plot(distinct, np.bincount(places, weights) / np.bincount(places))
+        ax.axhline(1, color="0.5", linestyle=":", linewidth=1, zorder=1)
+        ax.set(xlabel="Time", ylabel="Weight", ylim=(0, None))
+        if self.half_life == np.inf:
+            ax.set_title("No drift was found")
+        elif self.half_life is not None:
+            unit = " days" if times.dtype.kind == "M" else ""
+            ax.set_title(f"The half-life is {float(f'{self.half_life:.3g}'):,g}{unit}")
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+
+def _read_times(times: ArrayLike | None, n_rows: int) -> Array:
+    if times is None:
+        return np.arange(n_rows)
+    numbers, is_dated = read_times(times)
+    if len(numbers) != n_rows:
+        raise ValueError(
+            f"times must hold one time for each of the {n_rows} rows that the search "
+            f"was fitted to; got {len(numbers)}."
+        )
+    if not is_dated:
+        return numbers
+    return np.asarray(np.round(numbers * SECONDS_PER_DAY).astype("M8[s]"))

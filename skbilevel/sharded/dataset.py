@@ -57,6 +57,10 @@ class ShardedDataset:
         return self.train.shards.totals
 
     @property
+    def times(self) -> Array:
+        raise NotImplementedError("Recency is refused with Dask input.")
+
+    @property
     def is_leave_one_out(self) -> bool:
         return False
 
@@ -84,12 +88,14 @@ class ShardedDataset:
         shared = FoldFeatures(self.preprocessor, held.shards if held else None)
         folds, errors = sort_out(folds, {}, self.error_score)
         features = dict.fromkeys(range(self.n_splits), shared)
-        return Splits(training, self.preprocessor, folds, features, errors)
+        return Splits(
+            training, self.preprocessor, folds, features, errors, self.n_splits
+        )
 
 
 def read_sharded(arguments: FitArguments) -> ShardedDataset:
     """Validate the rows on the workers. To tune weights, each row is a stratum."""
-    search, model, spec, X, y, validation, sources, metadata = arguments
+    search, model, spec, X, y, validation, sources, metadata, _ = arguments
     for values in (X, y, metadata.train_weights, *(validation or ())):
         check_collection(values)
     if y is None:

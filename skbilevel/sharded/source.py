@@ -65,6 +65,12 @@ def _check_arguments(arguments: FitArguments, backend: Backend) -> None:
             "An L1 penalty or positive=True cannot take Dask input, since its solver "
             "reads a few columns at a time; call compute() on X, or use an L2 penalty."
         )
+    if arguments.spec.tunes_recency:
+        raise ValueError(
+            "SampleWeight('recency') cannot take Dask input, whose folds cannot go "
+            "forward in time. Call compute() on X, or pass the newest rows as X_val "
+            "and the periods of the others as sources, with SampleWeight('source')."
+        )
     if backend.is_noisy:
         raise ValueError(
             f"backend={type(backend).__name__} draws batches from all the rows, so it "

@@ -12,15 +12,12 @@ from sklearn.base import BaseEstimator
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.result import Result
 from skbilevel.tuning.data.folds import reduce_columns
-from skbilevel.tuning.hyperparameters.spec import PenaltySpec
 from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
 from skbilevel.tuning.objective.base import Evaluation
 from skbilevel.tuning.objective.criteria import criterion_of
+from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.best_score import ScoreSource
-from skbilevel.tuning.outer.options import OuterOptions
-from skbilevel.tuning.outer.search_space import SearchSpace, find_search_space
 from skbilevel.tuning.outer.solver import PenaltySolver
-from skbilevel.tuning.penalties.objectives import on_folds
 from skbilevel.tuning.penalties.problem import PenaltyProblem
 from skbilevel.tuning.plan import PenaltyPlan, Plan, WeightPlan
 from skbilevel.tuning.protocols import Refit, Scoring
@@ -29,12 +26,8 @@ from skbilevel.tuning.reporting.scoring import FoldScorer, Scores
 from skbilevel.tuning.reporting.screening import confusion_figures
 from skbilevel.tuning.setup import Setup
 from skbilevel.tuning.weights.out_of_fold import OutOfFold
-from skbilevel.tuning.weights.problem import LearnedWeights
+from skbilevel.tuning.weights.problem import LearnedWeights, pilot_penalties
 from skbilevel.tuning.weights.wrong_values import fit_robustly
-
-# A model that fits any labels, or none, cannot tell the right from the wrong. So the
-# weights are learned under a log penalty within this distance of the search's start.
-_MAX_PILOT_MOVE = 5
 
 
 @dataclass(frozen=True)
@@ -71,7 +64,7 @@ class Reporting:
             numbers = np.flatnonzero(folds[0].test_weights.to_array()).tolist()
         scoring = StageScoring(
             numbers,
-            setup.dataset.n_splits,
+            setup.splits.n_splits,
             list(setup.splits.errors),
             self.error_score,
             None if self.scorer is None else partial(score, self.scorer),
@@ -93,6 +86,7 @@ class SearchOutcome:
     #: The bounds on the log penalties, if those were tuned.
     bounds: tuple[float, float] | None = None
     weights: LearnedWeights | None = None
+    penalty_prior: Prior | None = None
 
     @property
     def log_penalties(self) -> Array:
@@ -109,9 +103,12 @@ def run_search(setup: Setup, plan: Plan, reporting: Reporting) -> SearchOutcome:
         return _tune_penalties(setup, plan.penalties, reporting)
     if plan.penalties is None:
         return _tune_weights(setup, plan.weights, setup.own_log_penalties, reporting)
-    pilot = _pilot_penalties(setup, plan.penalties.spec, plan.weights.options.pilot())
+    if setup.training.model.is_classifier:
+        pilot = pilot_penalties(setup, plan.weights.options.pilot())
+    else:  # gross errors would ask for a huge penalty
+        pilot = np.full(len(setup.groups.names), setup.search_space.start)
     first = _tune_weights(setup, plan.weights, pilot, Reporting())
-    last = _tune_penalties(first.setup, plan.penalties, reporting)
+    last = _tune_penalties(first.setup, plan.penalties, reporting, first.penalty_prior)
     result = last.result
     if not first.result.success:
         status, message = first.result.status, first.result.message
@@ -119,15 +116,10 @@ def run_search(setup: Setup, plan: Plan, reporting: Reporting) -> SearchOutcome:
     return replace(last, result=result, weights=first.weights)
 
 
-def _search_space(setup: Setup, spec: PenaltySpec) -> SearchSpace:
-    is_penalized = setup.penalties.shares[:, 0] > 0
-    return find_search_space(setup.training.data_fit(), is_penalized, spec.log_bounds)
-
-
 def _tune_penalties(
-    setup: Setup, plan: PenaltyPlan, reporting: Reporting
+    setup: Setup, plan: PenaltyPlan, reporting: Reporting, prior: Prior | None = None
 ) -> SearchOutcome:
-    space, n_groups = _search_space(setup, plan.spec), len(setup.groups.names)
+    space, n_groups = setup.search_space, len(setup.groups.names)
     criterion = criterion_of(setup.training, plan.criterion).with_scale(
         lambda: fit_robustly(OutOfFold.of(setup, np.full(n_groups, space.start))).scale
     )
@@ -144,7 +136,9 @@ def _tune_penalties(
         scoring = ScoreSource(recorder.last_scores, figures, span)
         options = replace(options, scoring=scoring)
     objective, solver = plan.objective(setup, criterion), PenaltySolver(options, space)
-    problem = PenaltyProblem(setup, objective, solver, plan.start, plan.spec.shrinkage)
+    problem = PenaltyProblem(
+        setup, objective, solver, plan.start, plan.spec.shrinkage, prior
+    )
     result, shrinkage, bounds = plan.search(problem, recorder)
     if plan.closed_form is not None:
         note = f"A closed form for {plan.closed_form} stood in for the backend."
@@ -167,30 +161,28 @@ def _describe_sparse(setup: Setup, point: Evaluation) -> dict[str, float]:
     return penalties | {"mean_n_nonzero_coefs": float(np.mean(counts))}
 
 
-def _pilot_penalties(setup: Setup, spec: PenaltySpec, options: OuterOptions) -> Array:
-    """Return the log penalties under which the weights are learned."""
-    solver, training = (
-        PenaltySolver(options, _search_space(setup, spec)),
-        setup.training,
-    )
-    x = np.full(len(setup.groups.names), solver.space.start)
-    if not training.model.is_classifier:  # gross errors would ask for a huge penalty
-        return x
-    objective = on_folds(setup, criterion_of(training, "auto"))
-    tied = solver.minimize_tied(objective, x, objective.baseline, is_global=True)
-    return np.asarray(np.clip(tied.x, x - _MAX_PILOT_MOVE, x + _MAX_PILOT_MOVE))
-
-
 def _tune_weights(
     setup: Setup, plan: WeightPlan, log_penalties: Array, reporting: Reporting
 ) -> SearchOutcome:
-    problem = plan.problem(setup, plan.shrinkage, log_penalties, plan.options)
+    problem = plan.problem(setup, plan.spec, log_penalties, plan.options)
+    if plan.adapt is not None:
+        problem = plan.adapt(problem, plan.spec)
+    setup = problem.setup
     numbers = {fold.number for fold in problem.objective.folds}
     scored = setup.with_folds([f for f in setup.folds if f.number in numbers])
     recorder = reporting.recorder(scored, lambda point: problem.describe(point.x))
     result = problem.solve(recorder)
     history = recorder.finish(result, problem.objective.floor)
-    weights = problem.learned(history.best.x)
-    setup = setup.reweighted(weights.factors, plan.min_test_factor)
+    result, history = problem.conclude(result, history)
+    weights, folds = problem.learned(history.best.x), problem.folds(history.best.x)
+    setup = setup.reweighted(weights.factors, folds, plan.min_test_factor)
     shrinkage = problem.start.prior.shrinkage
-    return SearchOutcome(setup, result, history, shrinkage, None, weights)
+    return SearchOutcome(
+        setup,
+        result,
+        history,
+        shrinkage,
+        None,
+        weights,
+        problem.penalty_prior(history.best.x),
+    )

@@ -14,11 +14,13 @@ from skbilevel.tuning.data.folds import Fold, usable
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.hyperparameters.feature_groups import (
     Groups,
+    group_by_label,
     group_columns,
     group_targets,
 )
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec, TuneSpec
+from skbilevel.tuning.outer.search_space import SearchSpace, find_search_space
 from skbilevel.tuning.parallel import Workers
 from skbilevel.tuning.reporting.models import CandidateModels
 
@@ -60,6 +62,26 @@ class Setup:
         return np.zeros(len(y), np.intp) if classes is None else classes.searchsorted(y)
 
     @property
+    def weights(self) -> Array:
+        """The given weight of each row of X, and of any trusted rows that train."""
+        given = self.dataset.weights
+        return np.append(given, self.training.rows.weights[len(given) :])
+
+    @cached_property
+    def sources(self) -> Groups:
+        """The sources of the rows of X."""
+        assert self.dataset.sources is not None, "the plan has asked for them"
+        n_rows = len(self.dataset.y)
+        return group_by_label("sources", self.dataset.sources, n_rows, "row")
+
+    @property
+    def search_space(self) -> SearchSpace:
+        """Where to look for a penalty."""
+        assert self.spec.penalty is not None, "a penalty is tuned"
+        data_fit, bounds = self.training.data_fit(), self.spec.penalty.log_bounds
+        return find_search_space(data_fit, self.penalties.shares[:, 0] > 0, bounds)
+
+    @property
     def penalties(self) -> PenaltyMap:
         """Which penalty each of the refit's columns gets."""
         return self.groups.penalty_map(self.training.model)
@@ -81,14 +103,16 @@ class Setup:
         """Return the setup with other folds."""
         return replace(self, splits=self.splits._replace(folds=folds))
 
-    def reweighted(self, factors: Array, min_test_factor: float | None) -> Setup:
-        """Multiply the rows' weights; in testing too, if a least factor is given."""
-        total = float(self.dataset.weights @ factors)
+    def reweighted(
+        self, factors: Array, folds: list[Fold], min_test_factor: float | None
+    ) -> Setup:
+        """Multiply the rows' weights, given the folds that train under such factors.
+
+        The held-out rows get the factors too, if a least one is given.
+        """
+        total = float(self.weights @ factors)
         training = self.training.reweighted(factors).with_total_weight(total)
-        folds = [
-            fold.reweight_train(factors).rescale_train(training.scale)
-            for fold in self.folds
-        ]
+        folds = [fold.rescale_train(training.scale) for fold in folds]
         if min_test_factor is not None:
             test_factors = np.maximum(factors, min_test_factor)
             folds = [fold.reweight_test(test_factors) for fold in folds]

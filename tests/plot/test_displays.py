@@ -100,3 +100,18 @@ def test_errors_name_the_remedy(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"skbilevel\[plot\]"):
         ConvergenceDisplay.from_estimator(search)
+
+
+@pytest.mark.parametrize("is_dated", [False, True])
+def test_weights_by_recency_are_drawn_over_time(is_dated, rng):
+    X, days = rng.normal(size=(200, 1)), np.arange(200)
+    times = (np.datetime64("2024-01-01") + days)[::-1] if is_dated else None
+    search = BilevelSearchCV(make("ridge")[0], SampleWeight("recency"))
+    search.fit(X, rng.normal(X[:, 0] * days / 30), times=times)
+    display = SampleWeightDisplay.from_estimator(search, times=times)
+    x, weights = display.ax_.lines[0].get_data()
+    assert (x == (np.sort(times) if is_dated else days)).all()
+    assert_allclose(weights[-20:] / weights[-21:-1], 2 ** (1 / search.half_life_))
+    assert display.ax_.get_title().endswith("days") == is_dated
+    with pytest.raises(ValueError, match="times must hold one time for each"):
+        SampleWeightDisplay.from_estimator(search, times=[1, 2])

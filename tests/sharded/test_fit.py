@@ -157,9 +157,8 @@ def test_wrong_labels_are_reported_as_in_memory(is_trusted, rng):
     assert np.mean(sharded.suggested_labels_ == truth[:180]) > 0.95
 
 
-@pytest.mark.parametrize(
-    "is_trusted", [False, pytest.param(True, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("is_trusted", [False, True])
+@pytest.mark.slow
 def test_gross_errors_of_a_regression_are_found(is_trusted):
     estimator, X, y = make("ridge", n=180)
     is_wrong = np.arange(120) % 12 == 0
@@ -267,3 +266,17 @@ def test_joblibs_dask_backend_spreads_the_folds():
         spread = BilevelSearchCV(Ridge()).fit(X, y)
     assert len(stream.data) >= 5
     assert_allclose(spread.penalty_, local.penalty_, rtol=1e-6)
+
+
+def test_borrowing_by_source(rng):
+    estimator, X, y = make("ridge", n=240)
+    sources = np.arange(200) % 2
+    y[:200] += 10 * sources
+    tune = [Penalty(), SampleWeight("source", include_trusted=True)]
+    params = {"sources": sources, "X_val": X[200:], "y_val": y[200:]}
+    search = BilevelSearchCV(estimator, tune, cv=3, tol=1e-3)
+    sharded, local = fit_both(search, X[:200], y[:200], 1, **params)
+    assert sharded.source_weights_[1] < 0.2 * sharded.source_weights_[0]
+    assert_allclose(output(sharded, X), output(local, X), atol=0.02)
+    with pytest.raises(ValueError, match="recency'\\) cannot take Dask"):
+        BilevelSearchCV(estimator, SampleWeight("recency")).fit(chunked(X, 2), y)

@@ -45,20 +45,17 @@ def test_an_idle_option_is_named_and_changes_nothing(options, arguments, idle):
         ({"cv": list(KFold().split(X))}, GROUPS, "groups"),
         ({}, GROUPS | HELD_OUT, "groups"),
         ({"tune": Penalty(shrinkage=2)}, {}, "shrinkage=2"),
-        (
-            {"tune": SampleWeight("class", include_trusted=True), "refit": False},
-            HELD_OUT,
-            "include_trusted",
-        ),
+        ({"tune": SampleWeight("recency")}, GROUPS, "groups"),
+        ({"tune": SampleWeight("recency", shrinkage=2)}, {}, "shrinkage=2"),
+        ({"tune": SampleWeight("recency", max_noise=0.1)}, {}, "max_noise"),
+        ({}, {"times": np.arange(60)}, "times"),
+        ({"tune": SampleWeight(include_trusted=True), "cv": KFold()}, HELD_OUT, "cv"),
     ],
 )
 def test_an_idle_argument_is_named(options, arguments, name):
-    estimator, arguments = Ridge(), {"X": X, "y": y} | arguments
-    if name == "include_trusted":
-        estimator = make("binary")[0]
-        arguments |= {key: arguments[key] > 3 for key in ("y", "y_val")}
+    arguments = {"X": X, "y": y} | arguments
     with pytest.warns(UserWarning, match=f"{name} has no effect"):
-        BilevelSearchCV(estimator, **options).fit(**arguments)
+        BilevelSearchCV(Ridge(), **options).fit(**arguments)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -38,6 +38,8 @@ class FitArguments(NamedTuple):
     validation: Sample | None
     sources: Table | None
     metadata: Metadata
+    #: Each row's time as a number, if the user gave any.
+    times: Array | None = None
 
 
 class FoldFeatures(NamedTuple):
@@ -46,6 +48,8 @@ class FoldFeatures(NamedTuple):
     preprocessor: Preprocessor
     #: None where those rows are simply some of the training set's.
     X_test: Matrix | None = None
+    #: The numbers of the rows of X_val that it holds out, if not all.
+    held_out: Array | None = None
 
 
 class Splits(NamedTuple):
@@ -58,6 +62,8 @@ class Splits(NamedTuple):
     #: The features of each fold, and the error of each that failed, by its number.
     features: Mapping[int, FoldFeatures]
     errors: Mapping[int, Exception]
+    #: The number of splits, counting any that cannot score a model.
+    n_splits: int
 
 
 class Dataset(Protocol):
@@ -76,8 +82,8 @@ class Dataset(Protocol):
         """The source of each training row, if weights go by source."""
 
     @property
-    def n_splits(self) -> int:
-        """The number of splits, counting any that cannot score a model."""
+    def times(self) -> Array:
+        """The time of each training row; by default, its number."""
 
     @property
     def has_validation(self) -> bool:

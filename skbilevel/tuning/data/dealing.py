@@ -7,11 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.data.dataset import Splits
+from skbilevel.tuning.data.fold_weights import FoldWeights
+from skbilevel.tuning.data.folds import Fold, usable
+from skbilevel.tuning.data.rows import Rows
 from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 
-# The folds that are made beside a held-out set, or beside leave-one-out.
-_N_FOLDS = 5
+#: The number of the folds that a search makes itself, as for scikit-learn's ``cv``.
+N_FOLDS = 5
 # With fewer distinct rows than this, each must train the models that predict its like.
 _MIN_DISTINCT_ROWS = 25
 # Values that differ by less than this share of their spread differ only by rounding.
@@ -28,15 +32,30 @@ def distinct_ranks(values: Array) -> Array:
     return ranks
 
 
-def deal_folds(training: TrainingSet, whole: Fold) -> list[Fold]:
-    """Deal each class's rows out in the order of a fixed projection of their values.
+def _project(rows: Rows) -> Array:
+    """Return a fixed projection of each row's values, which only its copies share."""
+    rng = np.random.default_rng(0)
+    keys = rows.design.margins(rng.random((1, rows.design.n_columns, 1)))[0, 0]
+    return np.asarray(keys + rows.target[0] if rows.codes is None else keys)
+
+
+def weight_per_row(folds: list[Fold]) -> float:
+    """Return the mean weight of a held-out row, whose copies count with it as one."""
+    keys = {rows: _project(rows) + rows.target[0] for rows in {f.test for f in folds}}
+    total = n_distinct = 0
+    for fold in folds:
+        weights = fold.test_weights.to_array()
+        total += weights.sum()
+        n_distinct += 1 + distinct_ranks(keys[fold.test][weights > 0]).max()
+    return float(total / n_distinct)
+
+
+def _deal(rows: Rows, n_folds: int) -> Array:
+    """Deal each class's rows out in the order of their projections.
 
     So the folds do not depend on the order of the rows, and copies stay together.
     """
-    rows, rng = training.rows, np.random.default_rng(0)
-    keys = rows.design.margins(rng.random((1, rows.design.n_columns, 1)))[0, 0]
-    if rows.codes is None:
-        keys = keys + rows.target[0]
+    keys = _project(rows)
     turns = np.zeros(len(keys), np.intp)
     codes = np.zeros_like(turns) if rows.codes is None else rows.codes
     for code in np.unique(codes):
@@ -44,16 +63,47 @@ def deal_folds(training: TrainingSet, whole: Fold) -> list[Fold]:
         ranks = distinct_ranks(keys[members])
         if ranks.max(initial=0) < _MIN_DISTINCT_ROWS:
             ranks = np.argsort(np.argsort(ranks, kind="stable"))
-        turns[members] = ranks % _N_FOLDS
+        turns[members] = ranks % n_folds
+    return turns
+
+
+def deal_folds(training: TrainingSet, rows: Rows, penalties: PenaltyMap) -> list[Fold]:
+    """Return folds of the training set, on its `rows` with perhaps fewer columns."""
+    turns, weights = _deal(training.rows, N_FOLDS), training.rows.weights
     folds = [
-        training.split(k, turns != k, turns == k, rows.weights).if_usable()
-        for k in range(_N_FOLDS)
+        training.split(k, turns != k, turns == k, weights).if_usable()
+        for k in range(N_FOLDS)
     ]
-    # The columns of `whole` may have been reduced.
-    kept = [
-        replace(fold, train=whole.train, test=whole.train, penalties=whole.penalties)
-        for fold in folds
-        if fold
-    ]
-    # With a row or so to each class, the one model trains on all and holds none out.
-    return kept or [replace(whole, test=rows, test_weights=whole.train_weights)]
+    kept = [fold for fold in folds if fold]
+    if (
+        not kept
+    ):  # with a row or so to each class, one model trains on all and tests all
+        whole = training.split(0, turns >= 0, turns >= 0, weights)
+        kept = [replace(whole, test_weights=whole.train_weights)]
+    return [replace(fold, train=rows, test=rows, penalties=penalties) for fold in kept]
+
+
+def deal_trusted_rows(splits: Splits, n_folds: int) -> Splits:
+    """Add the held-out set to the training rows, and make folds of that set alone.
+
+    Each fold trains on all the other rows, and on the trusted rows that it does not
+    hold out.
+    """
+    (whole,), features = splits.folds, splits.features[0]
+    assert features.X_test is not None, "there is a held-out set"
+    training = splits.training.with_rows(features.X_test, whole.test)
+    trusted = replace(whole.test, design=training.rows.design.on(features.X_test))
+    turns, others = _deal(trusted, n_folds), np.ones(len(whole.train.index), bool)
+    folds, by_fold = [], {}
+    for k, turn in enumerate(np.unique(turns[trusted.weights > 0])):
+        train = np.append(others, turns != turn)
+        folds.append(
+            replace(
+                training.split(k, train, ~train, training.rows.weights),
+                test=trusted,
+                test_weights=FoldWeights(turns == turn).times(trusted.weights),
+                penalties=whole.penalties,
+            )
+        )
+        by_fold[k] = features._replace(held_out=np.flatnonzero(turns == turn))
+    return Splits(training, splits.preprocessor, usable(folds), by_fold, {}, len(folds))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,11 @@ from sklearn.utils.validation import validate_data
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tuning.data.containers import split_rows, take, take_params
 from skbilevel.tuning.data.dataset import FitArguments, FoldFeatures, Sample, Splits
+from skbilevel.tuning.data.dealing import N_FOLDS
 from skbilevel.tuning.data.failures import sort_out
 from skbilevel.tuning.data.fold_weights import Side
 from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.data.forward import forward_splits
 from skbilevel.tuning.data.one_fit import leaves_one_out, whole_fold
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.data.transformed import PipelineInput, model_input
@@ -78,6 +81,10 @@ class InMemoryDataset:
         return self.arguments.sources
 
     @property
+    def times(self) -> Array:
+        return _times(self.arguments, len(self.y))
+
+    @property
     def n_splits(self) -> int:
         return len(self.y) if self.is_leave_one_out else len(self.splits) or 1
 
@@ -118,9 +125,8 @@ class InMemoryDataset:
         if self.is_leave_one_out:
             training, preprocessor = self._fit_all()
             fold = whole_fold(training, self.test.weights)
-            return Splits(
-                training, preprocessor, [fold], {0: FoldFeatures(preprocessor)}, {}
-            )
+            features = {0: FoldFeatures(preprocessor)}
+            return Splits(training, preprocessor, [fold], features, {}, self.n_splits)
         if self.pipeline is not None:
             return self._transform_each_fold(workers, refit)
         training, preprocessor = self._fit_all()
@@ -130,7 +136,7 @@ class InMemoryDataset:
         ]
         features = dict.fromkeys(range(len(folds)), FoldFeatures(preprocessor))
         folds, errors = sort_out(folds, {}, self.arguments.search.error_score)
-        return Splits(training, preprocessor, folds, features, errors)
+        return Splits(training, preprocessor, folds, features, errors, self.n_splits)
 
     def _rows(self, number: int) -> tuple[Array, Array]:
         index = np.arange(len(self.y))
@@ -159,9 +165,8 @@ class InMemoryDataset:
             0, X, y, weights, len(self.y) + np.arange(len(y))
         )
         folds, errors = sort_out([fold], {}, "raise")
-        return Splits(
-            training, preprocessor, folds, {0: FoldFeatures(preprocessor, X)}, errors
-        )
+        features = {0: FoldFeatures(preprocessor, X)}
+        return Splits(training, preprocessor, folds, features, errors, 1)
 
     def _transform_each_fold(self, workers: Workers, refit: bool) -> Splits:
         made = workers.map(self._transform_fold, [(k,) for k in range(self.n_splits)])
@@ -177,10 +182,10 @@ class InMemoryDataset:
         if refit:
             training, preprocessor = self._fit_all()
         else:
-            _, training, (preprocessor, _) = done[folds[0].number]
+            _, training, (preprocessor, *_) = done[folds[0].number]
             training = training.with_total_weight(float(self.weights.sum()))
         folds = [fold.rescale_train(training.scale) for fold in folds]
-        return Splits(training, preprocessor, folds, features, errors)
+        return Splits(training, preprocessor, folds, features, errors, self.n_splits)
 
     def _transform_fold(
         self, number: int
@@ -227,7 +232,7 @@ def _blaming(arguments: str) -> Iterator[None]:
 
 def read_in_memory(arguments: FitArguments) -> InMemoryDataset:
     """Validate and split the rows."""
-    search, model, _, X, y, validation, _, metadata = arguments
+    search, model, spec, X, y, validation, _, metadata, _ = arguments
     train = _validate(arguments, Sample(X, y, metadata.train_weights), "sample_weight")
     classes, n_rows = read_classes(model, train.y, train.weights), len(train.y)
     test, splits, is_one_fit = train, [], False
@@ -236,7 +241,10 @@ def read_in_memory(arguments: FitArguments) -> InMemoryDataset:
             weights = read_weights("sample_weight", metadata.test_weights, n_rows)
             test = train._replace(weights=weights)
         is_one_fit = leaves_one_out(arguments, train.X, train.y, train.weights)
-        if not is_one_fit:
+        if spec.tunes_recency and isinstance(search.cv, Integral | None):
+            n_splits = N_FOLDS if search.cv is None else int(search.cv)
+            splits = forward_splits(_times(arguments, n_rows), n_splits)
+        elif not is_one_fit:
             splitter = check_cv(search.cv, train.y, classifier=model.is_classifier)
             splits = split_rows(splitter, *train.given[:2], n_rows, metadata.split)
     else:
@@ -248,6 +256,17 @@ def read_in_memory(arguments: FitArguments) -> InMemoryDataset:
     return InMemoryDataset(
         arguments, classes, train, test, splits, pipeline, is_one_fit
     )
+
+
+def _times(arguments: FitArguments, n_rows: int) -> Array:
+    if arguments.times is None:
+        return np.arange(n_rows, dtype=np.float64)
+    if len(arguments.times) != n_rows:
+        raise ValueError(
+            f"times must hold one time for each of the {n_rows} rows of X; got "
+            f"{len(arguments.times)}."
+        )
+    return arguments.times
 
 
 def _validate(arguments: FitArguments, given: Sample, weights_name: str) -> _Validated:

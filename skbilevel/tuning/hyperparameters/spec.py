@@ -35,9 +35,10 @@ class PenaltySpec:
 class WeightSpec:
     """A `SampleWeight`, with None for a shrinkage of "auto"."""
 
-    by: str
+    by: str | None
     shrinkage: float | None
     include_trusted: bool
+    max_noise: float | None
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,9 @@ class TuneSpec:
     tunes_ratio: bool = False
 
     @property
-    def includes_trusted(self) -> bool:
-        """Whether the refit uses the held-out set too."""
-        return self.weight is not None and self.weight.include_trusted
+    def tunes_recency(self) -> bool:
+        """Whether the rows' weights go by their times."""
+        return self.weight is not None and self.weight.by == "recency"
 
 
 def read_shrinkage(shrinkage: str | float) -> float | None:

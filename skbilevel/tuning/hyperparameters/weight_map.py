@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from skbilevel.linear.data_fit import DataFitState, RowDataFit, RowState
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.scale import LossScale
 
+#: A factor of exp(-40) cancels even a target that is 1e8 off.
+MIN_LOG_FACTOR = -40.0
 #: Turns gradients in the input rows' factors (on the last axis) into ones in x.
 Pullback: TypeAlias = Callable[[Array], Array]
 
@@ -27,17 +29,41 @@ def sum_by(index: Array, values: Array, size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class WeightMap(ABC):
-    """Gives each input row a factor, and keeps the total weight as it was.
+    """Gives each input row a factor.
 
-    A common level would do nothing but change the penalty that the user has set.
+    Unless trusted rows set the unit, the total weight stays as it was. A common level
+    would do nothing but change the penalty that the user has set.
     """
 
     #: Each row's given weight.
     given: Array
 
+    #: Whether a mini-batch tells of all of x. It says nothing of the weights of rows
+    #: that it leaves out, and little if a few rows hold most of the weight.
+    suits_batches: ClassVar[bool] = False
+
     @abstractmethod
     def at(self, x: Array) -> tuple[Array, Pullback]:
         """Return the factors with their chain rule."""
+
+    def in_models(
+        self, x: Array, given: Array, index: Array, scale: LossScale
+    ) -> tuple[Array, Pullback]:
+        """Return each model's weights of the input rows `index`, with their chain rule.
+
+        That takes derivatives of shape (n_models, ..., n_rows).
+        """
+        factors, pull_back = self.at(x)
+        rescaling = scale.weight_factor(given @ factors[index])
+        units = given * np.reshape(rescaling, (-1, 1))
+        weights = units * factors[index]
+
+        def to_x(by_row: Array) -> Array:
+            shape = (len(by_row), *[1] * (by_row.ndim - 2), -1)
+            by_row = scale.before_rescaling(by_row, weights.reshape(shape))
+            return pull_back(sum_by(index, by_row * units.reshape(shape), len(factors)))
+
+        return weights, to_x
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +73,21 @@ class RowWeights(WeightMap):
     strata: Array
     #: The weight that each stratum keeps.
     totals: Array
+    #: Marks the rows that are not dropped, whatever x is.
+    is_kept: Array
 
     @classmethod
     def like(cls, given: Array, factors: Array, strata: Array) -> RowWeights:
         """Return the map that keeps the strata's weights as `factors` make them."""
-        return cls(given, strata, np.bincount(strata, given * factors))
+        return cls(given, strata, np.bincount(strata, given * factors), factors > 0)
+
+    @classmethod
+    def with_total_of(cls, given: Array) -> RowWeights:
+        """Return the map that keeps the total of all the rows."""
+        return cls.like(given, np.ones(len(given)), np.zeros(len(given), np.intp))
 
     def at(self, x: Array) -> tuple[Array, Pullback]:
-        strata, raw = self.strata, np.exp(x)
+        strata, raw = self.strata, np.exp(x) * self.is_kept
         sums = np.bincount(strata, self.given * raw)
         factors = (
             raw * np.divide(self.totals, sums, out=sums * 0 + 1, where=sums > 0)[strata]
@@ -76,20 +109,90 @@ class GroupWeights(WeightMap):
     index: Array
     n_groups: int
 
+    suits_batches = True
+
     @cached_property
     def _groups(self) -> RowWeights:
         totals = np.bincount(self.index, self.given, self.n_groups)
-        return RowWeights.like(totals, np.ones(len(totals)), np.zeros(len(totals), int))
-
-    def of_groups(self, x: Array) -> Array:
-        """Return each group's factor."""
-        return self._groups.at(x)[0]
+        return RowWeights.with_total_of(totals)
 
     def at(self, x: Array) -> tuple[Array, Pullback]:
         factors, pull_back = self._groups.at(x)
         return factors[self.index], lambda gradient: pull_back(
             sum_by(self.index, gradient, len(x))
         )
+
+
+@dataclass(frozen=True, eq=False)
+class BorrowedWeights(WeightMap):
+    """The last entry of x is the logarithm of a factor on all the borrowed rows.
+
+    The entries before it are those of `among`, whose factors are rescaled on each side
+    to add up to their effective sample size (Kish, 1965). So where some rows drop out,
+    the others do not take over their weight. Any rows beyond those of `among` are
+    trusted rows, which keep their weights. If there are none, the total is kept.
+    """
+
+    among: WeightMap
+    is_borrowed: Array
+
+    def at(self, x: Array) -> tuple[Array, Pullback]:
+        (among, pull_back), given = self.among.at(x[:-1]), self.given
+        sides, n_trusted = self.is_borrowed.astype(np.intp), len(given) - len(among)
+        raw = np.append(among, np.ones(n_trusted))
+        sums, squares = (np.bincount(sides, given * raw**power) for power in (1, 2))
+        levels = (sums / squares * np.exp([0.0, x[-1]]))[sides]
+        if not n_trusted:
+            levels *= given.sum() / (given @ (raw * levels))
+        factors = raw * levels
+
+        def to_x(gradient: Array) -> Array:
+            if not n_trusted:
+                in_total = (gradient @ factors)[..., None]
+                gradient = gradient - in_total * given / given.sum()
+            in_sides = sum_by(sides, gradient * factors, 2)
+            slopes = given * (1 / sums[sides] - 2 * raw / squares[sides])
+            in_raw = gradient * levels + in_sides[..., sides] * slopes
+            in_among = pull_back(in_raw[..., : len(among)])
+            return np.concatenate([in_among, in_sides[..., 1:]], axis=-1)
+
+        return factors, to_x
+
+
+@dataclass(frozen=True, eq=False)
+class RecencyWeights(WeightMap):
+    """Weights that decay with age. x is log(1 + the half-lives in a unit of time).
+
+    That is like minus the log half-life where this is short. But equal weights lie at
+    0, and not at the end of a flat tail.
+    """
+
+    times: Array
+
+    def at(self, x: Array) -> tuple[Array, Pullback]:
+        factors, slopes = self._decay(x, self.given[None], np.arange(len(self.given)))
+        return factors[0], lambda gradient: gradient @ (factors * slopes).T
+
+    def in_models(
+        self, x: Array, given: Array, index: Array, scale: LossScale
+    ) -> tuple[Array, Pullback]:
+        factors, slopes = self._decay(x, given, index)
+        weights = given * factors
+        return weights, lambda by_row: np.einsum(
+            "m...n,mn->m...", by_row, weights * slopes
+        )[..., None]
+
+    def _decay(self, x: Array, given: Array, index: Array) -> tuple[Array, Array]:
+        """Return factors that keep each model's total, and their logarithms' slopes."""
+        times, totals = self.times[index], given.sum(axis=1, keepdims=True)
+        newest = np.where(given > 0, times, times.min()).max(axis=1, keepdims=True)
+        slopes = np.log(2) * np.minimum(times - newest, 0)
+        logs = np.expm1(x[0]) * slopes
+        factors = np.exp(np.maximum(logs, MIN_LOG_FACTOR))
+        factors *= totals / np.einsum("mn,mn->m", given, factors)[:, None]
+        slopes *= np.exp(x[0]) * (logs > MIN_LOG_FACTOR)
+        slopes -= np.einsum("mn,mn,mn->m", given, factors, slopes)[:, None] / totals
+        return factors, slopes
 
 
 class Reweighted:
@@ -103,19 +206,8 @@ class Reweighted:
         x: Array,
         scale: LossScale,
     ) -> None:
-        factors, self._pull_back = weight_map.at(x)
-        self._index, self._n_rows, self._scale = index, len(factors), scale
-        rescaling = scale.weight_factor(given.weights @ factors[index])
-        self._unit_weights = given.weights * np.reshape(rescaling, (-1, 1))
-        self.data_fit = replace(given, weights=self._unit_weights * factors[index])
-
-    def _to_x(self, by_row: Array) -> Array:
-        """Apply the chain rule to derivatives in the rows' weights, model by model."""
-        shape = (len(by_row), *[1] * (by_row.ndim - 2), -1)
-        weights = self.data_fit.weights.reshape(shape)
-        by_row = self._scale.before_rescaling(by_row, weights)
-        in_factors = by_row * self._unit_weights.reshape(shape)
-        return self._pull_back(sum_by(self._index, in_factors, self._n_rows))
+        weights, self._to_x = weight_map.in_models(x, given.weights, index, scale)
+        self.data_fit = replace(given, weights=weights)
 
     def grad_x(self, coef: Array, state: DataFitState) -> Array:
         return np.asarray(self._to_x(_by_rows(state).losses).sum(axis=0))

@@ -58,6 +58,15 @@ def route_fit(search: BaseEstimator, params: Params) -> Metadata:
     return metadata
 
 
+def is_requested(search: BaseEstimator, name: str) -> bool:
+    """Tell whether a step, the splitter or a scorer asks for an argument of ``fit``."""
+    if not _is_routing():  # a pipeline of another class may take arguments of its own
+        return _takes(search.estimator.fit, name)
+    scorers = read_scorers(search.estimator, search.scoring)
+    router = _router(search, search.estimator, scorers, default=True)
+    return bool(router.consumes("fit", [name]))
+
+
 def route_score(
     search: BaseEstimator, scorers: Mapping[str, Scorer], params: Params
 ) -> Mapping[str, Params]:

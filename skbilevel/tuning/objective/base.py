@@ -138,7 +138,7 @@ class FoldObjective(UpperObjective, Protocol):
         """Return the models at x."""
 
     def loss_decreases(self, before: Coefs, after: Coefs) -> list[LossDecreases]:
-        """Return how the criterion of each model's held-out rows has decreased."""
+        """Return how the criterion of the held-out rows has decreased, in parts."""
 
     def nested_splits(self, coefs: Coefs) -> Iterator[NestedSplit]:
         """Yield the splits of a nested cross-validation, with `coefs` to start from."""

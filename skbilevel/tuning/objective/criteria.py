@@ -41,6 +41,11 @@ class Criterion:
             return self
         return replace(self, loss=replace(self.loss, scale=scale()))
 
+    def as_likelihood(self) -> Criterion:
+        """Read a bounded loss as a squared error, whose gains count by their share."""
+        is_bounded = isinstance(self.loss, BoundedLoss | ExpectedErrorLoss)
+        return replace(self, n_gaussian=1) if is_bounded else self
+
     def with_prior(self, mean: float, prior: float) -> tuple[float, float, float]:
         """Join the mean criterion and a negative log-prior per row.
 

@@ -114,8 +114,9 @@ class CrossValidation:
         return self
 
     def with_folds(self, folds: list[Fold]) -> CrossValidation:
-        """Return the objective of the same penalties on other folds."""
-        other = self.of(folds, self.loss, self.criterion, self.workers)
+        """Return the objective of the same variables on other folds."""
+        tuning = self.batches[0].weight_tuning
+        other = self.of(folds, self.loss, self.criterion, self.workers, tuning)
         return other.with_prior(self.prior)
 
     def with_penalties(self, change: Callable[[Any], PenaltyMap]) -> CrossValidation:
@@ -188,12 +189,14 @@ class CrossValidation:
         )
 
     def loss_decreases(self, before: Coefs, after: Coefs) -> list[LossDecreases]:
-        return [
-            fold.test.data_fit(
-                self.criterion.loss, [fold.test_weights.to_array()]
-            ).loss_decreases(old[None], new[None])
-            for fold, old, new in zip(self.folds, before, after, strict=True)
-        ]
+        split, folds, decreases = self.problem(Precision()).split, iter(self.folds), []
+        for batch, old, new in zip(
+            self.batches, split(before), split(after), strict=True
+        ):
+            weights = [next(folds).test_weights.to_array() for _ in old]
+            data_fit = batch.test.rows.data_fit(self.criterion.loss, weights)
+            decreases.append(data_fit.loss_decreases(old, new))
+        return decreases
 
     def nested_splits(self, coefs: Coefs) -> Iterator[NestedSplit]:
         # Dropping one fold's criterion would not be enough, because its rows train

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.linear.losses import ConvexLoss
-from skbilevel.linear.objective import Objective, ZeroDerivatives
+from skbilevel.linear.objective import JointDerivatives, Objective, ZeroDerivatives
 from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
@@ -17,7 +17,6 @@ from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.hyperparameters.weight_map import (
     Reweighted,
-    RowWeights,
     WeightMap,
 )
 from skbilevel.tuning.model.scale import LossScale
@@ -39,11 +38,19 @@ _KEPT_PER_VALUE = 4
 
 @dataclass(frozen=True, eq=False)
 class WeightTuning:
-    """Makes the upper variable set the rows' weights, under fixed penalties."""
+    """Makes the upper variable set the rows' weights."""
 
     weight_map: WeightMap
     log_penalties: Array
     scale: LossScale
+    #: Whether x ends with one more entry, which adds to all the log penalties.
+    moves_penalties: bool = False
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """Return the variables of the weights, and the log penalties."""
+        if self.moves_penalties:
+            return x[:-1], self.log_penalties + x[-1]
+        return x, self.log_penalties
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +105,9 @@ class FoldBatch(HeldOutPart):
 
     @property
     def first_batch(self) -> int:
-        # A mini-batch says nothing of the weights of the rows that it leaves out.
-        tuning = self.weight_tuning
-        is_by_row = tuning is not None and isinstance(tuning.weight_map, RowWeights)
-        return self.n_samples if is_by_row else super().first_batch
+        if self.weight_tuning is None or self.weight_tuning.weight_map.suits_batches:
+            return super().first_batch
+        return self.n_samples
 
     @property
     def max_kept_bytes(self) -> float:
@@ -124,6 +130,11 @@ class FoldBatch(HeldOutPart):
         if (tuning := self.weight_tuning) is None:
             regularizer = self.penalties.regularizer(x)
             lower = Objective(self.train.data_fit, regularizer, regularizer)
+        elif tuning.moves_penalties:
+            reweighted = self._reweighted(tuning, x[:-1])
+            regularizer = self.penalties.tied(tuning.log_penalties).regularizer(x[-1:])
+            derivatives = JointDerivatives((reweighted, regularizer))
+            lower = Objective(reweighted.data_fit, regularizer, derivatives)
         else:
             reweighted = self._reweighted(tuning, x)
             regularizer = self.penalties.regularizer(tuning.log_penalties)
@@ -148,6 +159,7 @@ class FoldBatch(HeldOutPart):
         if (tuning := self.weight_tuning) is None:
             data_fit = self.train.data_fit
         else:
-            data_fit, x = self._reweighted(tuning, x).data_fit, tuning.log_penalties
+            of_weights, x = tuning.split(x)
+            data_fit = self._reweighted(tuning, of_weights).data_fit
         found = self.penalties.fit(data_fit, x, start, tol, _FIT_MAX_ITER, geometry)
         return found.coef, found.geometry

@@ -15,6 +15,8 @@ class Prior:
     centre: Array | float = 0.0
     #: If given, each entry is held at its centre, with this weight.
     weights: Array | None = None
+    #: If given, x times these is added, for entries that have an exponential prior.
+    slopes: Array | None = None
 
     @property
     def has_free_level(self) -> bool:
@@ -30,4 +32,7 @@ class Prior:
             deviation -= max(deviation.mean(), 0.0)
         weighted = deviation if self.weights is None else self.weights * deviation
         gradient = self.shrinkage / n_rows * weighted
-        return 0.5 * dot(gradient, deviation), gradient
+        value = 0.5 * dot(gradient, deviation)
+        if self.slopes is None:
+            return value, gradient
+        return value + dot(self.slopes, x) / n_rows, gradient + self.slopes / n_rows

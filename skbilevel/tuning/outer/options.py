@@ -74,20 +74,22 @@ class Start(NamedTuple):
     marginal likelihood or by a model of the noise.
     """
 
-    #: The hypergradient steps begin at its centre, and it holds them near there.
+    #: It holds the hypergradient steps near its centre.
     prior: Prior
     coefs: Coefs
     options: OuterOptions
+    #: Where the steps begin, if not at that centre.
+    first: Array | None = None
 
     @property
     def x(self) -> Array:
         """The first value of the upper variable."""
-        return np.asarray(self.prior.centre)
+        return np.asarray(self.prior.centre) if self.first is None else self.first
 
     def minimize(
         self,
         objective: UpperObjective,
-        bounds: tuple[float, float],
+        bounds: tuple[float, float] | Box,
         observer: Observer | None = None,
     ) -> Result:
         """Take the hypergradient steps, under the prior."""

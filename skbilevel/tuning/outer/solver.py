@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.optim.arrays import Array
+from skbilevel.optim.box import Box
 from skbilevel.optim.optimizers.scalar import ScalarSearch
 from skbilevel.optim.result import Result
 from skbilevel.tuning.objective.base import Coefs, Observer, UpperObjective
@@ -66,10 +67,21 @@ class PenaltySolver:
         is_global: bool = False,
     ) -> TiedOptimum:
         """Move all the penalties as one, to the nearest minimum or to the lowest."""
-        centre = objective.prior.centre
         search = self.space.scalar_search if is_global else ScalarSearch()
-        solver = self.with_options(replace(self.options, optimizer=search))
-        level = np.mean(x - centre, keepdims=True)
-        result = solver.minimize(objective.tied(), level, coefs)
-        x = np.clip(np.broadcast_to(result.x + centre, x.shape), *self.space.bounds)
-        return TiedOptimum(x, result.y, result.fun)
+        options = replace(self.options, optimizer=search)
+        return minimize_tied(objective, x, coefs, self.space.bounds, options)
+
+
+def minimize_tied(
+    objective: UpperObjective,
+    x: Array,
+    coefs: Coefs,
+    bounds: tuple[float, float] | Box,
+    options: OuterOptions,
+) -> TiedOptimum:
+    """Minimise over one variable, which adds to every entry of the prior's centre."""
+    centre = objective.prior.centre
+    level = np.mean(x - centre, keepdims=True)
+    result = minimize_objective(objective.tied(), level, coefs, bounds, options)
+    x = np.clip(np.broadcast_to(result.x + centre, x.shape), *bounds)
+    return TiedOptimum(x, result.y, result.fun)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from skbilevel.tuning.objective.base import (
 )
 from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import Start
+from skbilevel.tuning.outer.shrinkage import PathRule, choose_shrinkage, z_score
 from skbilevel.tuning.outer.solver import PenaltySolver, TiedOptimum
 from skbilevel.tuning.penalties.problem import PenaltyProblem
-from skbilevel.tuning.penalties.shrinkage import choose_shrinkage, z_score
 
 # Variances within this factor of each other are too alike to centre a prior on.
 _MIN_VARIANCE_RATIO = 4
@@ -23,6 +24,15 @@ _MIN_VARIANCE_RATIO = 4
 _VARIANCE_POWERS = (0.5, 1.0)
 # Another centre adds no free variable, so a gain of one standard error is enough.
 _MIN_Z = 1
+# The z-score that less shrinkage needs grows with the log of the number of penalties,
+# since more of them can overfit more, up to the usual two standard errors.
+_Z_PER_LOG_SIZE = 0.6
+_MAX_NEEDED_Z = 2.0
+# A z-score that fewer rows than this make up counts for less, in proportion.
+_MIN_EFFECTIVE_ROWS = 40
+# Outer iterations for each shrinkage. Each starts from the last, so few are needed.
+_SMALL_DATA_ITERATIONS = 6
+_LARGE_DATA_ITERATIONS = 4
 
 
 def start_tied(problem: PenaltyProblem) -> Start:
@@ -41,12 +51,39 @@ def start_tied(problem: PenaltyProblem) -> Start:
         penalties = problem.setup.penalties
         log_variances = penalties.group_means(solver.space.log_variances, len(x))
         centred, tied = _choose_centre(folds.on_folds(), tied, log_variances, pilot)
-        shrinkage, centre = choose_shrinkage(centred, tied, pilot), centred.prior
+        first = Start(Prior(centre=tied.x), tied.coefs, pilot.options)
+        shrinkage = _choose_shrinkage(centred, first, solver.space.bounds)
+        centre = centred.prior
     if folds is not objective:  # its models train on more rows than those folds' do
         tied = pilot.minimize_tied(
             objective.with_prior(centre), tied.x, objective.baseline
         )
     return Start(Prior(shrinkage, tied.x), tied.coefs, solver.options)
+
+
+def start_from_level_prior(problem: PenaltyProblem) -> Start:
+    """Find the best single penalty under its prior, and hold any groups near that."""
+    objective, solver, prior = problem.objective, problem.solver, problem.level_prior
+    assert prior is not None, "the weights have come first"
+    if problem.n_groups == 1:
+        prior = replace(prior, shrinkage=0.0) if problem.shrinkage == 0 else prior
+        return Start(prior, objective.baseline, solver.options_for(objective, 1))
+    pilot, bounds = solver.options.pilot(), solver.space.bounds
+    tied = Start(prior, objective.baseline, pilot).minimize(objective.tied(), bounds)
+    prior = Prior(0.0, np.repeat(tied.x, problem.n_groups), np.ones(problem.n_groups))
+    if (shrinkage := problem.shrinkage) is None:
+        first = Start(prior, tied.y, pilot)
+        shrinkage = _choose_shrinkage(objective.on_folds(), first, bounds)
+    return Start(replace(prior, shrinkage=shrinkage), tied.y, solver.options)
+
+
+def _choose_shrinkage(
+    objective: FoldObjective, start: Start, bounds: tuple[float, float]
+) -> float:
+    needed = min(max(_Z_PER_LOG_SIZE * math.log(len(start.x) / 2), 0), _MAX_NEEDED_Z)
+    n_iter = _SMALL_DATA_ITERATIONS if objective.is_small else _LARGE_DATA_ITERATIONS
+    rule = PathRule(needed, _MIN_EFFECTIVE_ROWS, n_iter)
+    return choose_shrinkage(objective, start, bounds, rule)[0]
 
 
 def _choose_centre(

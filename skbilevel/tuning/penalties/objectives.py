@@ -36,7 +36,8 @@ def on_one_fit(setup: Setup, criterion: Criterion) -> DirectObjective:
     training, (whole,) = setup.training, setup.folds
 
     def make_folds() -> CrossValidation:
-        return on_folds(setup.with_folds(deal_folds(training, whole)), criterion)
+        folds = deal_folds(training, whole.train, whole.penalties)
+        return on_folds(setup.with_folds(folds), criterion)
 
     return leaving_one_out(whole, training, criterion, make_folds)
 

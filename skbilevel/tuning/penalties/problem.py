@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from skbilevel.optim.result import Result
 from skbilevel.tuning.objective.base import Observer, UpperObjective
+from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import Start
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.setup import Setup
@@ -32,6 +33,8 @@ class PenaltyProblem:
     choose_start: ChooseStart
     #: The strength of the prior; None leaves it to `choose_start`.
     shrinkage: float | None
+    #: What the stage of the weights believes of the common log penalty, if anything.
+    level_prior: Prior | None = None
 
     @property
     def n_groups(self) -> int:

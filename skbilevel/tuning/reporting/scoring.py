@@ -66,9 +66,11 @@ class InMemoryScorer:
     def __call__(
         self, fold: Fold, coef: Array, point: Evaluation, models: CandidateModels
     ) -> Scores:
-        preprocessor, X_test = models.splits.features[fold.number]
+        preprocessor, X_test, held_out = models.splits.features[fold.number]
         rows, scores = self.dataset.test_rows(fold.number), dict[str, float]()
         places = rows if X_test is None else np.arange(len(rows))
+        if held_out is not None:
+            rows = places = held_out
         margins = held_out_margins(fold, coef, point, places)
         on_margins = models.on_margins(fold, margins, point.x)
         # A pipeline of another class may change the predictions.
@@ -79,6 +81,7 @@ class InMemoryScorer:
             else:
                 estimator = models.fold_estimator(fold, coef, point.x)
                 X = self.dataset.test_X(fold.number)
+                X = X if held_out is None else take(X, held_out)
                 scores |= self._score(name, fold.number, estimator, X, rows)
         return scores
 

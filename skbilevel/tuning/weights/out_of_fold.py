@@ -9,15 +9,13 @@ import numpy as np
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.dealing import deal_folds
 from skbilevel.tuning.data.folds import held_out_weights
-from skbilevel.tuning.hyperparameters.weight_map import RowWeights
+from skbilevel.tuning.hyperparameters.weight_map import MIN_LOG_FACTOR, RowWeights
 from skbilevel.tuning.objective.base import Coefs
 from skbilevel.tuning.objective.criteria import criterion_of
 from skbilevel.tuning.objective.cross_validation import CrossValidation
 from skbilevel.tuning.objective.fold_batch import WeightTuning
 from skbilevel.tuning.setup import Setup
 
-#: A row's weight is at least exp(-40), which cancels even a target that is 1e8 off.
-MIN_LOG_FACTOR = -40.0
 # The margins then have about two digits, which is all that ranking rows needs.
 _FIT_TOL = 3e-3
 
@@ -36,9 +34,10 @@ class OutOfFold:
     def of(cls, setup: Setup, log_penalties: Array) -> OutOfFold:
         """Prepare the search's own folds, or new ones if it trains one model."""
         training, given = setup.training, setup.dataset.weights
-        is_whole = setup.dataset.has_validation or setup.dataset.is_leave_one_out
-        folds = deal_folds(training, *setup.folds) if is_whole else setup.folds
-        rows = RowWeights.like(given, np.ones(len(given)), np.zeros(len(given), int))
+        folds = setup.folds
+        if setup.dataset.has_validation or setup.dataset.is_leave_one_out:
+            folds = deal_folds(training, folds[0].train, folds[0].penalties)
+        rows = RowWeights.with_total_of(given)
         objective = CrossValidation.of(
             folds,
             training.loss,

@@ -62,7 +62,7 @@ class _Belief(NamedTuple):
         return self.model.posterior(self.logits, codes)
 
 
-def estimate_label_noise(folds: OutOfFold) -> LabelNoise:
+def estimate_label_noise(folds: OutOfFold, max_noise: float | None) -> LabelNoise:
     """Fit the noise, reweight the rows, and do both once more.
 
     Each row's label has shaped the others' weights by then, so a third round would
@@ -73,18 +73,20 @@ def estimate_label_noise(folds: OutOfFold) -> LabelNoise:
     factors = np.ones(len(codes))
     margins, coefs = folds.fit(factors)
     evidence = _evidence(folds, margins, coefs)
-    first = _Belief(fit_noise_model(*evidence), class_logits(loss, margins), evidence)
+    first = _Belief(
+        fit_noise_model(*evidence, max_noise), class_logits(loss, margins), evidence
+    )
     shares, neighbours = given * folds.is_held_out, None
     if _support(first, codes, shares) > 0:
         neighbours = _neighbours(folds)
-        first = _with_votes(folds, first, neighbours)
+        first = _with_votes(folds, first, neighbours, max_noise)
     model, posterior = first.model, first.posterior(codes)
     support, scorer = _support(first, codes, shares), first.model
     if neighbours is not None and support > 0:
         margins, coefs = folds.fit(_factors(folds, posterior, support), coefs)
         evidence, logits = _evidence(folds, margins, coefs), class_logits(loss, margins)
-        second = _Belief(fit_noise_model(*evidence), logits, evidence)
-        second = _with_votes(folds, second, neighbours)
+        second = _Belief(fit_noise_model(*evidence, max_noise), logits, evidence)
+        second = _with_votes(folds, second, neighbours, max_noise)
         # The second fit finds too little noise, which errs on the safe side for the
         # weights. The report keeps the first matrix.
         model = recalibrate(model, *second.evidence)
@@ -127,7 +129,9 @@ def _neighbours(folds: OutOfFold) -> Neighbours:
     return Neighbours.of(points[kept], folds.setup.dataset.weights[kept])
 
 
-def _with_votes(folds: OutOfFold, belief: _Belief, neighbours: Neighbours) -> _Belief:
+def _with_votes(
+    folds: OutOfFold, belief: _Belief, neighbours: Neighbours, max_noise: float | None
+) -> _Belief:
     """Let nearby labels correct the logits, and fit the noise that is left."""
     rows, trusted = belief.evidence
     correction = neighbours.correction(belief.model, rows)
@@ -136,7 +140,7 @@ def _with_votes(folds: OutOfFold, belief: _Belief, neighbours: Neighbours) -> _B
     logits = belief.logits.copy()
     logits[:, folds.is_held_out] += correction
     evidence = rows._replace(logits=rows.logits + correction), trusted
-    return _Belief(fit_noise_model(*evidence), logits, evidence)
+    return _Belief(fit_noise_model(*evidence, max_noise), logits, evidence)
 
 
 def _support(belief: _Belief, codes: Array, weights: Array) -> float:

@@ -8,14 +8,17 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.objective.base import Coefs
+from skbilevel.tuning.outer.options import OuterOptions
 from skbilevel.tuning.weights.noise.evidence import weighted_quantile
 from skbilevel.tuning.weights.noise.gross_errors import (
     Target,
+    before_gap,
     explained_by_a_column,
     explained_by_the_model,
     find_gross_errors,
 )
 from skbilevel.tuning.weights.out_of_fold import OutOfFold
+from skbilevel.tuning.weights.regimes import lie_together
 
 # In the robust fit, a row has half its weight at this many deviations,
 _HALF_WEIGHT = 4.0
@@ -63,17 +66,60 @@ def fit_robustly(folds: OutOfFold) -> RobustFit:
     return RobustFit(margins, coefs, _MEDIANS_PER_OUTLIER * scale or 1.0)
 
 
-def find_wrong_values(folds: OutOfFold, robust: RobustFit) -> tuple[Array, Coefs]:
+def find_wrong_values(
+    folds: OutOfFold, robust: RobustFit, max_noise: float | None, options: OuterOptions
+) -> tuple[Array, Coefs]:
     """Mark the gross errors, and return models that were fitted without them.
 
     The robust fit also leaves out a long tail. So what it suggests must stand out
     again once all the other rows are back.
     """
-    is_wrong, coefs = _outliers(folds, robust.margins), robust.coefs
-    if is_wrong.any():
+    margins, coefs = robust.margins, robust.coefs
+    if (is_wrong := _outliers(folds, margins)).any():
         margins, coefs = folds.fit(1.0 * ~is_wrong, coefs, _FIT_TOL)
         is_wrong = _outliers(folds, margins)
+    if not is_wrong.any():
+        return is_wrong, coefs
+    is_wrong &= ~_regimes(folds, margins, is_wrong, options)
+    dataset, loss = folds.setup.dataset, folds.setup.training.loss
+    losses = loss.value(margins[None], dataset.y.reshape(len(is_wrong), -1).T)[0]
+    if max_noise is not None:
+        order, given = np.argsort(-losses), dataset.weights * folds.is_used
+        is_wrong[order] &= (
+            np.cumsum((given * is_wrong)[order]) <= max_noise * given.sum()
+        )
+    if dataset.has_validation and is_wrong.any():
+        is_wrong &= not _is_overruled(folds, coefs, losses[is_wrong].min())
     return is_wrong, coefs
+
+
+def _regimes(
+    folds: OutOfFold, margins: Array, is_wrong: Array, options: OuterOptions
+) -> Array:
+    """Mark the far rows that lie together in X, on one side of the predictions."""
+    setup, is_regime = folds.setup, np.zeros_like(is_wrong)
+    for target, own in zip(_targets(folds), margins, strict=True):
+        residuals = target.residuals(setup.training.loss, own)
+        signs = find_gross_errors(target, residuals)
+        for sign in (-1, 1):
+            members = lie_together(setup, is_wrong & (signs == sign), options)
+            if (members := members & (target.weights > 0)).any():
+                is_regime[members] |= before_gap(
+                    residuals[members], target.weights[members]
+                )
+    return is_regime
+
+
+def _is_overruled(folds: OutOfFold, coefs: Coefs, least_loss: float) -> bool:
+    """Tell whether trusted rows are as far off, and gain if no row is dropped."""
+    (whole,), loss = folds.setup.folds, folds.setup.training.loss
+    weights = whole.test_weights.to_array()
+    trusted = whole.test.data_fit(loss, [weights])
+    cleaned = trusted.at(np.mean(coefs, axis=0)[None])
+    if cleaned.losses[0, weights > 0].max() < least_loss:
+        return False
+    plain = folds.fit(np.ones(len(folds.is_used)), tol=_FIT_TOL)[1]
+    return bool(trusted.at(np.mean(plain, axis=0)[None]).values < cleaned.values)
 
 
 def _factors(residuals: list[Array]) -> Array:

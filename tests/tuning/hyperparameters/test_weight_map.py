@@ -7,7 +7,12 @@ from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import mean_poisson_deviance
 
 from skbilevel import BilevelSearchCV, SampleWeight
-from skbilevel.tuning.hyperparameters.weight_map import GroupWeights, RowWeights
+from skbilevel.tuning.hyperparameters.weight_map import (
+    BorrowedWeights,
+    GroupWeights,
+    RecencyWeights,
+    RowWeights,
+)
 from tests.samples import central_differences, held_out_loss, make
 
 
@@ -73,13 +78,20 @@ def test_hypergradient_of_groups_away_from_equal_weights(by, rng):
     )
 
 
-@pytest.mark.parametrize("by", ["row", "group"])
+@pytest.mark.parametrize("by", ["row", "group", "trusted", "held out", "time"])
 def test_chain_rule_of_the_weights(by, rng):
     given, strata = rng.uniform(0.5, 2, 12) * (np.arange(12) > 0), np.arange(12) % 3
     weights = RowWeights.like(given, rng.uniform(0.5, 2, 12), strata)
     x = rng.normal(size=12) - 8 * (strata == 1)
     if by == "group":
         weights, x = GroupWeights(given, np.arange(12) % 4, 4), rng.normal(size=4)
+    elif by == "time":
+        weights, x = RecencyWeights(given, rng.random(12)), np.ones(1)
+    elif by != "row":
+        n_rows, is_borrowed = 8 if by == "trusted" else 12, np.arange(12) < 8
+        among = GroupWeights(given[:n_rows], np.arange(n_rows) // 2, n_rows // 2)
+        weights = BorrowedWeights(given, among, is_borrowed)
+        x = rng.normal(size=n_rows // 2 + 1)
     pulls = rng.normal(size=(2, 12))
     expected = central_differences(lambda x: pulls @ weights.at(x)[0], x, 1e-6)
     assert_allclose(weights.at(x)[1](pulls), expected.T, atol=1e-8)

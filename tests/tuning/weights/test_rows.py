@@ -188,6 +188,8 @@ def test_memory_is_linear_in_the_rows(backend):
         (TIGHT, SampleWeight("source"), {"sources": [1, 2]}, "sources must hold"),
         (TIGHT, SampleWeight(include_trusted=True), {}, "X_val"),
         (TIGHT, ["sample_weight", SampleWeight("class")], {}, "one of each"),
+        (TIGHT, SampleWeight(max_noise=20), {}, "max_noise must be a share"),
+        (TIGHT, SampleWeight(max_noise=-1), {}, "max_noise"),
         (Ridge(), SampleWeight("class"), {}, "needs a classifier"),
         (LogisticRegression(C=np.inf), "sample_weight", {}, "no penalty"),
         (Ridge(alpha=-1), "sample_weight", {}, "alpha must be"),
@@ -323,3 +325,37 @@ def test_a_curved_border_is_not_taken_for_noise(rng, share):
     assert ours < 1.02 * plain
     is_island = (X[:2000, 0] > 0) & ~truth[:2000] & ~y
     assert search.label_issues_[is_island].mean() < 0.3
+
+
+def plateau(n, rng):
+    """Return rows with no wrong label, whose chance levels off at 0.65."""
+    X = np.c_[rng.lognormal(0, 0.7, n), rng.normal(size=(n, 2))]
+    return X, rng.random(n) < 0.65 * (1 - np.exp(-(X[:, 0] ** 2)))
+
+
+@pytest.mark.parametrize("remedy", ["trusted rows", "max_noise"])
+def test_a_plateau_looks_like_noise_until_it_is_overruled(remedy, rng):
+    (X, y), (X_val, y_val), (X_new, y_new) = (
+        plateau(n, rng) for n in (2000, 100, 4000)
+    )
+    search = BilevelSearchCV(TIGHT, SampleWeight())
+    assert search.fit(X, y).label_issues_.mean() > 0.1
+    if remedy == "max_noise":
+        search.set_params(tune__max_noise=0.01).fit(X, y)
+    else:
+        search.fit(X, y, X_val=X_val, y_val=y_val)
+    ours, plain = (
+        log_loss(y_new, model.predict_proba(X_new))
+        for model in (search, clone(TIGHT).fit(X, y))
+    )
+    assert ours < 1.03 * plain
+    assert search.label_issues_.mean() < 0.02
+
+
+@pytest.mark.parametrize("max_noise", [0, 0.1, 0.5])
+def test_no_more_noise_is_believed_than_max_noise(max_noise):
+    X, y, *_ = noisy(share=0.3)
+    search = BilevelSearchCV(TIGHT, SampleWeight(max_noise=max_noise)).fit(X, y)
+    rates = 1 - search.noise_matrix_.diagonal()
+    assert_allclose(rates, min(max_noise, 0.3), atol=0.05 if max_noise > 0.3 else 1e-9)
+    assert (np.ptp(search.sample_weight_) < 1e-12) == (max_noise == 0)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -10,8 +11,9 @@ from sklearn.linear_model import (
     TweedieRegressor,
 )
 from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
 
-from skbilevel import BilevelSearchCV
+from skbilevel import AdditiveFeatures, BilevelSearchCV, SampleWeight
 
 N_ROWS = 600
 NEWTON = {"alpha": 1e-3, "solver": "newton-cholesky", "tol": 1e-9}
@@ -42,7 +44,7 @@ def clean(model, X, y, cv=None, **data):
 
 
 def dropped(search):
-    return search.sample_weight_ < 1e-6
+    return search.sample_weight_ == 0
 
 
 @pytest.mark.parametrize("name", TARGETS)
@@ -151,3 +153,45 @@ def test_integer_weights_act_as_copies(rng):
 def test_large_weights_do_not_make_chance_significant(name, rng):
     search = clean(*make(name, rng), sample_weight=np.full(N_ROWS, 1000.0))
     assert np.ptp(search.sample_weight_) < 1e-6
+
+
+def regime(name, rng, n_rows=1000):
+    """Return a table, its true means, and a mask of the rows that the regime raises."""
+    X = pd.DataFrame(rng.normal(size=(n_rows, 2)), columns=["a", "b"])
+    if name == "hinge":
+        extra = 40 * np.maximum(X["b"] - 1.5, 0)
+    else:
+        X["day"] = pd.date_range("2018-01-01", periods=n_rows, freq="2D")
+        extra = 40.0 * (X["day"].dt.month == 12)
+    return X, (X["a"] + extra).to_numpy(), extra.to_numpy() > 10
+
+
+@pytest.mark.parametrize("has_errors", [False, True])
+@pytest.mark.parametrize("name", ["hinge", "December"])
+def test_a_regime_that_the_model_can_fit_is_kept(name, has_errors, rng):
+    X, means, is_raised = regime(name, rng)
+    y, is_wrong = rng.normal(means), has_errors & (rng.random(len(X)) < 0.05)
+    model = make_pipeline(AdditiveFeatures(), Ridge())
+    oracle = BilevelSearchCV(model, "term_penalty").fit(X[~is_wrong], y[~is_wrong])
+    search = BilevelSearchCV(model, ["term_penalty", "sample_weight"])
+    search.fit(X, np.where(is_wrong, 999, y))
+    assert dropped(search)[is_wrong].all()
+    assert dropped(search)[is_raised & ~is_wrong].mean() < 0.1
+    found, expected = (m.predict(X)[is_raised].mean() for m in (search, oracle))
+    assert found == pytest.approx(expected, rel=0.1)
+
+
+def test_max_noise_drops_only_the_farthest_rows(rng):
+    model, X, y = make("normal", rng)
+    y[:30] += 100 * np.arange(30, 0, -1) + 1000
+    search = BilevelSearchCV(model, SampleWeight(max_noise=0.021)).fit(X, y)
+    assert_array_equal(np.flatnonzero(dropped(search)), np.arange(12))
+
+
+@pytest.mark.parametrize("is_real", [False, True])
+def test_trusted_rows_that_are_as_far_off_overrule_the_cleaning(is_real, rng):
+    model, X, y = make("normal", rng)
+    is_far = (np.arange(N_ROWS) % 10 == 0) & (is_real | (np.arange(N_ROWS) < 400))
+    y += 50 * is_far
+    search = clean(model, X[:400], y[:400], X_val=X[400:], y_val=y[400:])
+    assert_array_equal(dropped(search), is_far[:400] & (not is_real))

@@ -269,11 +269,11 @@ def explained_by_a_column(
         line[0, column], line[0, -1] = slopes[column], overall
         members = (centred.margins(line)[0, 0] > 0.5) & is_outlier & (weights > 0)
         if members.any():
-            is_explained[members] |= _before_gap(residuals[members], weights[members])
+            is_explained[members] |= before_gap(residuals[members], weights[members])
     return is_explained
 
 
-def _before_gap(residuals: Array, weights: Array) -> Array:
-    """Mark a category's outliers that are alike, since it may hold errors too."""
+def before_gap(residuals: Array, weights: Array) -> Array:
+    """Mark the outliers of one kind that are alike, since errors may be among them."""
     sizes = np.abs(residuals) / weighted_quantile(np.abs(residuals), weights, 0.5)
     return np.asarray(sizes <= _gap(sizes, as_counts(weights, sizes)))

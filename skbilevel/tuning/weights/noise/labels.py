@@ -30,6 +30,10 @@ _MAX_BIAS = 40.0
 # The trusted rows may have other class shares, but each bias within about this much.
 # With no such tie, a weak signal cannot tell which class the noise has swollen.
 _TRUSTED_BIAS_DEVIATION = 0.5
+# A linear model is sure and wrong of some right labels too, so trusted rows may seem to
+# have this share of real noise. They overrule the noise if they are likelier to have
+# all of it, by more than any one row can show.
+_APPARENT_SHARE = 1 / 3
 # An entry gets a parameter of its own if it exceeds the rest of its row by this much.
 _MIN_CONFUSION = 0.1
 # The fit runs to rounding, so that its end does not depend on the order of the rows.
@@ -67,10 +71,13 @@ class NoiseModel:
         return np.asarray(joint / joint.sum(axis=0))
 
 
-def fit_noise_model(rows: Labelled, trusted: Labelled | None = None) -> NoiseModel:
+def fit_noise_model(
+    rows: Labelled, trusted: Labelled | None = None, max_noise: float | None = None
+) -> NoiseModel:
     """Return the best of no noise, one rate, a few confusions, and a full matrix.
 
     Trusted rows tell the slope, and so how much of the doubt is overlap of the classes.
+    If they show the same floor as the other rows, that is no noise.
     """
     likelihood = _Likelihood(rows, trusted)
     n_classes, n_rows = len(rows.logits), likelihood.n_rows
@@ -96,6 +103,20 @@ def fit_noise_model(rows: Labelled, trusted: Labelled | None = None) -> NoiseMod
             cost = 1 + extra + choice * is_large.sum() + n_classes * math.log(2)
             fits.append((likelihood.maximize(pattern, full), cost))
     best, cost = max(fits, key=lambda each: each[0].value - each[1])
+    if trusted is not None and best is not clean:
+        some, whole = (
+            _Likelihood(rows, trusted, share=share).maximize(best.pattern, best).value
+            for share in (_APPARENT_SHARE, 1.0)
+        )
+        if whole > max(some, best.value) - math.log(_APPARENT_SHARE):
+            return clean.model
+    wrong = best.model.transition * is_off
+    if max_noise is not None and (rates := wrong.sum(axis=1)).max() > max_noise:
+        wrong *= np.minimum(max_noise / np.maximum(rates, _TINY), 1)[:, None]
+        matrix = wrong + np.diag(1 - wrong.sum(axis=1))
+        best = _Likelihood(rows, trusted, matrix).maximize(clean.pattern)
+        if best.value - cost <= clean.value:
+            return clean.model
     return replace(best.model, gain=best.value - cost - clean.value)
 
 
@@ -126,14 +147,22 @@ class _Fit(NamedTuple):
     value: float
     #: The log slope and the biases, as the optimizer sees them.
     calibration: Array
+    #: Entries of the matrix that have one number here share their odds.
+    pattern: Array
 
 
 class _Likelihood:
     """The log-likelihood of the labels, with the logits in units of their spread."""
 
     def __init__(
-        self, rows: Labelled, trusted: Labelled | None, fixed: Array | None = None
+        self,
+        rows: Labelled,
+        trusted: Labelled | None,
+        fixed: Array | None = None,
+        share: float = 0.0,
     ) -> None:
+        #: The share of the trusted rows on which the matrix acts too.
+        self._share = share
         #: The odds to which those of the free entries add.
         self._odds = np.eye(len(rows.logits)) if fixed is None else fixed
         shares = rows.weights / rows.weights.sum()
@@ -174,7 +203,9 @@ class _Likelihood:
         slope, biases, transition = self._unpack(found.x, pattern)
         slope /= self._unit
         model = NoiseModel(slope, biases[0] - slope * self._centre, transition)
-        return _Fit(model, -found.fun * self.n_rows, found.x[: len(calibration)])
+        return _Fit(
+            model, -found.fun * self.n_rows, found.x[: len(calibration)], pattern
+        )
 
     @staticmethod
     def _first_bias(rows: Labelled) -> Array:
@@ -190,11 +221,15 @@ class _Likelihood:
     def _loss(self, x: Array, pattern: Array) -> tuple[float, Array]:
         """Return minus the log-likelihood per row, and its gradient."""
         slope, biases, transition = self._unpack(x, pattern)
-        matrices = [transition, np.eye(len(pattern))]
+        shared = self._share * transition
+        matrices = [transition, shared + (1 - self._share) * np.eye(len(pattern))]
         values, in_slope, in_biases, counts = zip(
             *map(_expectation, self._sets, [slope] * 2, biases, matrices), strict=True
         )
-        in_odds = counts[0] - transition * counts[0].sum(axis=1, keepdims=True)
+        pairs = counts[0]
+        if self._share:
+            pairs = pairs + counts[1] * shared / (matrices[1] + _TINY)
+        in_odds = pairs - transition * pairs.sum(axis=1, keepdims=True)
         is_free, apart = pattern >= 0, (biases - biases[::-1]) / _TRUSTED_BIAS_DEVIATION
         value = sum(values) - np.square(apart[0]).sum() / 2
         gradient = np.concatenate(

@@ -7,7 +7,7 @@ from skbilevel import BilevelSearchCV, Penalty
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import make_design
 from skbilevel.linear.losses import SquaredLoss
-from skbilevel.tuning.penalties.shrinkage import z_score
+from skbilevel.tuning.outer.shrinkage import z_score
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best penalty")
 
@@ -34,7 +34,7 @@ SPARSE = np.r_[np.ones(4), np.zeros(46)]
     [
         {},
         {"cv": 2},
-        {"cv": KFold(10)},
+        pytest.param({"cv": KFold(10)}, marks=pytest.mark.slow),
         {"cv": ShuffleSplit(4, test_size=0.3, random_state=0)},
         {"cv": TimeSeriesSplit(3)},
         {"held_out": 120},

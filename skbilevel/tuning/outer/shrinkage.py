@@ -1,7 +1,7 @@
-"""Chooses how firmly to tie penalties together, by nested cross-validation.
+"""Chooses how firmly a prior holds penalties or weights, by nested cross-validation.
 
-Rows that helped to fit the penalties cannot tell: by those rows, less shrinkage is
-always better. So each nested split tunes the penalties without some of the rows, along
+Rows that helped to fit the variables cannot tell: by those rows, less shrinkage is
+always better. So each nested split tunes the variables without some of the rows, along
 a path of decreasing shrinkage, and the path goes on while those rows improve.
 """
 
@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.optim.arrays import Array, dot
+from skbilevel.optim.box import Box
+from skbilevel.optim.optimizers.scalar import ScalarSearch
 from skbilevel.tuning.objective.base import (
     Coefs,
     FoldObjective,
@@ -22,31 +24,23 @@ from skbilevel.tuning.objective.base import (
     Precision,
 )
 from skbilevel.tuning.objective.prior import Prior
-from skbilevel.tuning.outer.solver import PenaltySolver, TiedOptimum
+from skbilevel.tuning.outer.options import OuterOptions, Start, minimize_objective
+from skbilevel.tuning.outer.solver import minimize_tied
 
-# A log penalty moves by about its gradient divided by the shrinkage. In multiples of a
-# typical gradient, the path starts where the penalties move by a fifth,
+# A variable moves by about its gradient divided by the shrinkage. In multiples of a
+# typical gradient, the path starts where they move by a fifth,
 _FIRST_SHRINKAGE = 5
 # and with no sign of a gain they are tied so firmly that they hardly move at all.
 _MAX_SHRINKAGE = 300
 # Each step of the path divides the shrinkage by this,
 _PATH_RATIO = math.sqrt(10)
-# so this many cover four decades, after which the penalties are as good as free.
+# so this many cover four decades, after which the variables are as good as free.
 _MAX_PATH_STEPS = 8
-# Outer iterations for each step. Each starts from the last, so few are needed.
-_SMALL_DATA_ITERATIONS = 6
-_LARGE_DATA_ITERATIONS = 4
 # Only the direction of the change matters, so the inner solves can be this much looser.
 _INNER_SLACK = 20
 # On large data, this many rows set aside give a z-score that more would hardly change.
 _ENOUGH_TEST_ROWS = 1500
 
-# The z-score that a step needs grows with the log of the number of penalties, since
-# more of them can overfit more, up to the usual two standard errors.
-_Z_PER_LOG_SIZE = 0.6
-_MAX_NEEDED_Z = 2.0
-# A z-score that fewer rows than this make up counts for less, in proportion.
-_MIN_EFFECTIVE_ROWS = 40
 # With r the squared ratio of the needed z-score to the one found, a step earns the
 # shrinkage ``_STEPS_PER_RATIO * r - _STEPS_BEYOND`` steps above its own. So a narrow
 # pass, which may be luck, earns no more than the step before. A clear one earns half a
@@ -66,31 +60,45 @@ class _PathPoint(NamedTuple):
     """Where the path of one nested split has got to."""
 
     split: NestedSplit
-    #: The split's own best tied penalties.
-    centre: Array
+    #: The prior, about the split's own centre.
+    prior: Prior
     x: Array
     tuning_coefs: Coefs
     testing_coefs: Coefs
 
 
+class PathRule(NamedTuple):
+    """When a step of the path counts as a gain, and how far each is solved."""
+
+    #: The z-score that it needs, which fewer rows than `min_rows` make up only in part.
+    needed: float
+    min_rows: float
+    max_iter: int
+
+
 def choose_shrinkage(
-    objective: FoldObjective, tied: TiedOptimum, solver: PenaltySolver
-) -> float:
-    """Lower the shrinkage step by step, while unseen rows show that it helps."""
-    gradient = _typical_gradient(objective, tied, solver)
+    objective: FoldObjective,
+    start: Start,
+    bounds: tuple[float, float] | Box,
+    rule: PathRule,
+) -> tuple[float, float]:
+    """Lower the shrinkage step by step, while unseen rows show that it helps.
+
+    Returns it, and by how much the mean loss of those rows fell on the way.
+    """
+    gradient = _typical_gradient(objective, start, bounds)
     if not gradient:
-        return 1.0  # no penalty would move under any shrinkage
+        return 1.0, 0.0  # nothing would move under any shrinkage
     chosen, shrinkage = _MAX_SHRINKAGE * gradient, _FIRST_SHRINKAGE * gradient
-    options = replace(solver.options, precision=Precision(_INNER_SLACK))
-    points = _start_paths(objective, tied, solver.with_options(options))
+    options = replace(start.options, precision=Precision(_INNER_SLACK))
+    points = _start_paths(objective, start._replace(options=options), bounds)
     if not points:
-        return chosen
-    n_iter = _SMALL_DATA_ITERATIONS if objective.is_small else _LARGE_DATA_ITERATIONS
-    solver = solver.with_options(replace(options, max_iter=n_iter))
-    needed = min(max(_Z_PER_LOG_SIZE * math.log(len(tied.x) / 2), 0), _MAX_NEEDED_Z)
-    least_ratio = _MAX_RATIO
+        return chosen, 0.0
+    options, (needed, min_rows, _) = replace(options, max_iter=rule.max_iter), rule
+    least_ratio, gain = _MAX_RATIO, 0.0
     for _ in range(_MAX_PATH_STEPS):
-        before, points = points, [_step(point, shrinkage, solver) for point in points]
+        before = points
+        points = [_step(point, shrinkage, bounds, options) for point in before]
         decreases = [
             fold
             for old, new in zip(before, points, strict=True)
@@ -98,7 +106,7 @@ def choose_shrinkage(
                 old.testing_coefs, new.testing_coefs
             )
         ]
-        found = z_score(decreases, _MIN_EFFECTIVE_ROWS)
+        found = z_score(decreases, min_rows)
         ratio = min((needed / found) ** 2, _MAX_RATIO) if found > 0 else _MAX_RATIO
         has_passed, least_ratio = ratio < 1, min(least_ratio, ratio)
         # Once a step has passed clearly, a later pass need not be as clear.
@@ -108,8 +116,9 @@ def choose_shrinkage(
         chosen = min(chosen, shrinkage * _PATH_RATIO**steps)
         if not has_passed:
             break
-        shrinkage /= _PATH_RATIO
-    return chosen
+        weight, total, *_ = sum((part(math.inf) for part in decreases), np.zeros(4))
+        shrinkage, gain = shrinkage / _PATH_RATIO, gain + total / weight
+    return chosen, gain
 
 
 def z_score(decreases: list[LossDecreases], min_rows: float = 1.0) -> float:
@@ -132,33 +141,45 @@ def z_score(decreases: list[LossDecreases], min_rows: float = 1.0) -> float:
 
 
 def _typical_gradient(
-    objective: FoldObjective, tied: TiedOptimum, solver: PenaltySolver
+    objective: FoldObjective, start: Start, bounds: tuple[float, float] | Box
 ) -> float:
     """Return the size of the larger gradients of the summed log-likelihood."""
-    start = solver.evaluate(objective, tied.x, tied.coefs)
+    options, weights = replace(start.options, max_iter=0), start.prior.weights
+    found = minimize_objective(objective, start.x, start.coefs, bounds, options)
     unit = objective.with_prior(Prior(1.0)).problem(Precision())
-    sizes = np.abs(start.jac) / unit.known_curvature(start.fun)
-    return dot(sizes, sizes) / float(sizes.sum()) if sizes.any() else 0.0
+    sizes = np.abs(found.jac) / unit.known_curvature(found.fun)
+    moves = sizes if weights is None else sizes / np.where(weights, weights, 1)
+    return dot(sizes, moves) / float(sizes.sum()) if sizes.any() else 0.0
 
 
 def _start_paths(
-    objective: FoldObjective, tied: TiedOptimum, solver: PenaltySolver
+    objective: FoldObjective, start: Start, bounds: tuple[float, float] | Box
 ) -> list[_PathPoint]:
     points, n_test = [], 0.0
-    for split in objective.nested_splits(tied.coefs):
-        # The one penalty is tuned again too, or it alone would have seen the rows.
-        x, coefs, _ = solver.minimize_tied(split.tuning, tied.x, split.tuning_coefs)
-        start = _PathPoint(split, x, x, coefs, split.testing_coefs)
-        points.append(_move(start, x, coefs))
+    along_level = replace(start.options, optimizer=ScalarSearch())
+    for split in objective.nested_splits(start.coefs):
+        x, coefs = start.x, split.tuning_coefs
+        if start.prior.has_free_level:  # or the level alone would have seen the rows
+            x, coefs, _ = minimize_tied(split.tuning, x, coefs, bounds, along_level)
+        else:
+            coefs = split.tuning.fit(x, coefs)
+        prior = replace(start.prior, centre=x)
+        first = _PathPoint(split, prior, x, coefs, split.testing_coefs)
+        points.append(_move(first, x, coefs))
         n_test += split.testing.n_test
         if n_test >= _ENOUGH_TEST_ROWS and not objective.is_small:
             break
     return points
 
 
-def _step(point: _PathPoint, shrinkage: float, solver: PenaltySolver) -> _PathPoint:
-    objective = point.split.tuning.with_prior(Prior(shrinkage, point.centre))
-    result = solver.minimize(objective, point.x, point.tuning_coefs)
+def _step(
+    point: _PathPoint,
+    shrinkage: float,
+    bounds: tuple[float, float] | Box,
+    options: OuterOptions,
+) -> _PathPoint:
+    objective = point.split.tuning.with_prior(replace(point.prior, shrinkage=shrinkage))
+    result = minimize_objective(objective, point.x, point.tuning_coefs, bounds, options)
     return _move(point, result.x, result.y)
 
 
@@ -168,4 +189,4 @@ def _move(point: _PathPoint, x: Array, coefs: Coefs) -> _PathPoint:
     testing = (
         coefs if split.has_same_models else split.testing.fit(x, point.testing_coefs)
     )
-    return _PathPoint(split, point.centre, x, coefs, testing)
+    return _PathPoint(split, point.prior, x, coefs, testing)

@@ -1,0 +1,155 @@
+"""Learns the half-life of the rows' weights, on folds that go forward in time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.box import Box
+from skbilevel.optim.optimizers.scalar import ScalarSearch
+from skbilevel.optim.result import Result
+from skbilevel.tuning.data.fold_weights import FoldWeights
+from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.hyperparameters.spec import WeightSpec
+from skbilevel.tuning.hyperparameters.weight_map import RecencyWeights
+from skbilevel.tuning.objective.base import Coefs
+from skbilevel.tuning.objective.criteria import criterion_of
+from skbilevel.tuning.objective.cross_validation import CrossValidation
+from skbilevel.tuning.objective.prior import Prior
+from skbilevel.tuning.outer.options import OuterOptions, Start
+from skbilevel.tuning.outer.solver import PenaltySolver
+from skbilevel.tuning.reporting.history import Candidate, History
+from skbilevel.tuning.setup import Setup
+from skbilevel.tuning.weights.out_of_fold import OutOfFold
+from skbilevel.tuning.weights.problem import (
+    LearnedWeights,
+    WeightProblem,
+    over_weights,
+    weighted_folds,
+    with_penalty_level,
+)
+from skbilevel.tuning.weights.support import is_beyond_chance, is_widely_shared
+from skbilevel.tuning.weights.wrong_values import fit_robustly
+
+# With this many half-lives between neighbouring times, the newest rows alone count.
+_MAX_HALF_LIVES_PER_STEP = 16
+# Seasons, or columns that only change with time, can give a second minimum. So the
+# search goes on to shorter half-lives until the criterion has risen by this share.
+_BARRIER = 0.1
+
+
+class _HalfLifeSearch(ScalarSearch):
+    # Each step builds new Gram matrices, so none is taken to gain less than tol.
+    gain_factor = math.inf
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RecencyProblem(WeightProblem):
+    """x is that of `RecencyWeights`, with the span of the times as their unit."""
+
+    span: float
+    #: The best models under equal weights, and their criterion if x starts elsewhere.
+    equal_coefs: Coefs
+    equal_value: float | None = None
+
+    def conclude(self, result: Result, history: History) -> tuple[Result, History]:
+        """Go back to equal weights, unless the others are better beyond chance."""
+        before = self.equal_value
+        before = float(history.table["objective"][0]) if before is None else before
+        if not history.best.x[0] or (
+            is_beyond_chance(self, before, result.fun, 1)
+            and is_widely_shared(self, self.equal_coefs, result.y)
+        ):
+            return result, history
+        x = np.append(0.0, history.best.x[1:])
+        start = self.start._replace(first=x, coefs=self.equal_coefs)
+        equal = replace(self, start=start).evaluate()
+        result = replace(
+            result,
+            x=x,
+            fun=equal.fun,
+            jac=equal.jac,
+            at_bound=equal.at_bound,
+            message=f"{result.message} The gain over equal weights is within chance.",
+        )
+        return result, replace(history, best=Candidate(0, x, self.equal_coefs))
+
+    def folds(self, x: Array) -> list[Fold]:
+        tuning, folds = self.tuning, []
+        for fold in self.setup.folds:
+            given, index = fold.train_weights.to_array()[None], fold.train.index
+            weights = tuning.weight_map.in_models(x, given, index, tuning.scale)[0]
+            folds.append(replace(fold, train_weights=FoldWeights(weights[0])))
+        return folds
+
+    def describe(self, x: Array) -> dict[str, float]:
+        return {"half_life": self._half_life(x)}
+
+    def learned(self, x: Array) -> LearnedWeights:
+        return LearnedWeights(self.factors(x), half_life=self._half_life(x))
+
+    def _half_life(self, x: Array) -> float:
+        return self.span / math.expm1(x[0]) if x[0] else math.inf
+
+
+def recency_problem(
+    setup: Setup,
+    spec: WeightSpec,
+    log_penalties: Array,
+    options: OuterOptions,
+    moves_penalties: bool,
+) -> WeightProblem:
+    """Return the problem of the half-life, from equal weights."""
+    given, times = setup.dataset.weights, setup.dataset.times
+    distinct = np.unique(times[given > 0])
+    span = float(np.ptp(distinct)) or 1.0
+    step = np.median(np.diff(distinct)) if len(distinct) > 1 else span
+    bounds = 0.0, math.log1p(_MAX_HALF_LIVES_PER_STEP * span / step)
+    criterion = criterion_of(setup.training, setup.criterion).with_scale(
+        lambda: fit_robustly(OutOfFold.of(setup, log_penalties)).scale
+    )
+    objective = over_weights(
+        setup,
+        weighted_folds(setup, setup.folds, setup.criterion),
+        criterion,
+        RecencyWeights(given, (times - distinct[-1]) / span),
+        log_penalties,
+    )
+    along = _HalfLifeSearch(span=(0.0, math.inf), barrier=_BARRIER)
+    equal = objective.fit(np.zeros(1), objective.baseline)
+    start = Start(Prior(centre=np.zeros(1)), equal, options)
+    problem = RecencyProblem(
+        setup, objective, start, bounds, span=span, equal_coefs=equal
+    )
+    if moves_penalties:
+        first = problem.with_options(replace(options.pilot(), optimizer=along))
+        found = first.without_steps() if options.max_iter == 0 else first
+        return _with_penalties(problem, found.solve())
+    if options.optimizer is None and not options.backend.is_noisy:
+        return problem.with_options(replace(options, optimizer=along))
+    return problem
+
+
+def _with_penalties(problem: RecencyProblem, found: Result) -> RecencyProblem:
+    """Go on from the half-life that was found under fixed penalties."""
+    setup, folds = problem.setup, problem.objective.folds
+    weight_map, log_penalties = problem.tuning.weight_map, problem.tuning.log_penalties
+    criterion, options = problem.objective.criterion, problem.start.options
+    equal = CrossValidation.of(folds, setup.training.loss, criterion, setup.workers)
+    solver = PenaltySolver(options.pilot(), setup.search_space)
+    tied = solver.minimize_tied(equal, log_penalties, equal.baseline, is_global=True)
+    box = Box(*np.reshape(problem.bounds, (2, 1)))
+    x, box = with_penalty_level(setup, log_penalties, found.x, box)
+    return replace(
+        problem,
+        objective=over_weights(
+            setup, folds, criterion, weight_map, log_penalties, True
+        ),
+        start=Start(Prior(centre=x), found.y, options),
+        bounds=box,
+        equal_coefs=tied.coefs,
+        equal_value=tied.value,
+    )
