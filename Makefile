@@ -14,7 +14,7 @@ demo: $(VENV)/.with-plot
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow"
 
-# The tests that repeat those of `make test` on more cases.
+# The tests that repeat those of `make test` on more cases, or wait long for a cluster.
 test-slow: $(VENV)/.with-test
 	$(PYTEST) -m slow
 
@@ -52,6 +52,7 @@ benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/words.py $(ARGS)
 	$(BIN)/python benchmarks/elastic_net.py $(ARGS)
 	$(BIN)/python benchmarks/sparse_text.py $(ARGS)
+	$(BIN)/python benchmarks/recency.py $(ARGS)
 	$(BIN)/python benchmarks/momentum.py $(ARGS)
 	$(BIN)/python benchmarks/backends.py $(ARGS)
 	$(BIN)/python benchmarks/scale.py $(ARGS)
