@@ -92,9 +92,9 @@ def _set_up(
     penalized_like: Callable[[BaseEstimator, ModelSpec], BaseEstimator],
 ) -> Setup:
     search, model, spec = arguments.search, arguments.model, arguments.spec
-    splits, groups = assign_groups(
-        dataset.split(workers, bool(search.refit)), spec.penalty
-    )
+    # Otherwise the first fold stands in for all the rows, but its own are the oldest.
+    fits_all = bool(search.refit) or spec.tunes_recency
+    splits, groups = assign_groups(dataset.split(workers, fits_all), spec.penalty)
     estimator = final_step(arguments.metadata.estimator)[1]
     template = init_fitted_state(estimator, model, splits.training.classes, dataset.y)
     if spec.penalty is not None and not (groups.is_uniform and model.can_hold_result):

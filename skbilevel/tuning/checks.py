@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from numbers import Integral
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import get_tags
 
@@ -80,8 +81,8 @@ def _check_weights(arguments: FitArguments) -> None:
     by = None if spec.weight is None else spec.weight.by
     if spec.weight is not None and not model.is_smooth:
         raise ValueError(
-            "Sample weights can be tuned only under a plain L2 penalty, since the "
-            "model of their noise needs smooth fits. Tune them with such a model, "
+            "Sample weights can be tuned only under a plain L2 penalty, since their "
+            "search needs smooth fits. Tune them with such a model, "
             "and pass its sample_weight_ to this search's fit."
         )
     if (by == "source") != (arguments.sources is not None):
@@ -138,18 +139,29 @@ def warn_of_weights(spec: WeightSpec, setup: Setup) -> Iterator[str]:
             f"SampleWeight's shrinkage={spec.shrinkage:g} has no effect, since "
             f"by={spec.by!r} tunes only one variable; leave it out."
         )
-    if spec.by == "recency" and not setup.dataset.has_validation:
-        times = setup.dataset.times
-        for fold in setup.folds:
-            trained = times[fold.train.index[fold.train_weights.to_array() > 0]]
+    if spec.by == "recency":
+        yield from _warn_of_times(setup)
+
+
+def _warn_of_times(setup: Setup) -> Iterator[str]:
+    times, spans, leaks = setup.dataset.times, [], []
+    for fold in setup.folds:
+        trained = times[fold.train.index[fold.train_weights.to_array() > 0]]
+        spans.append(np.ptp(trained))
+        if not setup.dataset.has_validation:
             tested = times[fold.test.index[fold.test_weights.to_array() > 0]]
-            if trained.max() > tested.min():
-                yield (
-                    f"Split {fold.number} of cv trains on the future of its held-out "
-                    "rows, so it cannot tell how fast old rows lose their worth. Leave "
-                    "cv out, or make it a number, for folds that go forward in time."
-                )
-                break
+            leaks += [fold.number] if trained.max() > tested.min() else []
+    if leaks:
+        yield (
+            f"Split {leaks[0]} of cv trains on the future of its held-out rows, so it "
+            "cannot tell how fast old rows lose their worth. Leave cv out, or make it "
+            "a number, for folds that go forward in time."
+        )
+    if not any(spans):
+        yield (
+            "SampleWeight('recency') has no effect, since no split trains on rows of "
+            "two different times; give finer times, or more of them."
+        )
 
 
 def warn_of_splits(arguments: FitArguments, setup: Setup) -> Iterator[str]:

@@ -48,6 +48,11 @@ def test_an_idle_option_is_named_and_changes_nothing(options, arguments, idle):
         ({"tune": SampleWeight("recency")}, GROUPS, "groups"),
         ({"tune": SampleWeight("recency", shrinkage=2)}, {}, "shrinkage=2"),
         ({"tune": SampleWeight("recency", max_noise=0.1)}, {}, "max_noise"),
+        (
+            {"tune": SampleWeight("recency")},
+            {"times": np.arange(60) // 30},
+            "recency'.",
+        ),
         ({}, {"times": np.arange(60)}, "times"),
         ({"tune": SampleWeight(include_trusted=True), "cv": KFold()}, HELD_OUT, "cv"),
     ],

@@ -138,6 +138,16 @@ def test_rows_may_be_in_any_order_and_times_in_any_unit(has_steps, rng):
         assert_allclose(found.sample_weight_, expected.sample_weight_[order], atol=0.01)
 
 
+def test_a_pipeline_needs_no_refit():
+    model, X, y = drifting(turn=6)
+    model = make_pipeline(StandardScaler(), model)
+    found, expected = (
+        BilevelSearchCV(model, ["penalty", RECENCY], refit=refit).fit(X, y).penalty_
+        for refit in (False, True)
+    )
+    assert_allclose(found, expected)
+
+
 def test_a_weight_counts_as_copies(rng):
     model, X, y = drifting()
     copies, times = rng.integers(1, 4, N_ROWS), np.arange(N_ROWS)
