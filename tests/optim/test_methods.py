@@ -109,7 +109,11 @@ def test_stays_within_bounds(method):
 
 
 @every_method
-@pytest.mark.parametrize("problem", [WELLS, MINIMAX], ids=["bilevel", "minimax"])
+@pytest.mark.parametrize(
+    "problem",
+    [WELLS, pytest.param(MINIMAX, marks=pytest.mark.slow)],
+    ids=["bilevel", "minimax"],
+)
 def test_only_an_escape_leaves_a_strict_saddle(problem, method):
     start = np.zeros(3)
     assert_array_equal(minimize(problem, start, start, **method).x, start)

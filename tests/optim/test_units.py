@@ -140,7 +140,11 @@ def test_a_wrong_gradient_is_no_success():
     assert minimize(problem, [0.0], [0.0]).status == "stalled"
 
 
-@pytest.mark.parametrize("tol", [{}, {"tol": 1e-6}], ids=["default", "given"])
+@pytest.mark.parametrize(
+    "tol",
+    [{}, pytest.param({"tol": 1e-6}, marks=pytest.mark.slow)],
+    ids=["default", "given"],
+)
 @pytest.mark.parametrize(
     ("short", "enough"),
     [

@@ -42,7 +42,7 @@ pytestmark = pytest.mark.usefixtures("client")
     [
         ("ridge", "f2ba", 1),
         ("targets", "f2ba", 2),
-        ("multinomial", "f2ba", 2),
+        pytest.param("multinomial", "f2ba", 2, marks=pytest.mark.slow),
         ("binary", "aid", 2),
         ("ridge", "itd", 11),
         pytest.param("binary", "f2ba", 4, marks=pytest.mark.slow),
@@ -268,6 +268,7 @@ def test_joblibs_dask_backend_spreads_the_folds():
     assert_allclose(spread.penalty_, local.penalty_, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_borrowing_by_source(rng):
     estimator, X, y = make("ridge", n=240)
     sources = np.arange(200) % 2

@@ -28,7 +28,9 @@ def after_one_step(estimator, X, y, shrinkage=0, weights=None, **options):
 
 
 @pytest.mark.parametrize(("backend", "rtol"), BACKENDS)
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    "form", [np.asarray, pytest.param(sparse.csr_array, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("kind", KINDS)
 def test_hypergradient_matches_differences_of_sklearns_fits(
     kind, form, backend, rtol, rng
