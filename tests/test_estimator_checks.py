@@ -97,6 +97,8 @@ def test_sklearn_checks(estimator, check):
     check(estimator)
 
 
+# The checks of sample weights bring folds of their own, which do not go by time.
+@pytest.mark.filterwarnings("ignore:Split . of cv trains on the future")
 @pytest.mark.slow
 @parametrize_with_checks(REST)
 def test_sklearn_checks_of_the_other_combinations(estimator, check):
