@@ -146,10 +146,10 @@ def warn_of_weights(spec: WeightSpec, setup: Setup) -> Iterator[str]:
 def _warn_of_times(setup: Setup) -> Iterator[str]:
     times, spans, leaks = setup.dataset.times, [], []
     for fold in setup.folds:
-        trained = times[fold.train.index[fold.train_weights.to_array() > 0]]
+        trained = times[fold.train_index]
         spans.append(np.ptp(trained))
         if not setup.dataset.has_validation:
-            tested = times[fold.test.index[fold.test_weights.to_array() > 0]]
+            tested = times[fold.test_index]
             leaks += [fold.number] if trained.max() > tested.min() else []
     if leaks:
         yield (

@@ -75,9 +75,8 @@ def deal_folds(training: TrainingSet, rows: Rows, penalties: PenaltyMap) -> list
         for k in range(N_FOLDS)
     ]
     kept = [fold for fold in folds if fold]
-    if (
-        not kept
-    ):  # with a row or so to each class, one model trains on all and tests all
+    if not kept:
+        # With a row or so to each class, one model trains on all and tests all.
         whole = training.split(0, turns >= 0, turns >= 0, weights)
         kept = [replace(whole, test_weights=whole.train_weights)]
     return [replace(fold, train=rows, test=rows, penalties=penalties) for fold in kept]

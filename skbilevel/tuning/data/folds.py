@@ -29,6 +29,16 @@ class Fold:
     penalties: PenaltyMap
 
     @property
+    def train_index(self) -> Array:
+        """The numbers of the input rows that train."""
+        return np.asarray(self.train.index[self.train_weights.to_array() > 0])
+
+    @property
+    def test_index(self) -> Array:
+        """The numbers of the input rows that are held out."""
+        return np.asarray(self.test.index[self.test_weights.to_array() > 0])
+
+    @property
     def train_classes(self) -> Array:
         """The numbers of a classifier's classes that have training rows."""
         assert self.train.codes is not None, "the model is a classifier"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from skbilevel.optim.arrays import Array
+from skbilevel.optim.settings import check_count
 from skbilevel.tuning.data.fold_weights import Side, compress
 
 
@@ -13,18 +14,15 @@ def forward_splits(times: Array, n_splits: int) -> list[tuple[Side, Side]]:
 
     With few distinct times, there may be fewer splits.
     """
-    if n_splits < 2:
-        raise ValueError(f"cv must be at least 2 folds; got {n_splits}.")
+    check_count("cv", n_splits, at_least=2)
     ordered = np.sort(times)
     if ordered[0] == ordered[-1]:
         raise ValueError(
             "Folds that go forward in time need two distinct times, but times has one "
             f"for n_samples={len(times)}; pass more rows, or tune no recency."
         )
-    size, second = (
-        max(len(times) // (n_splits + 1), 1),
-        ordered[ordered > ordered[0]][0],
-    )
+    size = max(len(times) // (n_splits + 1), 1)
+    second = ordered[ordered > ordered[0]][0]
     starts = np.maximum(len(times) - size * np.arange(1, n_splits + 1), 0)
     cuts = np.unique(np.maximum(ordered[starts], second))
     return [

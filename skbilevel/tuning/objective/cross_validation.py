@@ -232,7 +232,7 @@ class CrossValidation:
         for chosen in np.array_split(numbers, n_splits):
             is_aside = np.zeros(len(weights), dtype=bool)
             for fold in (folds[number] for number in chosen):
-                is_aside[fold.test.index[fold.test_weights.to_array() > 0]] = True
+                is_aside[fold.test_index] = True
             yield is_aside
 
     def out_of_fold(self, coefs: Coefs, n_rows: int) -> Array:
@@ -243,7 +243,7 @@ class CrossValidation:
         sums, counts = np.zeros((coefs[0].shape[1], n_rows)), np.zeros(n_rows)
         for fold, coef in zip(self.folds, coefs, strict=True):
             is_seen = np.zeros(n_rows, dtype=bool)
-            is_seen[fold.train.index[fold.train_weights.to_array() > 0]] = True
+            is_seen[fold.train_index] = True
             if fold.train.codes is not None:  # a model is no judge of a class it lacks
                 is_known = np.isin(np.arange(len(sums) + 1), fold.train_classes)
             for rows in dict.fromkeys([fold.train, fold.test]):

@@ -128,8 +128,8 @@ def roles_of_sources(setup: Setup) -> tuple[Array, Array]:
     index = setup.sources.index
     trains, is_held_out = np.zeros((2, len(setup.sources.names)), bool)
     for fold in setup.folds:
-        trains[index[fold.train.index[fold.train_weights.to_array() > 0]]] = True
-        is_held_out[index[fold.test.index[fold.test_weights.to_array() > 0]]] = True
+        trains[index[fold.train_index]] = True
+        is_held_out[index[fold.test_index]] = True
     return trains, is_held_out
 
 

@@ -49,7 +49,7 @@ class OutOfFold:
         is_held_out[np.flatnonzero(held_out_weights(folds))] = True
         is_used = is_held_out.copy()
         for fold in folds:
-            is_used[fold.train.index[fold.train_weights.to_array() > 0]] = True
+            is_used[fold.train_index] = True
         return cls(setup, objective, is_held_out & (given > 0), is_used)
 
     def fit(

@@ -55,11 +55,8 @@ def row_problem(
 ) -> WeightProblem:
     """Return the problem of one weight for each row."""
     out_of_fold, given = OutOfFold.of(setup, log_penalties), setup.dataset.weights
-    found, training = (
-        _examine_rows(out_of_fold, spec.max_noise, options),
-        setup.training,
-    )
-    shrinkage = spec.shrinkage
+    found = _examine_rows(out_of_fold, spec.max_noise, options)
+    training, shrinkage = setup.training, spec.shrinkage
     criterion = criterion_of(training, setup.criterion).with_scale(lambda: found.scale)
     folds, coefs = weighted_folds(setup, setup.folds, setup.criterion), found.coefs
     if setup.dataset.has_validation:
