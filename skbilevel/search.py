@@ -192,7 +192,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     result_ : Result
         The outer loop's result. Its ``x`` holds the logarithms of the groups'
         penalties and then any tuned ``l1_ratio``, or those of the weights if only
-        those are tuned. Its ``y`` is None, since the folds' models are not kept.
+        those are tuned. Borrowed rows add their common log weight at the end, and
+        recency has log(1 + span of the times / half-life). Its ``y`` is None, since
+        the folds' models are not kept.
     n_iter_ : int
         The number of outer steps, or 1 if the start was the answer.
     n_splits_ : int
