@@ -299,7 +299,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
             Each row's source, for ``SampleWeight(by="source")``.
         times : array-like of shape (n_samples,), optional
             Each row's time, for ``SampleWeight(by="recency")``: numbers, dates, or
-            dates as text in ISO 8601. By default, the rows are in the order of time.
+            dates as plain text. By default, the rows are in the order of time.
         **params
             ``groups`` for the splitter, and arguments of a pipeline's steps. Under
             metadata routing, whatever the steps, the splitter or a scorer request.

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import datetime
-
 import numpy as np
 
-from skbilevel.additive.columns import DATES, TEXT, Column, read_column
 from skbilevel.optim.arrays import Array
+from skbilevel.tables.cells import from_objects, with_codes
+from skbilevel.tables.column import DATES, SECONDS_PER_DAY, TEXT, Column
+from skbilevel.tables.containers import read_column
+from skbilevel.tables.inference import date_field
+from skbilevel.tables.levels import is_missing_marker
+from skbilevel.tables.schema import Field
+from skbilevel.tables.zones import on_clock_of
 from skbilevel.tuning.protocols import Table
-
-SECONDS_PER_DAY = 86_400
 
 
 def read_times(times: Table) -> tuple[Array, bool]:
@@ -27,10 +29,10 @@ def read_times(times: Table) -> tuple[Array, bool]:
             "times must hold one number or date for each row; got the shape "
             f"{np.shape(times)}."
         )
-    column = read_column(table, 0, "UTC")
+    column = read_column(table, 0)
     if column.kind == TEXT:
-        dates = np.array([[_parse(text)] for text in np.asarray(column.levels)], object)
-        column = Column(DATES, column.values, read_column(dates, 0, "UTC").values)
+        column = _parse(column)
+    column = on_clock_of("UTC", column)
     numbers, is_dated = column.as_numbers(), column.kind == DATES
     if len(missing := np.flatnonzero(~np.isfinite(numbers))):
         raise ValueError(
@@ -40,16 +42,19 @@ def read_times(times: Table) -> tuple[Array, bool]:
     return numbers / SECONDS_PER_DAY if is_dated else numbers, is_dated
 
 
-def _parse(text: str) -> object:
-    """Read a date in ISO 8601, the one form that leaves no doubt of day and month."""
-    text = text.strip()
-    try:
-        return datetime.datetime.fromisoformat(text.replace("Z", "+00:00"))
-    except ValueError:
-        try:
-            return np.datetime64(text, "us").item()  # such as a month, or no text
-        except ValueError:
+def _parse(column: Column) -> Column:
+    """Read dates as text, if their form leaves no doubt of day and month."""
+    texts = [str(cell).strip() for cell in column.cells]
+    # As in ISO 8601, a year alone is a date.
+    cells = [
+        f"{text}-01" if len(text) == 4 and text.isdigit() else text for text in texts
+    ]
+    field, doubt = date_field("times", cells, column.totals(None))
+    dates = (Field("times", DATES) if doubt else field).parse(cells)
+    for text, date in zip(texts, dates, strict=True):
+        if date is None and not is_missing_marker(text):
             raise ValueError(
                 f"times must hold numbers or dates; got the text {text!r}. Write "
                 "dates as in '2024-12-31', or parse them first."
-            ) from None
+            )
+    return with_codes(from_objects(dates), np.asarray(column.codes))

@@ -2,36 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
+from sklearn import get_config
 
-from skbilevel.additive.bases import Basis
-from skbilevel.additive.columns import NO_LEVEL
-from skbilevel.optim.arrays import Array
+from skbilevel.additive.bases import Basis, Inputs, width
+from skbilevel.optim.arrays import Array, Matrix
+from skbilevel.tables.column import NO_LEVEL
 
 # Rows are made in batches of about this many values, which stay in cache.
 _BATCH = 2**19
 _MIN_BATCH_ROWS = 2048
 
 
-def stored_per_row(bases: Sequence[Basis], inputs: Mapping[int, Array]) -> int:
+def stored_per_row(bases: Sequence[Basis], inputs: Inputs) -> int:
     """Return how many values of a row are not zero by construction."""
-    first_row = {position: values[:1] for position, values in inputs.items()}
+    first_row = {key: values[:1] for key, values in inputs.items()}
     return sum(basis(first_row).values.shape[1] for basis in bases)
 
 
 def dense_design(
-    bases: Sequence[Basis], inputs: Mapping[int, Array], n_rows: int, dtype: type
+    bases: Sequence[Basis], inputs: Inputs, n_rows: int, dtype: type
 ) -> Array:
     """Return the columns of all the bases, side by side."""
-    ends = np.cumsum([0, *(len(basis.names) for basis in bases)]).tolist()
+    ends = np.cumsum([0, *(width(basis) for basis in bases)]).tolist()
     design = np.zeros((n_rows, ends[-1]), dtype)
     height = max(_BATCH // max(ends[-1], 1), _MIN_BATCH_ROWS)
     for top in range(0, n_rows, height):
         rows = slice(top, top + height)
-        batch = {position: values[rows] for position, values in inputs.items()}
+        batch = {key: values[rows] for key, values in inputs.items()}
         for basis, start, end in zip(bases, ends, ends[1:], strict=False):
             values, codes = basis(batch)
             if codes is None:
@@ -44,8 +45,8 @@ def dense_design(
 
 
 def sparse_design(
-    bases: Sequence[Basis], inputs: Mapping[int, Array], n_rows: int, dtype: type
-) -> sparse.csr_matrix:
+    bases: Sequence[Basis], inputs: Inputs, n_rows: int, dtype: type
+) -> Matrix:
     """Return the same columns in compressed rows."""
     data, indices, start = [np.zeros((n_rows, 0))], [np.zeros((n_rows, 0), int)], 0
     for basis in bases:
@@ -53,14 +54,17 @@ def sparse_design(
         codes = np.zeros(n_rows, int) if codes is None else codes
         data.append(values * (codes != NO_LEVEL)[:, None])
         indices.append(start + _places(np.maximum(codes, 0), values.shape[1]))
-        start += len(basis.names)
+        start += width(basis)
     stored: Array = np.hstack(data, dtype=dtype)
     starts = np.arange(n_rows + 1) * stored.shape[1]
     entries = stored.ravel(), np.hstack(indices).ravel(), starts
-    design = sparse.csr_matrix(entries, shape=(n_rows, start))
+    is_array = get_config().get("sparse_interface") == "sparray"
+    design = (sparse.csr_array if is_array else sparse.csr_matrix)(
+        entries, shape=(n_rows, start)
+    )
     design.eliminate_zeros()
     return design
 
 
-def _places(codes: Array, width: int) -> Array:
-    return np.asarray(width * codes[:, None] + np.arange(width))
+def _places(codes: Array, size: int) -> Array:
+    return np.asarray(size * codes[:, None] + np.arange(size))

@@ -2,48 +2,44 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbilevel.additive.assembly import dense_design, sparse_design, stored_per_row
-from skbilevel.additive.bases import Basis, Levels
-from skbilevel.additive.columns import (
-    MISSING,
-    TEXT,
-    Column,
-    as_table,
-    read_columns,
-)
-from skbilevel.additive.encoding import LevelEncoder
+from skbilevel.additive.bases import Basis, Inputs, Levels, Values, width, without
+from skbilevel.additive.cycles import DATE_CYCLES
 from skbilevel.additive.options import (
     DEFAULT_N_BASIS,
     Key,
     Keys,
+    Period,
     column_specs,
     read_pairs,
 )
-from skbilevel.additive.terms import (
-    DATE_CYCLES,
-    ColumnSpec,
-    Term,
-    level_terms,
-    number_terms,
-    pair_term,
-)
+from skbilevel.additive.reading import learn_terms, read_inputs
 from skbilevel.optim.arrays import Array, Matrix
-from skbilevel.optim.settings import check_count, check_flag
+from skbilevel.optim.settings import check_flag
+from skbilevel.tables.column import Column
+from skbilevel.tables.containers import as_table
+from skbilevel.tables.schema import Field
 from skbilevel.tuning.data.validation import read_weights
-from skbilevel.tuning.model.parts import Part
+from skbilevel.tuning.model.parts import CURVE, LEVELS, Part
 from skbilevel.tuning.model.preprocessor import distinct
+from skbilevel.tuning.model.presets import Preset
 from skbilevel.tuning.protocols import Table
 
 # The design is sparse if it has more zeros in each row than this. With fewer, dense
 # products are faster, and the zeros take little more memory than a few curves.
 _MAX_DENSE_ZEROS = 500
+# The limits on the columns of X, on those of the design, and on its stored values.
+_MAX_INPUTS, _MAX_WIDTH, _MAX_VALUES = 100_000, 5_000_000, 2**33
 
 
 class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -60,27 +56,32 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     linear : list of columns, optional
         Numbers or dates that get a line and no curve.
     categorical : list of columns, optional
-        Numbers or dates that are codes of levels. Strings and columns of a
-        categorical type are always taken so.
+        Columns of codes, whose cells are levels whatever they look like. Columns of a
+        categorical type are taken so too, as is text that is not plainly numbers,
+        dates or times.
     cyclic : list of columns, or dict from column to period, optional
         Numbers whose curve repeats, such as ``{"hour": 24}``. In a list, the period is
         the training range plus one step. A date needs no entry: it gets cycles for
-        the year, the week and the day, if it spans enough of them.
+        the year, the week and the day, if its rows sample them. Any other period of a
+        date is a ``timedelta``.
     interactions : list of pairs of columns, optional
         Two numbers give a surface, a number and a category give a curve for each
         level, and two categories give a column for each combination.
     n_basis : int, or dict from column to int, default=9
-        The most columns that a curve has. Raise it if a term's degrees of freedom
-        come near it.
+        The most columns that a curve has, up to 400. Raise it if a term's degrees of
+        freedom come near it.
     max_categories : int, optional
         Only so many of a column's commonest levels get a column of their own.
     sparse_output : bool or "auto", default="auto"
-        ``"auto"`` gives a sparse matrix if there are more than about 500 levels.
+        ``"auto"`` gives a sparse matrix if there are more than about 500 levels,
+        unless ``set_output`` asks for a frame.
     dtype : {numpy.float64, numpy.float32}, default=numpy.float64
         The type of the output. float32 halves the memory of a search.
 
     Attributes
     ----------
+    schema_ : dict from str to str
+        What each column was taken for, in words.
     sparse_output_ : bool
         Whether the output is sparse.
     n_features_in_ : int
@@ -104,13 +105,19 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     # Weights have one meaning here, so they need no request under metadata routing.
     __metadata_request__fit = {"sample_weight": True}  # noqa: RUF012
+    #: What a search has settled for the next fit, which clones inherit.
+    _preset = Preset()
+    #: The container that `set_output` chose, if it did.
+    _container: str | None = None
+    #: Whether this is fitted to one fold, of whose rows the search has warned already.
+    _is_quiet = False
 
     def __init__(
         self,
         *,
         linear: Keys = None,
         categorical: Keys = None,
-        cyclic: Keys | Mapping[Key, float] = None,
+        cyclic: Keys | Mapping[Key, Period] = None,
         interactions: Iterable[Sequence[Key]] | None = None,
         n_basis: int | Mapping[Key, int] = DEFAULT_N_BASIS,
         max_categories: int | None = None,
@@ -171,12 +178,44 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         table = as_table(X)
         validate_data(self, table, reset=False, skip_check_array=True)
         used = sorted({position for term in self._terms for position in term.positions})
-        columns = read_columns(table, {j: self._types[j][1] for j in used})
-        for position, column in columns.items():
-            self._check_kind(position, column)
-        inputs = self._encoder.encode(columns)
-        inputs |= {j: c.as_numbers() for j, c in columns.items() if j not in inputs}
+        fields = {j: Field(**self._fields[j]) for j in used}
+        inputs, messages = read_inputs(table, fields, self._bases, self._blank_shares)
+        self._warn(messages)
         return self._design(inputs, table.shape[0])
+
+    def set_output(self, *, transform: str | None = None) -> AdditiveFeatures:
+        """Choose the container of the output, as for any transformer.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, optional
+            The container. None leaves it as it is.
+
+        Returns
+        -------
+        self
+            The transformer.
+        """
+        self._container = transform or self._container
+        super().set_output(transform=transform)
+        return self
+
+    @property
+    def schema_(self) -> dict[str, str]:
+        """What each column was taken for."""
+        check_is_fitted(self, "sparse_output_")
+        words = [[Field(**stored).describe()] for stored in self._fields]
+        for term in (term for term in self._terms if len(term.positions) == 1):
+            own = words[term.positions[0]]
+            if isinstance(levels := term.parts.get("levels"), Levels):
+                own[0] = f"{width(levels):,} {own[0]}"
+            if isinstance(missing := term.parts.get("missing"), Values):
+                names = (name for name in missing.names if name != "missing")
+                own.append(f"missing as {', '.join(names)}")
+            own += [term.cycle] * bool(term.cycle)
+        for position in set(range(len(words))) - {t.positions[0] for t in self._terms}:
+            words[position].append("no term")
+        return dict(zip(self._input_names(), map("; ".join, words), strict=True))
 
     def get_feature_names_out(self, input_features: Table | None = None) -> Array:
         """Return the names of the output columns, each of which begins with its term's.
@@ -209,49 +248,74 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         for term in self._terms:
             columns = tuple(given[j] for j in term.positions) if is_named else ()
             for kind, basis in term.parts.items():
-                part = Part(
-                    term.name(given), kind, columns, DATE_CYCLES.get(term.cycle)
-                )
-                parts += [part] * len(basis.names)
+                is_ordered = kind == LEVELS and CURVE in term.parts
+                cycle, family = DATE_CYCLES.get(term.cycle), CURVE if is_ordered else ""
+                part = Part(term.name(given), kind, columns, cycle, family)
+                parts += [part] * width(basis)
         return parts
 
-    def _fit(
-        self, X: Table, sample_weight: Table | None
-    ) -> tuple[dict[int, Array], int]:
+    def _read_column(self, position: int, column: Column) -> Column:
+        """Read one column as `transform` does, with its sentinels as missing values."""
+        field = Field(**self._fields[position])
+        column = field.read(column, is_strict=False)[0]
+        for term in self._terms:
+            missing = term.parts.get("missing")
+            if term.positions == (position,) and isinstance(missing, Values):
+                numbers = without(tuple(missing.values), column.as_numbers())
+                return Column(column.kind, numbers)
+        return (
+            column if field.is_categorical else Column(column.kind, column.as_numbers())
+        )
+
+    def _fit(self, X: Table, sample_weight: Table | None) -> tuple[Inputs, int]:
         """Fit, and return the bases' inputs and the number of rows."""
         self._check_output_settings()
-        table, weights = as_table(X), None
+        table, weights, preset = (
+            as_table(X),
+            None,
+            self.__dict__.pop("_preset", Preset()),
+        )
+        n_rows, n_columns = table.shape
+        _check_limit("X has", n_columns, "columns", _MAX_INPUTS, "leave some out")
         validate_data(self, table, skip_check_array=True)
+        if sample_weight is None and np.shape(preset.weights) == (n_rows,):
+            sample_weight = preset.weights
         if sample_weight is not None:
-            weights = read_weights("sample_weight", sample_weight, table.shape[0])
+            weights = read_weights("sample_weight", sample_weight, n_rows)
         names = self._input_names()
-        specs = column_specs(
-            names, self.n_basis, self.linear, self.categorical, self.cyclic
-        )
+        settings = self.n_basis, self.linear, self.categorical, self.cyclic
+        specs = column_specs(names, *settings, self.max_categories)
+        schema = [Field(**stored) for stored in preset.fields or ()]
+        # An earlier step may give each fold other columns.
+        is_same = [field.name for field in schema] == names
         pairs = read_pairs(self.interactions, names)
-        columns = [*read_columns(table, dict.fromkeys(range(len(specs)))).values()]
-        by_column, inputs = zip(
-            *(
-                self._column_terms(*each, weights)
-                for each in zip(specs, columns, strict=True)
-            ),
-            strict=True,
+        learned = learn_terms(table, specs, pairs, weights, schema if is_same else None)
+        self._fields = [vars(field) for field in learned.fields]
+        self._terms, self._blank_shares = learned.terms, learned.blank_shares
+        self._is_quiet = preset.fields is not None
+        remedy = "lower max_categories or n_basis, or name fewer interactions"
+        _check_limit(
+            "The design would have", self._width, "columns", _MAX_WIDTH, remedy
         )
-        self._terms = [term for terms in by_column for term in terms] + [
-            pair_term(by_column[first][0], by_column[second][0])
-            for first, second in pairs
-            if by_column[first] and by_column[second]
+        self.sparse_output_ = self._is_sparse(learned.inputs)
+        self._warn(learned.messages + self._idle_settings())
+        return learned.inputs, n_rows
+
+    def _idle_settings(self) -> list[str]:
+        names, sizes = self._input_names(), self.n_basis
+        curved = {term.positions[0] for term in self._terms if "curve" in term.parts}
+        return [
+            f"n_basis has no effect on column {key!r}, which gets no curve."
+            for key in (sizes if isinstance(sizes, Mapping) else ())
+            if (names.index(key) if isinstance(key, str) else key % len(names))
+            not in curved
         ]
-        self._types = [(column.kind, column.zone) for column in columns]
-        self._encoder = LevelEncoder.fit(
-            [b for b in self._bases if isinstance(b, Levels)]
-        )
-        by_position = dict(enumerate(inputs))
-        self.sparse_output_ = self._is_sparse(by_position)
-        return by_position, table.shape[0]
+
+    def _warn(self, messages: list[str]) -> None:
+        for message in () if self._is_quiet else messages:
+            warnings.warn(message, UserWarning, stacklevel=4)
 
     def _check_output_settings(self) -> None:
-        check_count("max_categories", self.max_categories)
         if not (isinstance(self.sparse_output, str) and self.sparse_output == "auto"):
             check_flag('sparse_output, if not "auto",', self.sparse_output)
         if self.dtype not in (np.float64, np.float32, "float64", "float32", float):
@@ -261,45 +325,76 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         default = (f"x{j}" for j in range(self.n_features_in_))
         return distinct(getattr(self, "feature_names_in_", default))
 
-    def _column_terms(
-        self, spec: ColumnSpec, column: Column, weights: Array | None
-    ) -> tuple[list[Term], Array]:
-        is_numeric = spec.is_linear or spec.is_cyclic
-        if is_numeric and column.kind == TEXT:
-            raise ValueError(
-                f"Column {spec.name!r} holds text, so it cannot be linear or cyclic; "
-                "convert it to numbers."
-            )
-        if spec.is_categorical or (column.levels is not None and not is_numeric):
-            return level_terms(spec, column, weights, self.max_categories)
-        return number_terms(spec, column, weights), column.as_numbers()
-
-    def _check_kind(self, position: int, column: Column) -> None:
-        kind = self._types[position][0]
-        if column.kind not in {kind, MISSING}:
-            raise ValueError(
-                f"Column {self._input_names()[position]!r} holds {column.kind}, but it "
-                f"held {kind} in fit; convert it."
-            )
-
     @property
     def _bases(self) -> list[Basis]:
         return [basis for term in self._terms for basis in term.parts.values()]
 
-    def _is_sparse(self, inputs: Mapping[int, Array]) -> bool:
+    @property
+    def _width(self) -> int:
+        return sum(map(width, self._bases))
+
+    @property
+    def _gives_way_to_frame(self) -> bool:
+        container = self._container or get_config()["transform_output"]
+        return isinstance(self.sparse_output, str) and container != "default"
+
+    def _is_sparse(self, inputs: Inputs) -> bool:
         if not isinstance(self.sparse_output, str):
             return bool(self.sparse_output)
-        width = sum(len(basis.names) for basis in self._bases)
-        return width > _MAX_DENSE_ZEROS and (
-            width - stored_per_row(self._bases, inputs) > _MAX_DENSE_ZEROS
-        )
+        if self._gives_way_to_frame or self._width <= _MAX_DENSE_ZEROS:
+            return False
+        return self._width - stored_per_row(self._bases, inputs) > _MAX_DENSE_ZEROS
 
-    def _design(self, inputs: Mapping[int, Array], n_rows: int) -> Matrix:
-        make = sparse_design if self.sparse_output_ else dense_design
+    def _design(self, inputs: Inputs, n_rows: int) -> Matrix:
+        is_sparse = self.sparse_output_ and not self._gives_way_to_frame
+        per_row = stored_per_row(self._bases, inputs) if is_sparse else self._width
+        remedy = "allow sparse output, or use fewer rows, columns or levels at a time"
+        _check_limit(
+            "The design would hold", n_rows * per_row, "values", _MAX_VALUES, remedy
+        )
+        make = sparse_design if is_sparse else dense_design
         return make(self._bases, inputs, n_rows, self.dtype)
+
+    def __sklearn_clone__(self) -> AdditiveFeatures:
+        copy: AdditiveFeatures = super().__sklearn_clone__()
+        own = vars(self)
+        copy.__dict__.update({k: own[k] for k in ("_preset", "_container") if k in own})
+        return copy
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_types" in state:  # format 2 had no schema
+            has_levels = {t.positions[0] for t in self._terms if "levels" in t.parts}
+            kinds = zip(self._input_names(), self.__dict__.pop("_types"), strict=True)
+            self._fields = [
+                vars(
+                    Field(
+                        name,
+                        kind,
+                        j in has_levels,
+                        zones=[zone] if zone else [],
+                        is_format_2=True,
+                    )
+                )
+                for j, (name, (kind, zone)) in enumerate(kinds)
+            ]
+            self._blank_shares = dict.fromkeys(range(len(self._fields)), 0.5)
+            del self._encoder
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         tags.input_tags.string = True
+        is_single = self.dtype in (np.float32, "float32")
+        tags.transformer_tags.preserves_dtype = ["float32" if is_single else "float64"]
         return tags
+
+
+def _check_limit(
+    subject: str, count: int, things: str, limit: int, remedy: str
+) -> None:
+    if count > limit:
+        raise ValueError(
+            f"{subject} {count:,} {things}, but the limit of AdditiveFeatures is "
+            f"{limit:,}; {remedy}."
+        )

@@ -2,21 +2,37 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from skbilevel.additive.terms import ColumnSpec
 from skbilevel.optim.settings import check_count, check_number
 
 #: A column's name, or its position.
 Key: TypeAlias = str | int
 Keys: TypeAlias = Key | Iterable[Key] | None
+Period: TypeAlias = float | datetime.timedelta | np.timedelta64
 
 #: Enough for a curve with three or four humps. The penalty removes what is not needed.
 DEFAULT_N_BASIS = 9
+
+
+class ColumnSpec(NamedTuple):
+    """What the settings say of one column."""
+
+    position: int
+    name: str
+    n_basis: int
+    max_categories: int | None
+    #: None for a period that the values are to tell. A duration is in seconds.
+    period: float | None
+    has_unit: bool
+    is_linear: bool
+    is_categorical: bool
+    is_cyclic: bool
 
 
 def column_specs(
@@ -24,7 +40,8 @@ def column_specs(
     n_basis: int | Mapping[Key, int],
     linear: Keys,
     categorical: Keys,
-    cyclic: Keys | Mapping[Key, float],
+    cyclic: Keys | Mapping[Key, Period],
+    max_categories: int | None,
 ) -> list[ColumnSpec]:
     """Return what the settings say of each column."""
     sizes = dict.fromkeys(range(len(names)), DEFAULT_N_BASIS)
@@ -37,8 +54,7 @@ def column_specs(
     periods = {}
     if isinstance(cyclic, Mapping):
         periods = {_position("cyclic", k, names): v for k, v in cyclic.items()}
-    for period in periods.values():
-        check_number("A period in cyclic", period)
+    check_count("max_categories", max_categories)
     given = {"linear": linear, "categorical": categorical, "cyclic": cyclic}
     chosen = [_positions(argument, keys, names) for argument, keys in given.items()]
     specs = []
@@ -47,9 +63,28 @@ def column_specs(
         if sum(flags) > 1:
             both = " and ".join(a for a, flag in zip(given, flags, strict=True) if flag)
             raise ValueError(f"Column {name!r} is in {both}; keep it in only one.")
-        size, period = sizes[position], periods.get(position)
-        specs.append(ColumnSpec(position, name, size, period, *flags))
+        period = (
+            _read_period(periods[position]) if position in periods else (None, False)
+        )
+        size = sizes[position]
+        specs.append(ColumnSpec(position, name, size, max_categories, *period, *flags))
     return specs
+
+
+def _read_period(period: Period) -> tuple[float, bool]:
+    """Return a period as a number, and whether it was a duration."""
+    has_unit = isinstance(period, datetime.timedelta | np.timedelta64)
+    if isinstance(period, datetime.timedelta | np.timedelta64):
+        is_monthly = isinstance(period, np.timedelta64) and period.dtype in (
+            "m8[Y]",
+            "m8[M]",
+        )
+        period = float(
+            np.timedelta64(period).astype("m8[s]" if is_monthly else "m8[us]")
+            / np.timedelta64(1, "s")
+        )
+    check_number("A period in cyclic", period)
+    return float(period), has_unit
 
 
 def read_pairs(

@@ -19,10 +19,16 @@ from skbilevel.optim.arrays import Array
 DEGREE = 3
 # The leading components of this many more B-splines depend little on where knots lie.
 _EXTRA_SPLINES = 5
-# The components are computed on at most this many points.
-_GRID_SIZE = 128
-# A component with less than this share of the first one's variance is rounding.
-_MIN_VARIANCE = 1e-10
+# The components are computed on this many points, or on so many for each B-spline.
+_GRID_SIZE, _POINTS_PER_SPLINE = 128, 8
+# A component with less than this share of the first one's variance is rounding. That of
+# the k-th is about 1 / k**4, so a large basis allows for this share of that.
+_MIN_VARIANCE, _MIN_SHARE_OF_USUAL = 1e-10, 1e-3
+# Of more B-splines than this, some in the tails have next to no rows. So that they
+# count, this share of the rows is taken to be spread over all of them.
+_MANY_SPLINES, _STRAY_SHARE = 64, 0.01
+#: Beyond this many columns, the least of them would be rounding.
+MAX_N_BASIS = 400
 # Keeps the normal scores of rows with next to no weight finite.
 _MIN_RANK = 1e-9
 
@@ -36,11 +42,12 @@ def fit_curve(values: Array, shares: Array, n_basis: int) -> tuple[Array, Array]
     warped = _warp(values, ranks)
     even_knots, prior, slope = _prior(min(n_basis + _EXTRA_SPLINES, len(values) + 2))
     knots = np.interp(even_knots, warped, values)
-    if len(values) > _GRID_SIZE:
-        values, shares = _binned(values, shares, warped)
+    values, shares = _binned(values, shares, warped, len(prior))
     splines = BSpline.construct_fast(knots, np.eye(len(prior)), DEGREE)(values)
     means = shares @ splines
     gram = (splines - means).T @ (shares[:, None] * (splines - means))
+    if _MANY_SPLINES < len(prior) <= len(values):
+        gram += _STRAY_SHARE * (np.eye(len(prior)) - 1 / len(prior)) / len(prior)
     # The penalty leaves a line in the warped values free. It gets as much variance as
     # all the bends together, which makes a logarithm as likely as a hump.
     slope = slope / np.sqrt(slope @ gram @ slope)
@@ -52,8 +59,7 @@ def fit_curve(values: Array, shares: Array, n_basis: int) -> tuple[Array, Array]
 def fit_cycle(phases: Array, shares: Array, n_basis: int) -> tuple[Array, Array]:
     """Do the same for a periodic curve of `phases`, which lie from 0 to 1."""
     size = n_basis + _EXTRA_SPLINES
-    if len(phases) > _GRID_SIZE:
-        phases, shares = _binned(phases, shares, phases)
+    phases, shares = _binned(phases, shares, phases, size)
     knots = np.arange(-DEGREE, size + DEGREE + 1) / size
     ring = np.eye(size)
     differences = np.roll(ring, 1, 0) - 2 * ring + np.roll(ring, -1, 0)
@@ -76,9 +82,13 @@ def _warp(values: Array, ranks: Array) -> Array:
     return np.asarray(sum(scales) / len(scales))
 
 
-def _binned(values: Array, shares: Array, places: Array) -> tuple[Array, Array]:
+def _binned(
+    values: Array, shares: Array, places: Array, n_splines: int
+) -> tuple[Array, Array]:
     """Merge the sorted values whose `places`, from 0 to 1, are in one bin."""
-    starts = np.unique(np.searchsorted(places, np.arange(_GRID_SIZE) / _GRID_SIZE))
+    if len(values) <= (size := max(_GRID_SIZE, _POINTS_PER_SPLINE * n_splines)):
+        return values, shares
+    starts = np.unique(np.searchsorted(places, np.arange(size) / size))
     starts = starts[starts < len(values)]
     totals = np.add.reduceat(shares, starts)
     return np.add.reduceat(shares * values, starts) / totals, totals
@@ -99,7 +109,8 @@ def _prior(n_splines: int) -> tuple[Array, Array, Array]:
 def _components(prior: Array, gram: Array, means: Array, n_basis: int) -> Array:
     """Return the leading components, centred, with variances that add up to 1."""
     variances, axes = np.linalg.eigh(prior.T @ gram @ prior)
-    count = min(n_basis, int((variances > _MIN_VARIANCE * variances[-1]).sum()))
+    least = min(_MIN_VARIANCE, _MIN_SHARE_OF_USUAL / len(prior) ** 4)
+    count = min(n_basis, int((variances > least * variances[-1]).sum()))
     coefs = prior @ axes[:, : -count - 1 : -1] / np.sqrt(variances.sum())
     coefs -= means @ coefs  # B-splines add up to 1
     # Any fixed rule for the signs makes the folds' columns alike.

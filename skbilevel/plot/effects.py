@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +13,14 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
-from skbilevel.additive.columns import as_table, read_column
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.plot.grid import Grid, column_grid, made_up_rows, row_grid, take_rows
+from skbilevel.tables.column import TEXT, Column
+from skbilevel.tables.containers import as_table, read_column
 from skbilevel.tuning.data.transformed import model_input
 from skbilevel.tuning.model.parts import LEVELS, LINEAR, MISSING
 from skbilevel.tuning.model.preprocessor import distinct
+from skbilevel.tuning.model.presets import term_makers
 from skbilevel.tuning.protocols import Table
 from skbilevel.tuning.reporting.contributions import FittedTerm, by_columns
 
@@ -96,9 +99,22 @@ class TermEffects:
         rows = made_up_rows(self._table, dict(zip(positions, points, strict=True)))
         return grids, self._transform(rows)
 
-    def _grid(self, term: FittedTerm, position: int, n_points: int) -> Grid:
+    def _read(self, position: int) -> Column:
+        """Read a column of X as the step that makes its terms does."""
         column = read_column(self._table, position)
-        has_levels = column.levels is not None or any(
+        for _, step in term_makers(self._search.best_estimator_):
+            for j, field in enumerate(getattr(step, "_fields", ())):
+                is_named = hasattr(step, "feature_names_in_")
+                if self._position(field["name"]) == position and (
+                    is_named or step.n_features_in_ == len(self._positions)
+                ):
+                    with suppress(ValueError):  # an earlier step has converted it
+                        return step._read_column(j, column)  # type: ignore[no-any-return]
+        return column
+
+    def _grid(self, term: FittedTerm, position: int, n_points: int) -> Grid:
+        column = self._read(position)
+        has_levels = column.kind == TEXT or any(
             LEVELS in other.kinds and self._position(other.columns[0]) == position
             for other in self._terms.values()
             if other.columns

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from skbilevel.additive.columns import DATES, NO_LEVEL, Column
 from skbilevel.optim.arrays import Array
+from skbilevel.tables.column import DATES, NO_LEVEL, NUMBERS, TIMES, Column
+from skbilevel.tables.containers import as_frame
+from skbilevel.tuning.data.containers import take
 
 # More levels than this do not fit below one panel, so the commonest are shown.
 _MAX_LEVELS = 12
@@ -37,6 +40,10 @@ def column_grid(column: Column, is_categorical: bool, n_points: int) -> Grid:
         return Grid(_as_dates(grid.values), grid.rows, _as_dates(numbers))
     if len(np.unique(numbers[np.isfinite(numbers)])) <= 2:
         return _level_grid(column)
+    if column.kind == TIMES:
+        return row_grid(numbers / 3600, n_points, "hour")
+    if column.kind != NUMBERS:
+        return row_grid(numbers, n_points, "seconds")
     return Grid(_spread(numbers, n_points), None, numbers)
 
 
@@ -62,23 +69,21 @@ def _as_dates(seconds: Array) -> Array:
 
 def _level_grid(column: Column) -> Grid:
     labels, codes = column.as_categories()
-    labels = np.append(labels, "missing")
-    codes = np.where(codes == NO_LEVEL, len(labels) - 1, codes)
+    names = np.array([*labels, "missing"], dtype=object)
+    codes = np.where(codes == NO_LEVEL, len(labels), codes)
     levels, first, counts = np.unique(codes, return_index=True, return_counts=True)
     shown = np.sort(np.argsort(-counts, kind="stable")[:_MAX_LEVELS])
     note = f"the {len(shown)} commonest of {len(levels):,}" * (len(levels) > len(shown))
-    return Grid(labels[levels[shown]], first[shown], None, note)
+    return Grid(names[levels[shown]], first[shown], None, note)
 
 
 def made_up_rows(table: Any, points: Mapping[int, tuple[Grid, Array]]) -> Any:
-    """Return copies of the first row, in which columns take some points of a grid."""
+    """Return some of the rows, in which columns take some points of a grid."""
     n_rows = len(next(iter(points.values()))[1])
-    rows = take_rows(table, np.zeros(n_rows, int))
+    rows = take_rows(table, np.linspace(0, table.shape[0] - 1, n_rows).astype(int))
     for position, (grid, chosen) in points.items():
-        values = grid.values[chosen]
-        if grid.rows is not None:
-            values = _column(take_rows(table, grid.rows[chosen]), position)
-        rows = _with_column(rows, position, values)
+        source = None if grid.rows is None else take_rows(table, grid.rows[chosen])
+        rows = _with_column(rows, position, source, grid.values[chosen])
     return rows
 
 
@@ -86,32 +91,27 @@ def take_rows(table: Any, rows: Array) -> Any:
     """Return some rows of a frame, an array or a sparse matrix."""
     if sparse.issparse(table):
         return sparse.csr_array(table)[rows].toarray()
-    is_polars = hasattr(table, "with_columns")
-    return table[rows] if is_polars else table.take(rows, **_row_axis(table))
+    if isinstance(table, np.ndarray) or nw.dependencies.is_pandas_dataframe(table):
+        return take(table, rows)
+    return as_frame(table)[rows].to_native()
 
 
-def _row_axis(table: Any) -> dict[str, int]:
-    return {"axis": 0} if isinstance(table, np.ndarray) else {}
-
-
-def _column(table: Any, position: int) -> Any:
-    if hasattr(table, "iloc"):
-        return table.iloc[:, position].array
-    return (
-        table.column(position) if hasattr(table, "set_column") else table[:, position]
-    )
-
-
-def _with_column(table: Any, position: int, values: Any) -> Any:
+def _with_column(table: Any, position: int, source: Any, numbers: Array) -> Any:
+    """Replace a column by that of another table, or else by some numbers."""
     if isinstance(table, np.ndarray):
         table = table.astype(np.float64 if table.dtype.kind in "biuf" else object)
-        table[:, position] = values
-    elif hasattr(table, "iloc"):
+        table[:, position] = numbers if source is None else source[:, position]
+        return table
+    if nw.dependencies.is_pandas_dataframe(table):  # its names may repeat
         table = table.copy()
-        table.isetitem(position, values)
-    elif hasattr(table, "with_columns"):
-        table = table.with_columns(**{table.columns[position]: values})
-    else:  # Arrow
-        chunks = [values] if isinstance(values, np.ndarray) else values
-        table = table.set_column(position, table.column_names[position], chunks)
-    return table
+        table.isetitem(
+            position, numbers if source is None else source.iloc[:, position].array
+        )
+        return table
+    frame = as_frame(table)
+    name = frame.columns[position]
+    if source is not None:
+        return frame.with_columns(as_frame(source)[name]).to_native()
+    return frame.with_columns(
+        nw.new_series(name, numbers, backend=frame.implementation)
+    ).to_native()

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count
 from skbilevel.plot.canvas import draw_spread, fitted_search, label_rows, open_axes
-from skbilevel.times import SECONDS_PER_DAY, read_times
+from skbilevel.tables.column import SECONDS_PER_DAY
+from skbilevel.times import read_times
 from skbilevel.tuning.hyperparameters.feature_groups import group_by_label
 
 if TYPE_CHECKING:

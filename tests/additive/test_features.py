@@ -4,15 +4,19 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.utils import estimator_checks
+from sklearn.base import clone
+from sklearn.utils import estimator_checks, get_tags
 
 from skbilevel import AdditiveFeatures
 from tests.additive.tables import mixed_table
 
 
-@estimator_checks.parametrize_with_checks([AdditiveFeatures()])
+@estimator_checks.parametrize_with_checks(
+    [AdditiveFeatures(), AdditiveFeatures(dtype=np.float32)]
+)
 def test_sklearn_checks(estimator, check):
     check(estimator)
 
@@ -131,11 +135,13 @@ def test_what_fit_never_saw_gets_a_moderate_row(table):
 def test_thousands_of_levels_stay_sparse(rng):
     ids = np.arange(6000)
     X = pd.DataFrame({"shop": ids % 3000, "id": ids}).astype(str).assign(x=ids)
-    design = AdditiveFeatures().fit_transform(X)
+    with pytest.warns(UserWarning, match="'id' varies, but gives no term"):
+        design = AdditiveFeatures(categorical=["shop", "id"]).fit_transform(X)
     assert sparse.issparse(design)
     assert design.shape == (6000, 3010)
     assert design.nnz <= 6000 * 11
-    assert AdditiveFeatures(max_categories=20).fit_transform(X).shape == (6000, 30)
+    fewer = AdditiveFeatures(categorical=["shop"], max_categories=20)
+    assert fewer.fit_transform(X.drop(columns="id")).shape == (6000, 30)
 
 
 def test_sparse_and_dense_output_agree(table):
@@ -183,3 +189,58 @@ def test_a_changed_column_is_named(table, change, message):
 def test_a_bad_setting_is_named(table, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         AdditiveFeatures(**options).fit(table)
+
+
+SHOPS = pd.DataFrame({"shop": [f"s{j % 700}" for j in range(1400)]})
+
+
+def test_automatic_sparsity_gives_way_to_a_frame():
+    expected = AdditiveFeatures().fit_transform(SHOPS).toarray()
+    early = clone(AdditiveFeatures().set_output(transform="pandas")).fit(SHOPS)
+    late = AdditiveFeatures().fit(SHOPS)
+    assert not early.sparse_output_
+    assert_array_equal(early.transform(SHOPS), expected)
+    with sklearn.config_context(transform_output="pandas"):
+        assert_array_equal(late.transform(SHOPS), expected)
+    assert_array_equal(late.set_output(transform="polars").transform(SHOPS), expected)
+
+
+@pytest.mark.skipif("sparse_interface" not in sklearn.get_config(), reason="from 1.9")
+def test_sparse_output_follows_the_sparse_interface():
+    for name, kind in [("sparray", sparse.csr_array), ("spmatrix", sparse.csr_matrix)]:
+        with sklearn.config_context(sparse_interface=name):
+            assert isinstance(AdditiveFeatures().fit_transform(SHOPS), kind)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_tags_name_the_type_of_the_output(dtype):
+    tags = get_tags(AdditiveFeatures(dtype=dtype))
+    assert tags.transformer_tags.preserves_dtype == [dtype]
+
+
+@pytest.mark.parametrize(
+    ("X", "options", "message"),
+    [
+        (sparse.eye(3, 100_001), {}, "100,001 columns.*100,000"),
+        (np.arange(500.0)[:, None], {"n_basis": 401}, "n_basis is 401.*400"),
+        (
+            np.arange(200_000)[:, None] % 50_000,
+            {"categorical": [0], "sparse_output": False},
+            "10,000,000,000 values",
+        ),
+        (
+            np.arange(30_000)[:, None] % [15_000, 500],
+            {"categorical": [0], "n_basis": 390, "interactions": [(0, 1)]},
+            "columns.*5,000,000",
+        ),
+    ],
+)
+def test_a_design_past_the_limits_is_refused(X, options, message):
+    with pytest.raises(ValueError, match=message):
+        AdditiveFeatures(**options).fit_transform(X)
+
+
+def test_too_many_levels_are_refused(monkeypatch):
+    monkeypatch.setattr("skbilevel.additive.reading.MAX_LEVELS", 699)
+    with pytest.raises(ValueError, match=r"'shop' has 700 levels.*max_categories"):
+        AdditiveFeatures().fit(SHOPS)

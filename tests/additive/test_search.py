@@ -197,7 +197,7 @@ def test_the_season_of_a_date_is_found(rng):
 
 def test_many_levels_are_shrunk_like_a_random_effect(rng):
     shops, effects = np.arange(4000) % 1000, rng.normal(0, 0.5, 1000)
-    X = pd.DataFrame({"shop": shops.astype(str), "x": rng.normal(size=4000)})
+    X = pd.DataFrame({"shop": pd.Categorical(shops), "x": rng.normal(size=4000)})
     search = additive_search().fit(X, rng.normal(effects[shops] + X["x"]))
     assert search.group_penalties_["shop"] == pytest.approx(1 / 0.5**2, rel=0.3)
 

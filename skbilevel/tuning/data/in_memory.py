@@ -16,6 +16,7 @@ from sklearn.utils import check_consistent_length, indexable
 from sklearn.utils.validation import validate_data
 
 from skbilevel.optim.arrays import Array, Matrix
+from skbilevel.tables.containers import refuse_lazy
 from skbilevel.tuning.data.containers import split_rows, take, take_params
 from skbilevel.tuning.data.dataset import FitArguments, FoldFeatures, Sample, Splits
 from skbilevel.tuning.data.dealing import N_FOLDS
@@ -33,8 +34,10 @@ from skbilevel.tuning.data.validation import (
     read_weights,
     read_xy,
 )
+from skbilevel.tuning.model.parts import makes_terms
 from skbilevel.tuning.model.pipeline import UnsupportedPipelineError, has_preprocessing
 from skbilevel.tuning.model.preprocessor import Preprocessor
+from skbilevel.tuning.model.presets import Schemas, schemas_of
 from skbilevel.tuning.parallel import Workers
 from skbilevel.tuning.protocols import Params, Table
 
@@ -169,7 +172,12 @@ class InMemoryDataset:
         return Splits(training, preprocessor, folds, features, errors, 1)
 
     def _transform_each_fold(self, workers: Workers, refit: bool) -> Splits:
-        made = workers.map(self._transform_fold, [(k,) for k in range(self.n_splits)])
+        whole, schemas = None, None
+        if makes_terms(self.arguments.metadata.estimator):
+            whole = self._fit_all()
+            schemas = schemas_of(whole[1].estimator)
+        tasks = [(number, schemas) for number in range(self.n_splits)]
+        made = workers.map(self._transform_fold, tasks)
         errors = {k: each for k, each in enumerate(made) if isinstance(each, Exception)}
         done = {
             k: each for k, each in enumerate(made) if not isinstance(each, Exception)
@@ -180,7 +188,7 @@ class InMemoryDataset:
         )
         features = {fold.number: done[fold.number][2] for fold in folds}
         if refit:
-            training, preprocessor = self._fit_all()
+            training, preprocessor = whole or self._fit_all()
         else:
             _, training, (preprocessor, *_) = done[folds[0].number]
             training = training.with_total_weight(float(self.weights.sum()))
@@ -188,12 +196,12 @@ class InMemoryDataset:
         return Splits(training, preprocessor, folds, features, errors, self.n_splits)
 
     def _transform_fold(
-        self, number: int
+        self, number: int, schemas: Schemas | None
     ) -> tuple[Fold, TrainingSet, FoldFeatures] | Exception:
         assert self.pipeline is not None, "else the folds share X"
         train, test = self._rows(number)
         try:
-            training, preprocessor = self.pipeline.fit(train)
+            training, preprocessor = self.pipeline.fit(train, schemas)
             X = model_input(preprocessor.estimator, self.test_X(number))
         except (UnsupportedPipelineError, UnsetMetadataPassedError):
             raise  # these are no fault of the rows
@@ -275,6 +283,7 @@ def _validate(arguments: FitArguments, given: Sample, weights_name: str) -> _Val
         arguments.model,
         weights_name == "sample_weight",
     )
+    refuse_lazy(given.X, "X" if reset else "X_val")
     if has_preprocessing(search.estimator):
         validate_data(search, given.X, given.y, reset=reset, skip_check_array=True)
         X, y = None, read_target(model, given.y)
@@ -318,4 +327,5 @@ def _pipeline_input(
         train.weights,
         tunes_weights=arguments.spec.weight is not None,
         traces_rows=is_nested or arguments.search.criterion == "robust",
+        shares_weights=metadata.shares_weights,
     )

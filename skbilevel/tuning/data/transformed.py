@@ -26,6 +26,7 @@ from skbilevel.tuning.model.pipeline import (
     steps_of,
 )
 from skbilevel.tuning.model.preprocessor import Preprocessor, frame_names
+from skbilevel.tuning.model.presets import Schemas
 from skbilevel.tuning.protocols import Params, Table
 
 # A step's transform repeats its fit_transform if they differ by less than this share.
@@ -49,6 +50,8 @@ class PipelineInput:
     tunes_weights: bool
     #: Whether a later stage will need to know which row a resampled one comes from.
     traces_rows: bool
+    #: Whether the weights are for every `AdditiveFeatures` too, with no routing.
+    shares_weights: bool
     _slots: Slots = field(default_factory=Slots)
 
     @cached_property
@@ -61,14 +64,18 @@ class PipelineInput:
             return take_pairs(self.X, rows, train)
         return take(self.X, rows)
 
-    def fit(self, rows: Array) -> tuple[TrainingSet, Preprocessor]:
-        """Fit the steps to some rows."""
+    def fit(
+        self, rows: Array, schemas: Schemas | None = None
+    ) -> tuple[TrainingSet, Preprocessor]:
+        """Fit the steps to some rows, under any schemas of all the rows."""
         X, params = (
             self.rows_of_X(rows, rows),
             take_params(self.params, rows, len(self.y)),
         )
         names, first_row = frame_names(X), take(X, np.arange(1))
-        fitted, seen = fit_steps(self.estimator, X, take(self.given_y, rows), params)
+        given_y, shared = take(self.given_y, rows), self.weights[rows]
+        presets = schemas, shared if self.shares_weights and shared.any() else None
+        fitted, seen = fit_steps(self.estimator, X, given_y, params, *presets)
         if getattr(seen.X, "shape", ())[1:] == (0,):
             raise ValueError(
                 "The transformers left 0 feature(s) for the model; give X a column "

@@ -97,7 +97,9 @@ def group_columns(
     names, kinds = list(numbers), []
     if kind == "term":
         parts = {part for each in (refit, *folds) for part in each.parts}
-        kind_of: dict[Hashable, str] = {p.name: p.kind for p in sorted(parts, key=str)}
+        kind_of: dict[Hashable, str] = {
+            p.name: p.family or p.kind for p in sorted(parts, key=str)
+        }
         kinds = [kind_of[name] for name in names]
     whole = Groups(names, groups.index, kinds=kinds)
     return whole, [replace(whole, index=index) for index in indices]

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections import UserList
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.compose import ColumnTransformer
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import FeatureUnion
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.pipeline import is_sampler, steps_of
+from skbilevel.tuning.model.presets import term_makers
 
 #: The kinds of a term's parts. A block is what another transformer makes.
 LINEAR, CURVE, MISSING = "linear", "curve", "missing"
@@ -27,6 +30,8 @@ class Part(NamedTuple):
     columns: tuple[str, ...] = ()
     #: A moment at which a date's cycle begins, and its length, in seconds.
     cycle: tuple[float, float] | None = None
+    #: The kind of the parts with which it shares a prior, if not its own.
+    family: str = ""
 
     @property
     def name(self) -> str:
@@ -57,8 +62,7 @@ def trace_terms(
 
 def makes_terms(estimator: BaseEstimator) -> bool:
     """Tell whether an `AdditiveFeatures` is among the steps, however deep."""
-    nested = estimator.get_params().values() if hasattr(estimator, "get_params") else []
-    return any(hasattr(each, "_output_parts") for each in (estimator, *nested))
+    return any(term_makers(estimator))
 
 
 def _names_out(step: BaseEstimator, names: Array | None) -> Array | None:
@@ -69,6 +73,8 @@ def _names_out(step: BaseEstimator, names: Array | None) -> Array | None:
 
 
 def _own_parts(step: BaseEstimator, names: Array | None) -> list[Part] | None:
+    if isinstance(step, FrozenEstimator):
+        return trace_terms(steps_of(step.estimator), names)
     if hasattr(step, "_output_parts"):
         return list(step._output_parts(names))
     if not (isinstance(step, ColumnTransformer | FeatureUnion) and makes_terms(step)):
@@ -116,6 +122,8 @@ def _blocks(
 
 def _select(names: Array | None, columns: Any) -> Array | None:
     """Return the names of columns that are given by position."""
+    if isinstance(columns, UserList):  # scikit-learn 1.6 warns if it is indexed
+        columns = columns.data
     try:
         return None if names is None else np.atleast_1d(np.asarray(names)[columns])
     except (IndexError, TypeError):  # given by name, so the block gets a frame

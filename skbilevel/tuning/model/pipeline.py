@@ -17,6 +17,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
 from skbilevel.optim.arrays import Array
+from skbilevel.tuning.model.presets import Schemas, presetting
 from skbilevel.tuning.protocols import Params, Table
 
 # What the probe predicts: values that no clipping, rounding or link leaves alone.
@@ -90,13 +91,22 @@ class ModelInput(NamedTuple):
 
 
 def fit_steps(
-    estimator: BaseEstimator, X: Table, y: Table, params: Params
+    estimator: BaseEstimator,
+    X: Table,
+    y: Table,
+    params: Params,
+    schemas: Schemas | None,
+    weights: Array | None,
 ) -> tuple[BaseEstimator, ModelInput]:
-    """Fit a clone of a pipeline, all but its last step."""
+    """Fit a clone of a pipeline, all but its last step.
+
+    Any `AdditiveFeatures` in it obey the `schemas`, and get the `weights`.
+    """
     pipeline = clone(estimator)
     model = final_step(pipeline)[1]
     pipeline = with_final_step(pipeline, _Probe(model))
-    pipeline.fit(X, y, **params)
+    with presetting(pipeline, schemas, weights):
+        pipeline.fit(X, y, **params)
     seen = getattr(final_step(pipeline)[1], "seen_", [])
     if len(seen) != 1:
         raise _unsupported(estimator, "does not fit its last step exactly once")

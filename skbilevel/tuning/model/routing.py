@@ -36,6 +36,8 @@ class Metadata(NamedTuple):
     #: The weights in the linear model's loss, and in the criterion.
     train_weights: Table | None
     test_weights: Table | None
+    #: Whether weights were given for no step in particular, and nothing routes them.
+    shares_weights: bool = False
 
 
 def public_router(search: BaseEstimator) -> MetadataRouter:
@@ -144,9 +146,8 @@ def _route_by_name(
         }
     _refuse_unknown("fit", others)
     train_weights = fit.get(prefix + _WEIGHT, fit.get(_WEIGHT))
-    return Metadata(
-        estimator, fit, split, score, train_weights, params.get(_WEIGHT, train_weights)
-    )
+    weights = train_weights, params.get(_WEIGHT, train_weights)
+    return Metadata(estimator, fit, split, score, *weights, _WEIGHT in params)
 
 
 def _refuse_unknown(method: str, names: set[str]) -> None:

@@ -1,0 +1,1 @@
+"""Reads raw tables: their containers, their text, and what each column means."""
