@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import rscript
+from frames import CLASSES
 from sklearn.compose import ColumnTransformer, make_column_selector
 from sklearn.ensemble import (
     HistGradientBoostingClassifier,
@@ -23,6 +24,7 @@ from skbilevel import BilevelSearchCV
 MODELS = {
     "gaussian": Ridge(),
     "binomial": LogisticRegression(),
+    "multinomial": LogisticRegression(),
     "poisson": PoissonRegressor(),
 }
 
@@ -33,7 +35,8 @@ def fit_and_predict(model: Any, X: Any, y: Any, X_test: Any) -> tuple[Any, float
     model.fit(X, y)
     seconds = time.perf_counter() - began
     if hasattr(model, "classes_"):
-        return model.predict_proba(X_test)[:, 1], seconds
+        chances = model.predict_proba(X_test)
+        return chances[:, 1] if chances.shape[1] == 2 else chances, seconds
     return model.predict(X_test), seconds
 
 
@@ -53,10 +56,21 @@ def boosting(X: Any, y: Any, X_test: Any, family: str) -> tuple[Any, float]:
     options = {"early_stopping": True, "max_iter": 1000, "random_state": 0}
     loss = "poisson" if family == "poisson" else "squared_error"
     model = HistGradientBoostingRegressor(loss, **options)
-    if family == "binomial":
+    if family in CLASSES:
         model = HistGradientBoostingClassifier(**options)
     types = dict.fromkeys(X.select_dtypes(exclude="number"), "category")
     return fit_and_predict(model, X.astype(types), y, X_test.astype(types))
+
+
+def ebm(X: Any, y: Any, X_test: Any, family: str) -> tuple[Any, float]:
+    """Fit an explainable boosting machine with its defaults, on one core."""
+    from interpret import glassbox
+
+    objective = "poisson_deviance" if family == "poisson" else "rmse"
+    model = glassbox.ExplainableBoostingRegressor(objective=objective, n_jobs=1)
+    if family in CLASSES:
+        model = glassbox.ExplainableBoostingClassifier(n_jobs=1)
+    return fit_and_predict(model, X, y, X_test)
 
 
 def _complete(X: Any, X_test: Any) -> tuple[Any, Any]:
@@ -77,6 +91,8 @@ def _complete(X: Any, X_test: Any) -> tuple[Any, Any]:
 
 def bam(X: Any, y: Any, X_test: Any, family: str) -> tuple[Any, float]:
     """Fit mgcv's bam with shrinkage splines and random effects."""
+    if family == "multinomial":
+        return None, np.nan
     train, test = _complete(X, X_test)
     result = rscript.run("bam.R", family, train=train.assign(y=y), test=test)
     return result["prediction"].to_numpy(), float(result["seconds"][0])
@@ -86,6 +102,8 @@ def pygam(X: Any, y: Any, X_test: Any, family: str) -> tuple[Any, float]:
     """Fit pyGAM, with its grid search for one common penalty."""
     import pygam
 
+    if family == "multinomial":
+        return None, np.nan
     train, test = _complete(X, X_test)
     terms = []
     for number, name in enumerate(train):

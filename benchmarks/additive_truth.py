@@ -1,17 +1,14 @@
-"""Additive models on made-up rows with known curves: bands, noise, time and memory."""
+"""Additive models on made-up rows with known curves: their bands, and noise."""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
-from additive_peers import MODELS
-from harness import parse, peak_memory, print_row, timed
+from harness import parse, print_row
 from scipy.special import expit
-from sklearn.pipeline import make_pipeline
 
-from skbilevel import AdditiveFeatures, BilevelSearchCV
+from skbilevel import AdditiveClassifier, AdditiveRegressor
 
 #: The effects of the first columns, which are uniform from 0 to 1. The rest have none.
 CURVES = {
@@ -38,10 +35,11 @@ def draw(family: str, n_rows: int, n_columns: int, seed: int) -> tuple[Any, Any,
     return X, TARGETS[family](sum(effects), rng), effects
 
 
-def fit(family: str, X: Any, y: Any) -> BilevelSearchCV:
+def fit(family: str, X: Any, y: Any) -> Any:
     """Fit the additive model with no settings."""
-    model = make_pipeline(AdditiveFeatures(), MODELS[family])
-    return BilevelSearchCV(model, "term_penalty").fit(X, y)
+    loss = "poisson" if family == "poisson" else "squared_error"
+    model = AdditiveClassifier() if family == "binomial" else AdditiveRegressor(loss)
+    return model.fit(X, y)
 
 
 def bands(family: str, n_rows: int, seed: int) -> list[float]:
@@ -57,15 +55,9 @@ def bands(family: str, n_rows: int, seed: int) -> list[float]:
 
 
 if __name__ == "__main__":
-    arguments = parse(__doc__, list(TARGETS), seeds=100, rows=1_000_000)
+    arguments = parse(__doc__, list(TARGETS), seeds=100)
     print_row("coverage", *CURVES, "mean", "noise < 1 dof")
     for family in arguments.tables:
         for n_rows in (300, 3000):
             draws = [bands(family, n_rows, seed) for seed in range(arguments.seeds)]
             print_row(f"{family} {n_rows}", *(f"{v:.3f}" for v in np.mean(draws, 0)))
-    print_row("20 columns", "seconds", "peak MiB")
-    for family in arguments.tables if arguments.rows else []:
-        for n_rows in (arguments.rows // 100, arguments.rows // 10, arguments.rows):
-            job = partial(fit, family, *draw(family, n_rows, 20, 0)[:2])
-            seconds, peak = timed(job, 3)[0], peak_memory(job) / 2**20
-            print_row(f"{family} {n_rows}", f"{seconds:.2f}", f"{peak:.0f}")

@@ -3,6 +3,7 @@
 The names exported here are the public interface; the modules behind them are not.
 """
 
+from skbilevel.additive.estimators import AdditiveClassifier, AdditiveRegressor
 from skbilevel.additive.features import AdditiveFeatures
 from skbilevel.estimators import PenalizedClassifier, PenalizedRegressor
 from skbilevel.linear.pointwise import Loss, SquaredEpsilonLoss, TweedieLoss
@@ -38,7 +39,9 @@ __all__ = [
     "STABLE",
     "Accelerated",
     "Adam",
+    "AdditiveClassifier",
     "AdditiveFeatures",
+    "AdditiveRegressor",
     "BilevelProblem",
     "BilevelSearchCV",
     "GradientDescent",

@@ -93,11 +93,41 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
         return tags
 
 
-def _has_probabilities(classifier: PenalizedClassifier) -> bool:
+def _has_probabilities(classifier: BaseEstimator) -> bool:
     return isinstance(classifier.loss, str) and classifier.loss == "log_loss"
 
 
-class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[misc]
+class MarginClassifierMixin(ClassifierMixin):  # type: ignore[misc]
+    """The predictions of a classifier that has a `loss` and `_margins`."""
+
+    classes_: Array
+
+    def decision_function(self, X: Table) -> Array:
+        """Return each class's margin, or the second class's if there are two."""
+        margins: Array = self._margins(X)
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def predict(self, X: Table) -> Array:
+        """Return the most probable class of each row."""
+        margins = self.decision_function(X)
+        codes = (margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)
+        return np.asarray(self.classes_[codes])
+
+    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
+    def predict_log_proba(self, X: Table) -> Array:
+        """Return the logarithm of each class's probability."""
+        margins = self._margins(X).T[None]
+        return np.asarray(
+            log_loss_for(len(self.classes_)).log_probabilities(margins)[0].T
+        )
+
+    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
+    def predict_proba(self, X: Table) -> Array:
+        """Return each class's probability, in the order of `classes_`."""
+        return np.asarray(np.exp(self.predict_log_proba(X)))
+
+
+class PenalizedClassifier(MarginClassifierMixin, _PenalizedModel):
     """A linear classifier with a penalty for each feature.
 
     It minimises the summed loss plus ``sum(alpha * coef**2) / 2``, so by default a
@@ -147,8 +177,6 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
     array([0, 1, 2])
     """
 
-    classes_: Array
-
     def __init__(
         self,
         loss: str | Loss = "log_loss",
@@ -183,30 +211,6 @@ class PenalizedClassifier(ClassifierMixin, _PenalizedModel):  # type: ignore[mis
             positive=self.positive,
             ratio_settings={},
         )
-
-    def decision_function(self, X: Table) -> Array:
-        """Return each class's margin, or the second class's if there are two."""
-        margins = self._margins(X)
-        return margins[:, 0] if margins.shape[1] == 1 else margins
-
-    def predict(self, X: Table) -> Array:
-        """Return the most probable class of each row."""
-        margins = self.decision_function(X)
-        codes = (margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)
-        return np.asarray(self.classes_[codes])
-
-    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
-    def predict_log_proba(self, X: Table) -> Array:
-        """Return the logarithm of each class's probability."""
-        margins = self._margins(X).T[None]
-        return np.asarray(
-            log_loss_for(len(self.classes_)).log_probabilities(margins)[0].T
-        )
-
-    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
-    def predict_proba(self, X: Table) -> Array:
-        """Return each class's probability, in the order of `classes_`."""
-        return np.asarray(np.exp(self.predict_log_proba(X)))
 
 
 class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]

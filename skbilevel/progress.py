@@ -45,15 +45,23 @@ __all__ = [
 class Bar:
     """Counts the outer steps of all stages, whose number is not known beforehand."""
 
-    def __init__(self) -> None:
+    def __init__(self, title: str) -> None:
         # Without ipywidgets, tqdm.auto would fall back on text too, but warn of it.
         module = "tqdm.auto" if find_spec("ipywidgets") else "tqdm"
-        self._tqdm = import_module(module).tqdm(desc="BilevelSearchCV", unit=" steps")
+        self._tqdm = import_module(module).tqdm(desc=title, unit=" steps")
 
     def __call__(self, intermediate_result: Result) -> None:
         """Count a step."""
         self.show(intermediate_result.fun)
-        self._tqdm.update()
+        self.count()
+
+    def count(self) -> None:
+        """Count a step that has no loss to show."""
+        if hasattr(self, "_tqdm"):
+            self._tqdm.update()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {}  # a copy in another process shows nothing
 
     def show(self, loss: float) -> None:
         """Set the loss beside the count."""
@@ -65,9 +73,9 @@ class Bar:
 
 
 @contextmanager
-def open_bar(verbose: int) -> Iterator[Bar | None]:
+def open_bar(verbose: int, title: str = "BilevelSearchCV") -> Iterator[Bar | None]:
     """Yield a bar if one is wanted."""
-    bar = Bar() if verbose else None
+    bar = Bar(title) if verbose else None
     try:
         yield bar
     finally:

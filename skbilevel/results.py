@@ -8,13 +8,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skbilevel.linear.bands import Bands
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.refit import fit_into
 from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.model.parts import UntraceableTermsError, makes_terms
 from skbilevel.tuning.model.pipeline import has_preprocessing
+from skbilevel.tuning.model.presets import weight_type_of
 from skbilevel.tuning.model.scale import LossScale
-from skbilevel.tuning.penalties.terms import expand
+from skbilevel.tuning.penalties.likelihood import Likelihood
+from skbilevel.tuning.penalties.observations import WeightMeaning
 from skbilevel.tuning.protocols import CVResults
 from skbilevel.tuning.reporting.contributions import term_attributes
 from skbilevel.tuning.run import SearchOutcome
@@ -123,13 +127,30 @@ def _describe_terms(
         parts = preprocessor.parts
     except UntraceableTermsError:
         return {}
-    model, ratio = expand(training, parts, coef[None]), training.model.l1_ratio or 0
-    if not training.model.is_smooth:
-        # On the support only the L2 part curves, and off it nothing can move.
-        is_zero = ~coef.any(axis=1, keepdims=True) & (penalty > 0)
-        rigid = _RIGID * (1 + model.diagonal.max())
-        penalty = np.where(is_zero, rigid, (1 - ratio) * penalty)
-    return term_attributes(parts, training.rows, model.posterior(penalty[:, 0]))
+    rows, data_fit = training.rows, training.data_fit()
+    meaning = WeightMeaning.of(rows, weight_type_of(estimator))
+    counts = meaning.given_fit(rows, training.loss, coef[None]).counts(rows)
+    numbers = {part: j for j, part in enumerate(dict.fromkeys(parts))}
+    groups = np.resize([numbers[part] for part in parts], (len(penalty), 1))
+    likelihood = Likelihood(data_fit, counts, PenaltyMap(groups, penalty), (0.0, 0.0))
+    is_zero = (coef == 0) & (penalty > 0) & (not training.model.is_smooth)
+    # On the support only the L2 part curves, and off it nothing can move.
+    penalty = (1 - (training.model.l1_ratio or 0)) * penalty
+    model = likelihood.expand(
+        coef[None], np.where(is_zero.all(axis=1), np.inf, penalty[:, 0])
+    )
+    by_output = np.where(is_zero, _RIGID * (1 + model.hessian.diagonal.max()), penalty)
+    posterior = model.posterior(by_output.min(axis=1))
+    dof = posterior.degrees_of_freedom
+    if (is_zero != is_zero[:, :1]).any():  # each output has a support of its own
+        dof = np.zeros(len(dof))
+        for output, own in enumerate(by_output.T):
+            variances = model.posterior(own).factors.variances
+            dof += model.free_share * (
+                1 - own * variances[output % len(variances)]
+            ).clip(0)
+    bands = Bands(posterior, data_fit.at(coef[None]).curvature, groups[:, 0])
+    return term_attributes(parts, rows, coef, dof, bands)
 
 
 def convergence_warnings(outcome: SearchOutcome) -> list[str]:

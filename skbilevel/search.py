@@ -109,8 +109,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         As in ``GridSearchCV``: 5 folds by default, stratified for a classifier.
         ``LeaveOneOut()`` needs only one factorisation for a squared error. ``"loo"``
         approximates it from one fit for any smooth loss, and fits a pipeline's steps
-        only once, to all the rows. With weights by recency, a number of folds goes
-        forward in time, and with ``include_trusted`` it divides the trusted rows.
+        only once, to all the rows. With ``"term_penalty"``, a number of folds is dealt
+        out at random, by any ``groups``. With weights by recency, a number of folds
+        goes forward in time, and with ``include_trusted`` it divides the trusted rows.
     refit : bool, str or callable, default=True
         As in ``GridSearchCV``. A callable needs at most 64 variables. With one L1
         penalty, it also gets the points from the best one to the empty model.

@@ -18,7 +18,9 @@ from sklearn.utils.estimator_checks import (
 )
 
 from skbilevel import (
+    AdditiveClassifier,
     AdditiveFeatures,
+    AdditiveRegressor,
     BilevelSearchCV,
     PenalizedClassifier,
     PenalizedRegressor,
@@ -47,6 +49,7 @@ DISTINCT = [
     BilevelSearchCV(PoissonRegressor()),
     BilevelSearchCV(LogisticRegression(), cv="loo"),
     ADDITIVE,
+    AdditiveRegressor(cv=2),
 ]
 TUNES = [
     {"tune": "penalty"},
@@ -54,6 +57,9 @@ TUNES = [
     {"tune": FIRST_COLUMN, "cv": 3},
 ]
 COMBINATIONS = [
+    AdditiveRegressor(),
+    AdditiveRegressor("poisson"),
+    AdditiveClassifier(),
     PenalizedRegressor(),
     *(
         BilevelSearchCV(estimator, backend=backend, **tune)
@@ -105,6 +111,6 @@ def test_sklearn_checks_of_the_other_combinations(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize("estimator", DISTINCT, ids=repr)
+@pytest.mark.parametrize("estimator", [*DISTINCT, AdditiveClassifier()], ids=repr)
 def test_column_names(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)

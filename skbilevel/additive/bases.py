@@ -13,9 +13,9 @@ from skbilevel.additive.splines import DEGREE, fit_curve, fit_cycle
 from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import NO_LEVEL
 
-# A line goes on for this share of the training range beyond each end. Some test rows
-# always lie a little outside, but a wild value must not give a wild prediction.
-_LINE_MARGIN = 0.25
+#: A line goes on for this share of the training range beyond each end. Some test rows
+#: always lie a little outside, but a wild value must not give a wild prediction.
+LINE_MARGIN = 0.25
 # A number is the same if it has been through float32, or written with its digits.
 _SAME = 1e-6
 
@@ -103,7 +103,7 @@ class Line:
         return ["linear"]
 
     def __call__(self, inputs: Inputs) -> Block:
-        units = self.range.unit(inputs[self.range.position], _LINE_MARGIN)
+        units = self.range.unit(inputs[self.range.position], LINE_MARGIN)
         return _zero_if_missing(((units - self.mean) / self.deviation)[:, None], units)
 
 

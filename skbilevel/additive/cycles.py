@@ -8,11 +8,12 @@ from skbilevel.additive.bases import Sample
 from skbilevel.tables.column import SECONDS_PER_DAY
 
 _DAY = float(SECONDS_PER_DAY)
+WEEK = "day of week"
 #: The cycles of a date: a moment at which one begins, and its length, in seconds. The
 #: fifth of January 1970 was a Monday.
 DATE_CYCLES = {
     "time of year": (0.0, 365.2425 * _DAY),
-    "day of week": (4 * _DAY, 7 * _DAY),
+    WEEK: (4 * _DAY, 7 * _DAY),
     "time of day": (0.0, _DAY),
 }
 # A cycle can be told from a trend once the rows span this many periods.
@@ -33,8 +34,8 @@ def sampled_cycles(sample: Sample) -> list[str]:
         turns = np.exp(2j * np.pi * ((sample.values - origin) % period / period))
         if 1 - abs(sample.shares @ turns) >= _MIN_CIRCULAR_VARIANCE:
             names.append(name)
-    if "day of week" in names and not _has_weekdays(sample):
-        names.remove("day of week")
+    if WEEK in names and not _has_weekdays(sample):
+        names.remove(WEEK)
     return names
 
 

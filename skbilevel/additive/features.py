@@ -17,15 +17,16 @@ from skbilevel.additive.bases import Basis, Inputs, Levels, Values, width, witho
 from skbilevel.additive.cycles import DATE_CYCLES
 from skbilevel.additive.options import (
     DEFAULT_N_BASIS,
+    ColumnSpec,
     Key,
     Keys,
     Period,
     column_specs,
     read_pairs,
 )
-from skbilevel.additive.reading import learn_terms, read_inputs
+from skbilevel.additive.reading import Learned, learn_terms, read_inputs
 from skbilevel.optim.arrays import Array, Matrix
-from skbilevel.optim.settings import check_flag
+from skbilevel.optim.settings import check_flag, choose
 from skbilevel.tables.column import Column
 from skbilevel.tables.containers import as_table
 from skbilevel.tables.schema import Field
@@ -33,6 +34,7 @@ from skbilevel.tuning.data.validation import read_weights
 from skbilevel.tuning.model.parts import CURVE, LEVELS, Part
 from skbilevel.tuning.model.preprocessor import distinct
 from skbilevel.tuning.model.presets import Preset
+from skbilevel.tuning.penalties.observations import WEIGHT_TYPES
 from skbilevel.tuning.protocols import Table
 
 # The design is sparse if it has more zeros in each row than this. With fewer, dense
@@ -77,6 +79,12 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         unless ``set_output`` asks for a frame.
     dtype : {numpy.float64, numpy.float32}, default=numpy.float64
         The type of the output. float32 halves the memory of a search.
+    weight_type : {"auto", "frequency", "precision", "sampling"}, default="auto"
+        What sample weights mean for the smoothness and the bands of the model. A
+        frequency is a number of copies. A precision is an exposure, or the size of a
+        group that was averaged. With those and with a survey's sampling weights, each
+        row is one observation. ``"auto"`` takes whole weights for frequencies, unless
+        the residuals show them to be precisions.
 
     Attributes
     ----------
@@ -111,6 +119,8 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     _container: str | None = None
     #: Whether this is fitted to one fold, of whose rows the search has warned already.
     _is_quiet = False
+    # A step that was saved before it had this parameter finds the default here.
+    weight_type = "auto"
 
     def __init__(
         self,
@@ -123,6 +133,7 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         max_categories: int | None = None,
         sparse_output: bool | str = "auto",
         dtype: type = np.float64,
+        weight_type: str = "auto",
     ) -> None:
         self.linear = linear
         self.categorical = categorical
@@ -132,6 +143,7 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         self.max_categories = max_categories
         self.sparse_output = sparse_output
         self.dtype = dtype
+        self.weight_type = weight_type
 
     def fit(
         self, X: Table, y: Table | None = None, sample_weight: Table | None = None
@@ -269,12 +281,18 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     def _fit(self, X: Table, sample_weight: Table | None) -> tuple[Inputs, int]:
         """Fit, and return the bases' inputs and the number of rows."""
+        table = as_table(X)
+        learned = self._learn(table, sample_weight)[0]
+        self._warn(learned.messages)
+        return learned.inputs, table.shape[0]
+
+    def _learn(
+        self, table: Any, sample_weight: Table | None
+    ) -> tuple[Learned, list[ColumnSpec]]:
+        """Fit, and leave the warnings to the caller."""
         self._check_output_settings()
-        table, weights, preset = (
-            as_table(X),
-            None,
-            self.__dict__.pop("_preset", Preset()),
-        )
+        choose("weight_type", self.weight_type, dict.fromkeys(WEIGHT_TYPES, str))
+        weights, preset = None, self.__dict__.pop("_preset", Preset())
         n_rows, n_columns = table.shape
         _check_limit("X has", n_columns, "columns", _MAX_INPUTS, "leave some out")
         validate_data(self, table, skip_check_array=True)
@@ -298,8 +316,8 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             "The design would have", self._width, "columns", _MAX_WIDTH, remedy
         )
         self.sparse_output_ = self._is_sparse(learned.inputs)
-        self._warn(learned.messages + self._idle_settings())
-        return learned.inputs, n_rows
+        learned.messages.extend(self._idle_settings())
+        return learned, specs
 
     def _idle_settings(self) -> list[str]:
         names, sizes = self._input_names(), self.n_basis

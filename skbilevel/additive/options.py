@@ -88,15 +88,23 @@ def _read_period(period: Period) -> tuple[float, bool]:
 
 
 def read_pairs(
-    interactions: Iterable[Sequence[Key]] | None, names: Sequence[str]
+    interactions: Iterable[Sequence[Key]] | None,
+    names: Sequence[str],
+    others: Sequence[str] = (),
 ) -> list[tuple[int, int]]:
-    """Return the positions of each pair's columns, with each pair once."""
+    """Return the positions of each pair's columns, with each pair once.
+
+    Any `others` can be named too, and follow the columns.
+    """
+    beyond: dict[Key, int] = {name: len(names) + j for j, name in enumerate(others)}
     pairs: dict[frozenset[int], tuple[int, int]] = {}
     given = [] if interactions is None else interactions
     for pair in given if isinstance(given, Iterable) else [given]:
         is_pair = np.shape(pair) == (2,)
         both = (
-            [_position("interactions", key, names) for key in pair] if is_pair else []
+            [beyond.get(k) or _position("interactions", k, names) for k in pair]
+            if is_pair
+            else []
         )
         if len(set(both)) != 2:
             raise ValueError(

@@ -39,7 +39,7 @@ def fit_curve(values: Array, shares: Array, n_basis: int) -> tuple[Array, Array]
     `values` are distinct and sorted, and `shares` are their weights, which add up to 1.
     """
     ranks = np.cumsum(shares) - shares / 2
-    warped = _warp(values, ranks)
+    warped = warp(values, ranks)
     even_knots, prior, slope = _prior(min(n_basis + _EXTRA_SPLINES, len(values) + 2))
     knots = np.interp(even_knots, warped, values)
     values, shares = _binned(values, shares, warped, len(prior))
@@ -71,7 +71,7 @@ def fit_cycle(phases: Array, shares: Array, n_basis: int) -> tuple[Array, Array]
     return knots, _components(prior, gram, means, n_basis)
 
 
-def _warp(values: Array, ranks: Array) -> Array:
+def warp(values: Array, ranks: Array) -> Array:
     """Map the values to the range from 0 to 1 in which the knots are evenly spaced.
 
     It is the mean of three scales. Ranks put knots where the rows are, normal scores

@@ -77,7 +77,7 @@ def column_terms(
         len(field.order) > 2 or spec.is_linear or spec.is_cyclic
     ):
         ranks = field.numbers(column)
-        sample, _ = _distinct(ranks, weights)
+        sample, _ = distinct_values(ranks, weights)
         parts = _number_parts(spec, NUMBERS, sample, ()) if len(sample.values) else {}
     if levels is not None and not (spec.is_linear or spec.is_cyclic):
         parts["levels"] = replace(levels, height=_DEPARTURE) if parts else levels
@@ -108,14 +108,14 @@ def _levels(spec: ColumnSpec, column: Column, weights: Array | None) -> Levels |
     return Levels(spec.position, kept) if kept else None
 
 
-def _distinct(numbers: Array, weights: Array | None) -> tuple[Sample, Array]:
+def distinct_values(numbers: Array, weights: Array | None) -> tuple[Sample, Array]:
     """Return the finite values that have weight, and the number of rows of each."""
     is_kept = np.isfinite(numbers)
     if weights is None:
         values, copies = np.unique(numbers[is_kept], return_counts=True)
         return Sample(values, copies / (copies.sum() or 1)), copies
     if not (is_kept := is_kept & (weights > 0)).any():
-        return _distinct(numbers[:0], None)
+        return distinct_values(numbers[:0], None)
     values, places = np.unique(numbers[is_kept], return_inverse=True)
     totals, copies = _copies(places, weights[is_kept], len(values))
     return Sample(values, totals / totals.sum()), copies
@@ -124,7 +124,7 @@ def _distinct(numbers: Array, weights: Array | None) -> tuple[Sample, Array]:
 def _number_terms(
     spec: ColumnSpec, kind: str, numbers: Array, weights: Array | None
 ) -> list[Term]:
-    (values, shares), copies = _distinct(numbers, weights)
+    (values, shares), copies = distinct_values(numbers, weights)
     if not len(values):
         return []
     is_far = find_sentinels(values, copies)

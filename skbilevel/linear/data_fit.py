@@ -18,6 +18,7 @@ from skbilevel.linear.losses import ConvexLoss, LossState, RowLoss
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
 from skbilevel.linear.preconditioners.choice import choose_preconditioner
 from skbilevel.linear.proximal.hessians import Hessian, hessian_of_rows
+from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
 
@@ -137,6 +138,8 @@ class RowDataFit(DataFit):
     #: A copy of the design in float32. With it, the coefficients are in float64, and
     #: all that has an entry for each row is in float32.
     rough: Float32Design | None = None
+    #: The Hessian of a single additive model, if one is at hand.
+    split_hessian: SplitHessian | None = None
 
     @property
     def is_quadratic(self) -> bool:
@@ -145,7 +148,8 @@ class RowDataFit(DataFit):
     def columns(self, mask: Array) -> RowDataFit:
         if mask.all():
             return self
-        return replace(self, design=self.design.columns(mask[: self.design.n_features]))
+        design = self.design.columns(mask[: self.design.n_features])
+        return replace(self, design=design, split_hessian=None)
 
     def image(self, vector: Array) -> Array:
         return (self.rough or self.design).margins(vector)
@@ -172,7 +176,8 @@ class RowDataFit(DataFit):
         if not (is_large and self.is_float32_safe):
             return None
         arrays = self.target.astype(np.float32), self.weights.astype(np.float32)
-        return RowDataFit(self.design, self.loss, *arrays, self.design.in_float32)
+        rough = self.design.in_float32
+        return RowDataFit(self.design, self.loss, *arrays, rough, self.split_hessian)
 
     @cached_property
     def convex_loss(self) -> ConvexLoss:
@@ -204,6 +209,8 @@ class RowDataFit(DataFit):
         extremes = self.extremes
         spread, size = float(np.ptp(extremes, axis=1).max()), float(abs(extremes).max())
         rounding = _RANGE_ROUNDING * spread**2 + _SIZE_ROUNDING * size**2
+        if isinstance(self.loss, ConvexLoss) and size:  # a deviance has other units
+            rounding /= float(self.loss.variance(np.array(size)))
         return float(self.weights.sum()) * (rounding or 1.0)
 
     def loss_decreases(self, before: Array, after: Array) -> Callable[[float], Array]:
@@ -310,5 +317,5 @@ class RowState(DataFitState):
     def preconditioner(
         self, penalty: Array, previous: LinearPreconditioner | None
     ) -> LinearPreconditioner:
-        grams = self.data_fit.grams
-        return choose_preconditioner(self.curvature, grams, penalty, previous)
+        grams, known = self.data_fit.grams, self.data_fit.split_hessian
+        return choose_preconditioner(self.curvature, grams, penalty, previous, known)

@@ -124,6 +124,10 @@ class Design(ABC):
         """Return the design of the same rows that has an intercept."""
         return self if self.intercept else type(self)(self._X, True)
 
+    def uncentred(self) -> Design:
+        """Return the design of the same X with no intercept and no offset."""
+        return make_design(self._X, False)
+
     def for_output(self, output: int) -> Design:
         """Return the design that goes with one output of the target."""
         return self

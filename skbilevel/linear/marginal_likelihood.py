@@ -23,13 +23,15 @@ _MAX_HALVINGS = 8
 _MIN_GAIN = 0.01
 # No direction is taken to curve less than this.
 _MIN_CURVATURE = 1e-3
+# Only this many groups, those of most freedom, get the cross terms of the Hessian.
+_MAX_COUPLED = 200
 
 
 class Hyperprior(NamedTuple):
     """A Gaussian prior on log penalties, whose upper tail is exponential."""
 
     centre: Array
-    precision: float
+    precision: Array | float
     #: Above the centre, the negative log density rises no faster than this.
     max_slope: float = np.inf
 
@@ -39,6 +41,29 @@ class Hyperprior(NamedTuple):
         slope = np.minimum(self.precision * deviation, self.max_slope)
         value = slope @ (deviation - slope / (2 * self.precision))
         return float(value), slope, self.precision * (slope < self.max_slope)
+
+
+class Derivatives(NamedTuple):
+    """A gradient, the Hessian of the `coupled` variables, and the others' diagonal."""
+
+    gradient: Array
+    diagonal: Array
+    coupled: Array
+    hessian: Array
+
+    def step(self, is_free: Array) -> Array:
+        """Return Newton's step, which goes downhill also where it is not convex."""
+        step = is_free * _lengths(self.gradient, self.diagonal)
+        kept = is_free[self.coupled]
+        curvatures, axes = np.linalg.eigh(self.hessian[np.ix_(kept, kept)])
+        own = self.coupled[kept]
+        step[own] = axes @ _lengths(self.gradient[own] @ axes, curvatures)
+        return np.asarray(step)
+
+
+def _lengths(slopes: Array, curvatures: Array) -> Array:
+    lengths = -slopes / np.maximum(np.abs(curvatures), _MIN_CURVATURE)
+    return np.asarray(np.clip(lengths, -_MAX_STEP, _MAX_STEP))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,65 +88,69 @@ class MarginalLikelihood:
         )
         n_free = self.model.free_share * len(posterior.coef)
         of_prior = n_free * x[self.index[self.shares > 0]].sum()
-        twice = misfit.sum() + posterior.log_determinant - of_prior
+        of_hessian = posterior.multiplicity * posterior.factors.log_determinant
+        twice = misfit.sum() + of_hessian - of_prior
         return float(twice / 2 + self.prior.expand(x)[0])
 
-    def derivatives(self, x: Array, posterior: Posterior) -> tuple[Array, Array]:
+    def derivatives(self, x: Array, posterior: Posterior) -> Derivatives:
         """Return the gradient and the Hessian of `value`."""
-        model, penalty, joint = self.model, posterior.penalty, self.model.joint
-        index, size = self.index, len(x)
+        model, penalty, factors = self.model, posterior.penalty, posterior.factors
+        index, size, joint = self.index, len(x), model.hessian.joint
         pulls = penalty * posterior.coef / np.sqrt(posterior.dispersions)[:, None]
         norms = penalty * np.square(posterior.coef) / posterior.dispersions[:, None]
         fits = np.array([np.bincount(index, each, size) for each in norms])
-        shrunk = penalty * posterior.variances
+        shrunk = penalty * factors.variances
         free = np.bincount(index, posterior.degrees_of_freedom * (penalty > 0), size)
-        # The columns that are not joint add to the diagonal alone.
-        own = posterior.multiplicity * (shrunk - ~joint * shrunk**2).sum(axis=0)
-        own -= 2 * ~joint * (pulls**2 * posterior.variances).sum(axis=0)
-        between = np.zeros((joint.sum(),) * 2)
-        products = posterior.multiplicity * np.outer(penalty[joint], penalty[joint])
-        for inverse, outputs in zip(posterior.inverses, posterior.blocks, strict=True):
-            part = pulls[outputs, joint]
-            between += inverse * (2 * part.T @ part + products * inverse)
-        hessian = np.diag(fits.sum(axis=0) + np.bincount(index, own, size))
-        hessian -= _sum_by_group(between, index[joint], size)
+        coupled = np.sort(np.argsort(-free, kind="stable")[:_MAX_COUPLED])
+        is_coupled = joint & np.isin(index, coupled)
+        # The other columns add to the diagonal alone.
+        own = posterior.multiplicity * (shrunk - ~is_coupled * shrunk**2).sum(axis=0)
+        own -= 2 * ~is_coupled * (pulls**2 * factors.variances).sum(axis=0)
+        places, kept = np.searchsorted(coupled, index[is_coupled]), is_coupled[joint]
+        hessian = np.zeros((len(coupled), len(coupled)))
+        for whole, outputs in zip(factors.inverses, posterior.blocks, strict=True):
+            inverse = whole if kept.all() else whole[np.ix_(kept, kept)]
+            for pull in pulls[outputs, is_coupled]:
+                hessian -= 2 * _sum_by_group(inverse, pull, places, len(coupled))
+            hessian -= posterior.multiplicity * _sum_by_group(
+                np.square(inverse), penalty[is_coupled], places, len(coupled)
+            )
         is_estimated = posterior.dispersions > model.dispersion.least
-        hessian -= (fits.T * (is_estimated / model.dispersion.n_rows)) @ fits
+        shared = fits[:, coupled]
+        hessian -= (shared.T * (is_estimated / model.dispersion.n_rows)) @ shared
         _, slope, curvature = self.prior.expand(x)
-        return (fits.sum(axis=0) - free) / 2 + slope, hessian / 2 + np.diag(curvature)
+        diagonal = (fits.sum(axis=0) + np.bincount(index, own, size)) / 2 + curvature
+        gradient = (fits.sum(axis=0) - free) / 2 + slope
+        hessian = hessian / 2 + np.diag(diagonal[coupled])
+        return Derivatives(gradient, diagonal, coupled, hessian)
 
-    def maximize(self, x: Array, bounds: tuple[float, float]) -> tuple[Array, float]:
-        """Return the nearest maximum, and the log-likelihood that it gains over x."""
+    def maximize(
+        self, x: Array, bounds: tuple[Array | float, float]
+    ) -> tuple[Array, Posterior, float]:
+        """Return the nearest maximum, its posterior, and the log-likelihood gained."""
         posterior = self.posterior(x)
         first = value = self.value(x, posterior)
         for _ in range(_MAX_ITER):
-            gradient, hessian = self.derivatives(x, posterior)
-            is_free = np.where(gradient > 0, x > bounds[0], x < bounds[1])
-            step = np.zeros(len(x))
-            step[is_free] = _newton_step(
-                gradient[is_free], hessian[is_free][:, is_free]
+            derivatives = self.derivatives(x, posterior)
+            gradient = derivatives.gradient
+            step = derivatives.step(
+                np.where(gradient > 0, x > bounds[0], x < bounds[1])
             )
             if -gradient @ step < 2 * _MIN_GAIN:
                 break
             for length in 0.5 ** np.arange(_MAX_HALVINGS):
                 trial = np.clip(x + length * step, *bounds)
-                posterior = self.posterior(trial)
-                if (lower := self.value(trial, posterior)) < value:
+                there = self.posterior(trial)
+                if (lower := self.value(trial, there)) < value:
                     break
             else:
                 break
-            x, value = trial, lower
-        return x, first - value
+            x, value, posterior = trial, lower, there
+        return x, posterior, first - value
 
 
-def _sum_by_group(matrix: Array, index: Array, size: int) -> Array:
+def _sum_by_group(matrix: Array, factors: Array, index: Array, size: int) -> Array:
+    """Sum the blocks of a symmetric matrix, scaled by `factors` on either side."""
     starts = np.arange(len(index) + 1)
-    members = sparse.csc_array((np.ones(len(index)), index, starts), (size, len(index)))
+    members = sparse.csc_array((factors, index, starts), (size, len(index)))
     return np.asarray(members @ (members @ matrix).T)
-
-
-def _newton_step(gradient: Array, hessian: Array) -> Array:
-    """Return a step downhill, also where the function is not convex."""
-    curvatures, axes = np.linalg.eigh(hessian)
-    lengths = gradient @ axes / np.maximum(np.abs(curvatures), _MIN_CURVATURE)
-    return np.asarray(-axes @ np.clip(lengths, -_MAX_STEP, _MAX_STEP))

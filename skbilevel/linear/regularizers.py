@@ -45,6 +45,8 @@ class L2Regularizer:
     curvature: Array
     groups: Array
     n_groups: int
+    #: If the groups' log penalties are a linear function of x, its Jacobian.
+    jacobian: Array | None = None
 
     @classmethod
     def of(cls, penalty: Array) -> L2Regularizer:
@@ -64,14 +66,17 @@ class L2Regularizer:
     def cross(self, coef: Array, state: DataFitState, vector: Array) -> Array:
         kept = "c" if self.groups.shape[1] == 1 else "ck"
         products = np.einsum(f"mck,mck->{kept}", coef, vector).ravel()
-        return np.bincount(
+        by_group = np.bincount(
             self.groups.ravel(), products * self.curvature.ravel(), self.n_groups
         )
+        return by_group if self.jacobian is None else by_group @ self.jacobian
 
     def cross_matrix(self, coef: Array, state: DataFitState) -> Array:
-        is_own = self.groups[..., None] == np.arange(self.n_groups)
-        matrix: Array = self.gradient(coef)[..., None] * is_own
-        return matrix
+        if self.jacobian is None:
+            slopes = self.groups[..., None] == np.arange(self.n_groups)
+        else:
+            slopes = self.jacobian[self.groups]
+        return np.asarray(self.gradient(coef)[..., None] * slopes)
 
 
 @dataclass(frozen=True, eq=False)

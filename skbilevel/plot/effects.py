@@ -13,10 +13,13 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
+from skbilevel.additive.bases import without
+from skbilevel.additive.lookup import LookupTerm
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.plot.grid import Grid, column_grid, made_up_rows, row_grid, take_rows
 from skbilevel.tables.column import TEXT, Column
 from skbilevel.tables.containers import as_table, read_column
+from skbilevel.tables.schema import Field
 from skbilevel.tuning.data.transformed import model_input
 from skbilevel.tuning.model.parts import LEVELS, LINEAR, MISSING
 from skbilevel.tuning.model.preprocessor import distinct
@@ -55,7 +58,7 @@ class TermEffects:
         default = (f"x{j}" for j in range(n_columns))
         names = distinct(getattr(search, "feature_names_in_", default))
         self._positions = {name: j for j, name in enumerate(names)}
-        self._terms = {name: FittedTerm(**t) for name, t in search._terms_.items()}
+        self._terms = self._read_terms()
         self._design = self._transform(self._table)
 
     def of(self, name: str) -> Bunch:
@@ -71,7 +74,7 @@ class TermEffects:
         effect = Bunch(
             name=name,
             grid_values=[grid.values for grid in grids],
-            labels=list(term.columns) if len(grids) > 1 else [grids[0].label],
+            labels=self._labels(term) if len(grids) > 1 else [grids[0].label],
             effect=term.contributions(design).reshape(*shape, -1),
             std=term.deviations(design).reshape(*shape, -1),
             dof=self._search.term_dof_[name],
@@ -80,8 +83,14 @@ class TermEffects:
             effect.update(self._of_rows(term, seen))
         return effect
 
+    def _read_terms(self) -> dict[str, Any]:
+        return {name: FittedTerm(**t) for name, t in self._search._terms_.items()}
+
     def _transform(self, rows: Any) -> Matrix:
         return by_columns(model_input(self._search.best_estimator_, rows))
+
+    def _labels(self, term: Any) -> list[str]:
+        return list(term.columns)
 
     def _position(self, name: str) -> int | None:
         """Find a column of X, whose name a ColumnTransformer may have prefixed."""
@@ -112,7 +121,7 @@ class TermEffects:
                         return step._read_column(j, column)  # type: ignore[no-any-return]
         return column
 
-    def _grid(self, term: FittedTerm, position: int, n_points: int) -> Grid:
+    def _grid(self, term: Any, position: int, n_points: int) -> Grid:
         column = self._read(position)
         has_levels = column.kind == TEXT or any(
             LEVELS in other.kinds and self._position(other.columns[0]) == position
@@ -173,3 +182,45 @@ class TermEffects:
         means = np.ravel(search.predict(self._table))
         is_log = np.ptp(means - margins) > np.ptp(means - np.exp(np.fmin(margins, 700)))
         return y - means, means if is_log else np.ones(len(y))
+
+
+class LookupEffects(TermEffects):
+    """The same for an additive estimator, whose design is the places on its axes."""
+
+    def _read_terms(self) -> dict[str, Any]:
+        terms: dict[str, LookupTerm] = self._search._lookup_terms()
+        self._mains = {t.axes[0]: (n, t) for n, t in terms.items() if not t.knots}
+        return terms
+
+    def _transform(self, rows: Any) -> Matrix:
+        return np.asarray(self._search._places(rows, is_quiet=True))
+
+    def _labels(self, term: Any) -> list[str]:
+        return [self._mains[axis][0] for axis in term.axes]
+
+    def _along_columns(
+        self, term: Any, positions: Sequence[int]
+    ) -> tuple[list[Grid], Matrix]:
+        # Each axis is placed by itself, since two may be cycles of one date.
+        n_points, grids, places = (
+            _CURVE_POINTS if len(positions) == 1 else _PAIR_POINTS,
+            [],
+            [],
+        )
+        for axis, j in zip(term.axes, positions, strict=True):
+            grids.append(grid := self._grid(self._mains[axis][1], j, n_points))
+            rows = made_up_rows(self._table, {j: (grid, np.arange(len(grid.values)))})
+            places.append(self._transform(rows)[:, axis])
+        meshes = np.reshape(np.meshgrid(*places, indexing="ij"), (len(places), -1))
+        design = np.zeros((meshes.shape[1], len(self._mains)))
+        design[:, term.axes] = meshes.T
+        return grids, design
+
+    def _read(self, position: int) -> Column:
+        field = Field(**self._search._fields_[position])
+        column = field.read(read_column(self._table, position), is_strict=False)[0]
+        if field.is_categorical:
+            return column
+        axis = next(a for a in self._search._axes_ if a["position"] == position)
+        sentinels = tuple(v for v in axis["specials"] if not np.isnan(v))
+        return Column(column.kind, without(sentinels, column.as_numbers()))

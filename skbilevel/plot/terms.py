@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
 
+from skbilevel.additive.estimators import AdditiveClassifier, AdditiveRegressor
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count
 from skbilevel.plot.canvas import fitted_search, open_panels, shortened
-from skbilevel.plot.effects import TermEffects
+from skbilevel.plot.effects import LookupEffects, TermEffects
 from skbilevel.tuning.model.pipeline import steps_of
 from skbilevel.tuning.protocols import Table
 
@@ -88,12 +90,12 @@ class TermDisplay:
         ax: Sequence[Axes] | Axes | None = None,
         **kwargs: Any,
     ) -> TermDisplay:
-        """Draw the terms of a fitted search.
+        """Draw the terms of a fitted additive model.
 
         Parameters
         ----------
-        estimator : BilevelSearchCV
-            A search whose pipeline has an `AdditiveFeatures`.
+        estimator : AdditiveRegressor, AdditiveClassifier or BilevelSearchCV
+            An additive estimator, or a search whose pipeline has `AdditiveFeatures`.
         X : {data frame, array-like} of shape (n_samples, n_features)
             Rows that give the panels their ranges, levels and rugs.
         y : array-like of shape (n_samples,), optional
@@ -109,11 +111,16 @@ class TermDisplay:
         TermDisplay
             The display, already drawn.
         """
-        search = fitted_search(estimator)
+        search = (steps_of(estimator) or [estimator])[-1]
+        reader: type[TermEffects] = LookupEffects
+        if isinstance(search, AdditiveRegressor | AdditiveClassifier):
+            check_is_fitted(search, "term_dof_")
+        else:
+            search, reader = fitted_search(estimator), TermEffects
         names = _chosen_terms(search, terms)
         if len(steps_of(estimator)) > 1:
             X = estimator[:-1].transform(X)
-        effects, n_outputs = TermEffects(search, X, y), np.size(search.term_intercept_)
+        effects, n_outputs = reader(search, X, y), np.size(search.term_intercept_)
         outputs = list(getattr(search, "classes_", range(n_outputs)))
         display = cls(
             [effects.of(name) for name in names],

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
@@ -98,6 +99,21 @@ class _TaskGroup:
             self._changed.wait_for(lambda: not self._running)
 
 
+class ThreadMap:
+    """A ``map`` for tasks of milliseconds, for which joblib's polling is too slow."""
+
+    def __init__(self, pool: ThreadPoolExecutor | None = None) -> None:
+        self._pool = pool
+
+    def __call__(
+        self, function: Callable[..., T], items: Iterable[object]
+    ) -> Iterator[T]:
+        return (map if self._pool is None else self._pool.map)(function, items)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return ThreadMap, ()  # another process has no share in the threads
+
+
 class Workers:
     """Maps a function over tasks, in order."""
 
@@ -107,6 +123,15 @@ class Workers:
         self._parallel = parallel
         #: Whether even small folds, which are quicker together, get a task each.
         self.task_per_fold = task_per_fold
+
+    @contextmanager
+    def threads(self) -> Iterator[ThreadMap]:
+        """Open as many threads as there are workers."""
+        if self._parallel is None:
+            yield ThreadMap()
+        else:
+            with ThreadPoolExecutor(self._parallel.n_jobs) as pool:
+                yield ThreadMap(pool)
 
     def map(
         self, function: Callable[..., T], tasks: Sequence[tuple[object, ...]]

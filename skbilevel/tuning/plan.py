@@ -33,7 +33,7 @@ from skbilevel.tuning.penalties.problem import (
     TunedPenalties,
 )
 from skbilevel.tuning.penalties.targets import start_each_target
-from skbilevel.tuning.penalties.terms import start_most_likely
+from skbilevel.tuning.penalties.terms import tune_terms
 from skbilevel.tuning.reporting.history import MAX_LISTED
 from skbilevel.tuning.setup import Setup
 from skbilevel.tuning.weights.borrowing import (
@@ -217,7 +217,7 @@ def _plan_penalties(
     if is_one and setup.is_closed_form and is_squared and may_jump:
         plan = replace(plan, start=start_at_ridge_minimum)
     elif spec.kind == "term" and not is_one:
-        plan = replace(plan, start=start_most_likely)
+        plan = replace(plan, search=tune_terms)
     elif is_by_target and not spec.shrinkage:  # a tie would ignore the targets' units
         plan = replace(plan, start=start_each_target)
         if is_squared:  # a sum over the targets, so their own minima are the answer

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import skops.io
+from scipy.special import expit, softmax
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
@@ -40,3 +42,23 @@ def regression(n_rows=300, seed=0):
 def additive_search(model=None, features=None, tune="term_penalty", **options):
     steps = features or AdditiveFeatures(), Ridge() if model is None else model
     return BilevelSearchCV(make_pipeline(*steps), tune, **options)
+
+
+def draw_classes(margins, rng):
+    probabilities = softmax(np.outer(margins, [-2, 0, 2]), axis=1)
+    return (probabilities.cumsum(axis=1) < rng.random((len(margins), 1))).sum(axis=1)
+
+
+TARGETS = {
+    "binary": lambda m, rng: rng.random(len(m)) < expit(3 * m),
+    "classes": draw_classes,
+    "counts": lambda m, rng: rng.poisson(3 * np.exp(m)),
+    "positive": lambda m, rng: rng.gamma(5, 1e3 * np.exp(m)),
+    "real": lambda m, rng: rng.normal(m, 0.3),
+    "targets": lambda m, rng: rng.normal(np.outer(m, [1, -2]), 0.3),
+}
+
+
+def through_skops(model):
+    stored = skops.io.dumps(model)
+    return skops.io.loads(stored, trusted=skops.io.get_untrusted_types(data=stored))

@@ -5,9 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-import skops.io
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import expit, softmax
 from sklearn.compose import ColumnTransformer
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import VarianceThreshold
@@ -25,7 +23,13 @@ from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler, OneHotEncod
 from sklearn.svm import LinearSVC, LinearSVR
 
 from skbilevel import AdditiveFeatures, BilevelSearchCV, Penalty
-from tests.additive.tables import additive_search, mixed_table, regression
+from tests.additive.tables import (
+    TARGETS,
+    additive_search,
+    mixed_table,
+    regression,
+    through_skops,
+)
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +59,13 @@ def test_the_model_and_its_bands_are_those_of_the_closed_form(fitted):
     assert_allclose(fitted.predict(X), y.mean() + centred @ coef, atol=1e-4)
     dof = (inverse @ centred.T @ centred).diagonal()
     assert fitted.term_dof_["wave"] == pytest.approx(dof[:10].sum(), rel=1e-4)
+    # The bands allow each part as much freedom as the rows could not detect.
+    parts = np.repeat(np.arange(8), [1, 9, 1, 9, 3, 1, 1, 9])
+    strongest = (
+        pd.Series(np.square(centred).sum(axis=0)).groupby(parts).transform("max")
+    )
+    floored = np.minimum(fitted.penalty_, strongest / 2)
+    inverse = np.linalg.inv(centred.T @ centred + np.diag(floored))
     own = ((centred[:, :10] @ inverse[:10, :10]) * centred[:, :10]).sum(axis=1)
     ratios = fitted.predict_terms(X, True)[1]["wave"] / np.sqrt(own + 1 / len(y))
     deviance = np.square(y - fitted.predict(X)).sum() + fitted.penalty_ @ coef**2
@@ -63,24 +74,9 @@ def test_the_model_and_its_bands_are_those_of_the_closed_form(fitted):
 
 def test_the_basis_is_fitted_to_each_fold():
     (X, y), cv = regression(), KFold(3)
-    search = additive_search(cv=cv, scoring="r2").fit(X, y)
+    search = additive_search(tune="penalty", cv=cv, scoring="r2").fit(X, y)
     scores = cross_val_score(search.best_estimator_, X, y, cv=cv)
     assert search.best_score_ == pytest.approx(scores.mean(), abs=1e-4)
-
-
-def draw_classes(margins, rng):
-    probabilities = softmax(np.outer(margins, [-2, 0, 2]), axis=1)
-    return (probabilities.cumsum(axis=1) < rng.random((len(margins), 1))).sum(axis=1)
-
-
-TARGETS = {
-    "binary": lambda m, rng: rng.random(len(m)) < expit(3 * m),
-    "classes": draw_classes,
-    "counts": lambda m, rng: rng.poisson(3 * np.exp(m)),
-    "positive": lambda m, rng: rng.gamma(5, 1e3 * np.exp(m)),
-    "real": lambda m, rng: rng.normal(m, 0.3),
-    "targets": lambda m, rng: rng.normal(np.outer(m, [1, -2]), 0.3),
-}
 
 
 @pytest.mark.parametrize(
@@ -234,11 +230,6 @@ def test_held_out_rows_can_replace_the_folds(fitted):
 def test_a_table_of_constants_is_refused():
     with pytest.raises(ValueError, match="constant"):
         additive_search().fit(np.ones((30, 2)), np.arange(30.0))
-
-
-def through_skops(model):
-    stored = skops.io.dumps(model)
-    return skops.io.loads(stored, trusted=skops.io.get_untrusted_types(data=stored))
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from scipy.stats import multivariate_normal
 
 from skbilevel.linear.laplace import Dispersion, WorkingModel
 from skbilevel.linear.marginal_likelihood import Hyperprior, MarginalLikelihood
+from skbilevel.linear.schur import SplitHessian
 
 INDEX = np.array([0, 0, 1, 1, 1, 2, 2])
 N_ROWS, VARIANCE = 40, 0.5
@@ -16,7 +17,9 @@ def least_squares(X, Y, joint, dispersion):
     gram, zeros = X.T @ X, np.zeros((Y.shape[1], X.shape[1]))
     expansion = zeros, -Y.T @ X, np.square(Y).sum(axis=0)
     grams, diagonal = gram[joint][:, joint][None], gram.diagonal()[None]
-    return WorkingModel(joint, grams, diagonal, *expansion, dispersion, 1.0)
+    none, cross = np.zeros(0, int), np.zeros((1, 0, joint.sum()))
+    hessian = SplitHessian(joint, grams, diagonal, [], none, none, cross, None, none)
+    return WorkingModel(hessian, *expansion, dispersion, 1.0)
 
 
 def known(variance):
@@ -61,7 +64,8 @@ def test_derivatives_agree_with_central_differences(data, joint, dispersion):
 
     def expand(x):
         posterior = likelihood.posterior(x)
-        return likelihood.value(x, posterior), *likelihood.derivatives(x, posterior)
+        found = likelihood.derivatives(x, posterior)
+        return likelihood.value(x, posterior), found.gradient, found.hessian
 
     ups, downs = ([expand(x + h * unit) for unit in np.eye(3)] for h in (1e-5, -1e-5))
     for order in (0, 1):

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from skbilevel import AdditiveFeatures, BilevelSearchCV
+from skbilevel import AdditiveFeatures, AdditiveRegressor, BilevelSearchCV
 from skbilevel.plot import TermDisplay
 from tests.additive.tables import COLOURS, additive_search, regression
 
@@ -108,3 +108,20 @@ def test_a_search_without_terms_is_refused(rng):
     search = BilevelSearchCV(Ridge()).fit(X, rng.normal(X[:, 0]))
     with pytest.raises(ValueError, match="AdditiveFeatures"):
         TermDisplay.from_estimator(search, X)
+
+
+def test_an_estimator_s_panels_show_its_curves_and_its_pairs():
+    X, y = regression(1200)
+    X["when"] = pd.date_range("2021-03-01", periods=len(X), freq="h")
+    hour, is_weekend = X["when"].dt.hour, X["when"].dt.day_of_week > 4
+    y = y + np.sin(hour * np.pi / 12) * (is_weekend - 2 / 7)
+    X.loc[::9, "wave"] = np.nan
+    model = AdditiveRegressor(cv=2).fit(X, y)
+    effects = {e.name: e for e in TermDisplay.from_estimator(model, X, y).effects}
+    assert_is_a_sine(effects["wave"])
+    assert "missing" in effects["wave"]
+    pair = effects["when: day of week x when: time of day"]
+    assert pair.labels == ["when: day of week", "when: time of day"]
+    days, hours = pair.grid_values
+    truth = np.outer((days >= 5) - 2 / 7, np.sin(hours * np.pi / 12))
+    assert np.corrcoef(pair.effect.ravel(), truth.ravel())[0, 1] > 0.85

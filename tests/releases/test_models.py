@@ -45,7 +45,6 @@ NO_FILES = pytest.mark.skip(
 # the predictions by up to 2% of their spread. Mini-batches end farther from it.
 REFIT_TOLERANCE, NOISY_REFIT_TOLERANCE = 0.03, 0.05
 SCORE_TOLERANCE = 0.005
-WIDE_PAIR = [("shop", "item")]
 
 
 def has(model, attribute):
@@ -217,6 +216,13 @@ def refit(stored):
     return old, new
 
 
+def tunes_terms(model):
+    tune = getattr(model, "tune", None)
+    by = getattr(tune, "by", None)
+    is_by_term = tune == "term_penalty" or (isinstance(by, str) and by == "term")
+    return is_by_term and not model.best_estimator_[-1].get_params().get("l1_ratio")
+
+
 def is_transformer(model):
     return "transform" in model.record["predictions"]
 
@@ -236,9 +242,19 @@ def test_its_clone_refits_to_the_same_answer(stored):
     old, new = refit(stored)
     record = stored.record
     share = NOISY_REFIT_TOLERANCE if record["is_noisy"] else REFIT_TOLERANCE
-    if new.get_params().get("estimator__additivefeatures__interactions") == WIDE_PAIR:
-        # Without the combinations of no row, the likelihood of this pair is exact.
-        assert new.best_score_ > old.best_score_
+    if tunes_terms(old):
+        # Its score was optimistic, and the folds now move its penalties further. So
+        # it is the stored penalties that must give the stored model.
+        inputs = as_inputs(record["arguments"])
+        rows = as_input(record["new_rows"])
+        expected = margins(old, rows)
+        assert np.corrcoef(margins(new, rows).ravel(), expected.ravel())[0, 1] > 0.95
+        # A pair of categories now lacks the combinations that no row has.
+        if "sample_weight" not in inputs and new.penalty_.shape == old.penalty_.shape:
+            again = clone(old.best_estimator_).fit(inputs["X"], inputs["y"])
+            assert_allclose(
+                margins(again, rows), expected, atol=share * np.std(expected)
+            )
         return
     if has(stored, "best_score_"):
         assert new.best_score_ == pytest.approx(old.best_score_, rel=SCORE_TOLERANCE)

@@ -1,6 +1,6 @@
 """Where a statistical start is wrong, every backend's steps must move away from it.
 
-A very firm prior holds a search at its start, which gives the figure to beat.
+A very firm prior, or no steps, holds a search at its start: the figure to beat.
 """
 
 import numpy as np
@@ -31,7 +31,7 @@ def loss_of_terms(shrinkage, backend="aid"):
         Penalty("term", shrinkage=shrinkage),
         backend=backend,
         cv=GroupKFold(3),
-        max_iter=30,
+        max_iter=0 if shrinkage == FIRM else 30,
         random_state=0,
     )
     return mean_squared_error(y_new, search.fit(X, y, groups=groups).predict(X_new))

@@ -18,12 +18,17 @@ from skbilevel.linear.preconditioners.cholesky import (
     cholesky_preconditioner,
 )
 from skbilevel.linear.preconditioners.class_pairs import class_pair_preconditioner
+from skbilevel.linear.preconditioners.split import (
+    SplitPreconditioner,
+    split_preconditioner,
+)
 from skbilevel.linear.preconditioners.wide import (
     DiagonalPreconditioner,
     LowRankPreconditioner,
     WoodburyPreconditioner,
     column_moments,
 )
+from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array
 
 # A preconditioner keeps the curvatures of up to this many rows, for each model and for
@@ -47,8 +52,14 @@ def choose_preconditioner(
     grams: Grams,
     penalty: Array,
     previous: LinearPreconditioner | None,
+    known: SplitHessian | None = None,
 ) -> LinearPreconditioner:
-    """Build a preconditioner, or adapt `previous` if its curvature still holds."""
+    """Build a preconditioner, or adapt `previous` if its curvature still holds.
+
+    An additive model brings a `known` Hessian, from near its solution.
+    """
+    if known is not None or isinstance(previous, SplitPreconditioner):
+        return split_preconditioner(curvature, penalty, previous, known)
     design, weighted = curvature.design, curvature.weighted
     n_sampled = min(_SAMPLED_ROWS, _SAMPLED_IN_ALL // len(weighted))
     sampled = slice(None, None, 1 + design.n_rows // max(n_sampled, 1))

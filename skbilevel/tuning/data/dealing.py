@@ -13,6 +13,7 @@ from skbilevel.tuning.data.folds import Fold, usable
 from skbilevel.tuning.data.rows import Rows
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.protocols import Table
 
 #: The number of the folds that a search makes itself, as for scikit-learn's ``cv``.
 N_FOLDS = 5
@@ -32,7 +33,7 @@ def distinct_ranks(values: Array) -> Array:
     return ranks
 
 
-def _project(rows: Rows) -> Array:
+def project(rows: Rows) -> Array:
     """Return a fixed projection of each row's values, which only its copies share."""
     rng = np.random.default_rng(0)
     keys = rows.design.margins(rng.random((1, rows.design.n_columns, 1)))[0, 0]
@@ -41,7 +42,7 @@ def _project(rows: Rows) -> Array:
 
 def weight_per_row(folds: list[Fold]) -> float:
     """Return the mean weight of a held-out row, whose copies count with it as one."""
-    keys = {rows: _project(rows) + rows.target[0] for rows in {f.test for f in folds}}
+    keys = {rows: project(rows) + rows.target[0] for rows in {f.test for f in folds}}
     total = n_distinct = 0
     for fold in folds:
         weights = fold.test_weights.to_array()
@@ -55,7 +56,7 @@ def _deal(rows: Rows, n_folds: int) -> Array:
 
     So the folds do not depend on the order of the rows, and copies stay together.
     """
-    keys = _project(rows)
+    keys = project(rows)
     turns = np.zeros(len(keys), np.intp)
     codes = np.zeros_like(turns) if rows.codes is None else rows.codes
     for code in np.unique(codes):
@@ -106,3 +107,40 @@ def deal_trusted_rows(splits: Splits, n_folds: int) -> Splits:
         )
         by_fold[k] = features._replace(held_out=np.flatnonzero(turns == turn))
     return Splits(training, splits.preprocessor, usable(folds), by_fold, {}, len(folds))
+
+
+def shuffled_folds(
+    n_folds: int, weights: Array, codes: Array | None, groups: Table | None, seed: int
+) -> tuple[Array, int]:
+    """Deal out the rows of each class, or else whole groups, in a random order.
+
+    Returns each row's fold, and the number of rows or groups. Unlike scikit-learn's
+    splitters, it skips rows of no weight and takes classes of any size.
+    """
+    rng, (used,) = np.random.default_rng(seed), np.nonzero(weights > 0)
+    if groups is None:
+        order, turns = rng.permutation(used), np.zeros(len(weights), np.intp)
+        if codes is not None:
+            order = order[np.argsort(codes[order], kind="stable")]
+        turns[order] = np.arange(len(used)) % n_folds
+        return turns, len(used)
+    labels = np.asarray(groups, dtype=object)
+    if labels.shape != weights.shape or any(map(_is_missing, set(labels))):
+        raise ValueError(
+            f"groups must hold one label for each of the {len(weights)} rows of X, and "
+            "none may be missing."
+        )
+    numbers: dict[object, int] = {}
+    index = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+    sizes = np.bincount(index, weights > 0)
+    if np.count_nonzero(sizes) < 2:
+        raise ValueError("groups has only one group, so none can be held out; omit it.")
+    # The largest groups come first, so that the folds are about equal.
+    order = rng.permutation(len(sizes))
+    order = order[np.argsort(-sizes[order], kind="stable")]
+    return np.argsort(order)[index] % n_folds, int(np.count_nonzero(sizes))
+
+
+def _is_missing(label: object) -> bool:
+    # NaN does not equal itself, and pandas' NA answers with NA.
+    return label is None or str(label == label) != "True"

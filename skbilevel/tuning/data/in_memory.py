@@ -19,7 +19,7 @@ from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tables.containers import refuse_lazy
 from skbilevel.tuning.data.containers import split_rows, take, take_params
 from skbilevel.tuning.data.dataset import FitArguments, FoldFeatures, Sample, Splits
-from skbilevel.tuning.data.dealing import N_FOLDS
+from skbilevel.tuning.data.dealing import N_FOLDS, shuffled_folds
 from skbilevel.tuning.data.failures import sort_out
 from skbilevel.tuning.data.fold_weights import Side
 from skbilevel.tuning.data.folds import Fold
@@ -252,6 +252,13 @@ def read_in_memory(arguments: FitArguments) -> InMemoryDataset:
         if spec.tunes_recency and isinstance(search.cv, Integral | None):
             n_splits = N_FOLDS if search.cv is None else int(search.cv)
             splits = forward_splits(_times(arguments, n_rows), n_splits)
+        elif _has_own_folds(arguments, n_rows):
+            # Folds of sorted rows would test how the curves extrapolate.
+            n_splits = N_FOLDS if search.cv is None else int(search.cv)
+            codes = None if classes is None else classes.searchsorted(train.y)
+            groups = metadata.split.get("groups")
+            turns = shuffled_folds(n_splits, train.weights, codes, groups, 0)[0]
+            splits = [(turns != k, turns == k) for k in range(turns.max() + 1)]
         elif not is_one_fit:
             splitter = check_cv(search.cv, train.y, classifier=model.is_classifier)
             splits = split_rows(splitter, *train.given[:2], n_rows, metadata.split)
@@ -264,6 +271,14 @@ def read_in_memory(arguments: FitArguments) -> InMemoryDataset:
     return InMemoryDataset(
         arguments, classes, train, test, splits, pipeline, is_one_fit
     )
+
+
+def _has_own_folds(arguments: FitArguments, n_rows: int) -> bool:
+    """Tell whether the terms' penalties are tuned, and `cv` leaves the folds open."""
+    cv, penalty = arguments.search.cv, arguments.spec.penalty
+    cv = N_FOLDS if cv is None else cv
+    is_open = isinstance(cv, Integral) and 2 <= int(cv) <= n_rows
+    return is_open and penalty is not None and penalty.kind == "term"
 
 
 def _times(arguments: FitArguments, n_rows: int) -> Array:

@@ -92,6 +92,20 @@ class PenaltyMap:
 
 
 @dataclass(frozen=True, eq=False)
+class LinearMap(PenaltyMap):
+    """Moves the groups' log penalties by ``jacobian @ x``."""
+
+    jacobian: Array
+
+    def penalty(self, x: Array) -> Array:
+        return super().penalty(self.jacobian @ x)
+
+    def regularizer(self, x: Array) -> L2Regularizer:
+        size = len(self.jacobian)
+        return L2Regularizer(self.penalty(x), self.index, size, self.jacobian)
+
+
+@dataclass(frozen=True, eq=False)
 class ElasticNetMap(PenaltyMap):
     """Splits each coefficient's penalty into an L1 and an L2 part.
 

@@ -18,7 +18,7 @@ from skbilevel.tuning.model.presets import term_makers
 
 #: The kinds of a term's parts. A block is what another transformer makes.
 LINEAR, CURVE, MISSING = "linear", "curve", "missing"
-LEVELS, PAIR, BLOCK = "levels", "pair", "block"
+LEVELS, DETAIL, PAIR, BLOCK = "levels", "detail", "pair", "block"
 
 
 class Part(NamedTuple):

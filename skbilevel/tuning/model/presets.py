@@ -60,3 +60,14 @@ def presetting(
     finally:
         for _, step in steps:
             vars(step).pop("_preset", None)
+
+
+def weight_type_of(fitted: BaseEstimator) -> str:
+    """Return what the steps of a pipeline say that the sample weights mean."""
+    types = {step.weight_type for _, step in term_makers(fitted)} - {"auto"}
+    if len(types) > 1:
+        raise ValueError(
+            f"The pipeline's steps differ in weight_type, with {sorted(types)}; give "
+            "them the same."
+        )
+    return str(types.pop()) if types else "auto"

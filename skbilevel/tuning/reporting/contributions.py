@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skbilevel.linear.laplace import Posterior
+from skbilevel.linear.bands import Bands
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tuning.data.rows import Rows
-from skbilevel.tuning.model.parts import Part
+from skbilevel.tuning.model.parts import LEVELS, Part
 
 # A wider term keeps only its variances, or it would take megabytes of a stored model.
 _MAX_COVARIANCE_SIDE = 512
@@ -39,6 +39,8 @@ class FittedTerm:
     kinds: list[str]
     columns: list[str]
     cycle: list[float]
+    #: For a term of levels, each output's variance of a level that has no column.
+    unseen_variances: Array | float = 0.0
 
     def stored(self) -> dict[str, Any]:
         """Return the keywords from which it can be made again."""
@@ -54,14 +56,16 @@ class FittedTerm:
         As Marra and Wood advise, they include that of the model's mean. Otherwise a
         band would shrink to a point where a line crosses zero.
         """
-        variances = []
+        variances, is_unseen = [], []
         for block in _dense_blocks(self._own(design)):
+            is_unseen.append(~block.any(axis=1, keepdims=True))
             centred = block - self.means
             if self.covariance.ndim == 2:
                 variances.append(np.square(centred) @ self.covariance.T)
             else:
                 variances.append(((centred @ self.covariance) * centred).sum(axis=2).T)
         own = np.maximum(np.vstack(variances), 0) * self.dispersions
+        own += np.vstack(is_unseen) * self.unseen_variances
         return np.asarray(np.sqrt(own + self.level_variances))
 
     def _own(self, design: Matrix) -> Matrix:
@@ -84,7 +88,7 @@ def by_columns(design: Matrix) -> Matrix:
 
 
 def term_attributes(
-    parts: Sequence[Part], rows: Rows, posterior: Posterior
+    parts: Sequence[Part], rows: Rows, coef: Array, dof: Array, bands: Bands
 ) -> dict[str, object]:
     """Return the fitted attributes of the terms, the most important first."""
     members = defaultdict(list)
@@ -93,10 +97,12 @@ def term_attributes(
     design, shares = rows.design, rows.weights / rows.weights.sum()
     means = design.with_intercept().centred(rows.weights).offset
     terms = {
-        name: _fitted_term([parts[j] for j in index], np.array(index), means, posterior)
+        name: _fitted_term(
+            [parts[j] for j in index], np.array(index), means, coef, bands
+        )
         for name, index in members.items()
     }
-    matrix, dof = by_columns(design.matrix), posterior.degrees_of_freedom
+    matrix = by_columns(design.matrix)
     importances = {
         name: float(
             np.sqrt(shares @ np.square(term.contributions(matrix)).mean(axis=1))
@@ -104,7 +110,7 @@ def term_attributes(
         for name, term in terms.items()
     }
     names = sorted(terms, key=lambda name: -importances[name])
-    slopes, intercepts = design.unpack(posterior.model.coef.T)
+    slopes, intercepts = design.unpack(coef)
     intercepts = intercepts + slopes @ means
     return {
         "term_importances_": {name: importances[name] for name in names},
@@ -115,28 +121,21 @@ def term_attributes(
 
 
 def _fitted_term(
-    parts: Sequence[Part], index: Array, means: Array, posterior: Posterior
+    parts: Sequence[Part], index: Array, means: Array, coef: Array, bands: Bands
 ) -> FittedTerm:
-    model = posterior.model
-    covariance = posterior.variances[:, index]
-    if len(index) <= _MAX_COVARIANCE_SIDE:
-        covariance = covariance[:, :, None] * np.eye(len(index))
-        (own,) = np.nonzero(model.joint[index])
-        places = np.cumsum(model.joint)[index[own]] - 1
-        for block, inverse in zip(covariance, posterior.inverses, strict=True):
-            block[np.ix_(own, own)] = inverse[np.ix_(places, places)]
-    dispersions = model.free_share * posterior.dispersions
-    has_intercept = len(model.joint) > len(means)
+    is_narrow = len(index) <= _MAX_COVARIANCE_SIDE
+    kinds = [part.kind for part in parts]
     return FittedTerm(
         index,
         means[index],
-        model.coef.T[index],
-        covariance,
-        dispersions,
-        dispersions * has_intercept * posterior.variances[:, -1],
-        [part.kind for part in parts],
+        coef[index],
+        bands.covariance(index) if is_narrow else bands.variances(index),
+        bands.dispersions,
+        bands.level_variances,
+        kinds,
         list(parts[0].columns),
         list(parts[0].cycle or ()),
+        bands.prior_variance(index[0]) if set(kinds) == {LEVELS} else 0.0,
     )
 
 

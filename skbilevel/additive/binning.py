@@ -1,0 +1,145 @@
+"""A table as bins, and the columns that any model of it may have.
+
+Nothing here reads y, so all the folds share it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skbilevel.additive.axes import Axis, bin_term
+from skbilevel.additive.bases import Basis, Inputs, width
+from skbilevel.additive.components import (
+    Components,
+    level_components,
+    number_components,
+)
+from skbilevel.additive.options import ColumnSpec
+from skbilevel.additive.reading import Learned
+from skbilevel.additive.terms import Term
+from skbilevel.linear.binned import Block
+from skbilevel.linear.schur import MANY_LEVELS
+from skbilevel.optim.arrays import Array, Matrix
+from skbilevel.tables.column import NO_LEVEL
+from skbilevel.tuning.model.parts import CURVE, DETAIL, LEVELS, PAIR
+from skbilevel.tuning.parallel import Workers
+
+# The most columns of one pair.
+_MAX_PAIR_WIDTH = 1024
+# A curve through fewer points than this, its margins included, lacks no detail.
+_MIN_POINTS = 6
+
+
+class PartKey(NamedTuple):
+    """The columns of a term that share a penalty."""
+
+    #: The numbers of its one or two axes.
+    axes: tuple[int, ...]
+    kind: str
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedTable:
+    """Each axis has a term of its own, may have finer detail, and may be in pairs."""
+
+    axes: list[Axis]
+    terms: list[Term]
+    #: Each axis's share of the weight in each bin.
+    shares: list[Array]
+    #: The rows' bins on each axis, and then any coarser ones for pairs.
+    codes: list[Array]
+    #: The parts that every model has.
+    mains: dict[PartKey, Block]
+    details: dict[int, Components]
+    factors: list[Components]
+    #: For each axis, which of `codes` its pairs read, and its factors in those bins.
+    pair_tables: list[tuple[int, Array]]
+    _products: dict[PartKey, tuple[Array, Array, Array]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        learned: Learned,
+        specs: Sequence[ColumnSpec],
+        weights: Array | None,
+        workers: Workers,
+    ) -> BinnedTable:
+        """Bin the rows that `learn_terms` has read."""
+        terms = learned.terms
+        tasks = [
+            (t, learned.fields[t.positions[0]], learned.inputs, weights) for t in terms
+        ]
+        table = cls([], terms, [], [], {}, {}, [], [])
+        coarser: list[Array] = []
+        for j, (axis, codes, inputs) in enumerate(workers.map(bin_term, tasks)):
+            shares, parts = np.bincount(codes, weights, axis.n_bins), terms[j].parts
+            shares = shares / shares.sum()
+            for kind, basis in parts.items():
+                table.mains[PartKey((j,), kind)] = Block.of(j, _tabulate(basis, inputs))
+            if axis.labels:
+                factors = level_components(shares)
+            else:
+                is_line = specs[axis.position].is_linear
+                factors = number_components(axis, shares, is_line=is_line)
+            if (
+                CURVE in parts
+                and LEVELS not in parts
+                and len(axis.points) >= _MIN_POINTS
+            ):
+                table.details[j] = number_components(axis, shares, is_detail=True)
+            if axis.labels and factors.values.shape[1] < axis.n_bins:
+                table.pair_tables.append((len(terms) + len(coarser), factors.values))
+                coarser.append(factors.places.astype(np.uint8)[codes])
+            else:
+                table.pair_tables.append((j, factors.at_bins()))
+            table.axes.append(axis)
+            table.shares.append(shares)
+            table.codes.append(codes)
+            table.factors.append(factors)
+        table.codes.extend(coarser)
+        return table
+
+    def family(self, key: PartKey) -> str:
+        """Return the kind of the parts with which one shares a prior."""
+        is_ordered = key.kind == LEVELS and CURVE in self.terms[key.axes[0]].parts
+        return CURVE if is_ordered else key.kind
+
+    def variances(self, key: PartKey) -> Array:
+        """Return those of all the columns that a detail or a pair may have."""
+        if key.kind == DETAIL:
+            return self.details[key.axes[0]].variances
+        return self.products(key)[0]
+
+    def products(self, key: PartKey) -> tuple[Array, Array, Array]:
+        """Return the variance of each column of a pair, and its two factors."""
+        if key not in self._products:
+            variances = np.outer(*(self.factors[j].variances for j in key.axes))
+            # Rounding must not decide between products that are alike.
+            order = np.argsort(-variances.astype(np.float32), None, kind="stable")
+            left, right = np.divmod(order[:_MAX_PAIR_WIDTH], variances.shape[1])
+            self._products[key] = variances[left, right], left, right
+        return self._products[key]
+
+    def block(self, key: PartKey, size: int) -> Block:
+        """Return the leading columns of a detail or a pair."""
+        if key.kind != PAIR:
+            return Block.of(key.axes[0], self.details[key.axes[0]].at_bins(size))
+        variables, tables = zip(*(self.pair_tables[j] for j in key.axes), strict=True)
+        return Block(variables, tables, self.products(key)[1:]).take(slice(size))
+
+
+def _tabulate(basis: Basis, inputs: Inputs) -> Matrix:
+    """Return a basis in each bin. That of unseen values gets nothing."""
+    values, codes = basis(inputs)
+    values[-1] = 0.0
+    if codes is None:
+        return values.T.copy()
+    (bins,) = np.nonzero(codes != NO_LEVEL)
+    entries = values[bins, 0], (codes[bins], bins)
+    table = sparse.csc_array(entries, shape=(width(basis), len(codes)))
+    return table if width(basis) > MANY_LEVELS else table.toarray()

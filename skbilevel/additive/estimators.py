@@ -1,0 +1,320 @@
+"""Additive models of a raw table, with scikit-learn's conventions."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skbilevel.additive.axes import Axis
+from skbilevel.additive.lookup import LookupTerm
+from skbilevel.additive.options import DEFAULT_N_BASIS, Key, Keys, Period
+from skbilevel.additive.reading import read_inputs
+from skbilevel.additive.training import train
+from skbilevel.estimators import MarginClassifierMixin
+from skbilevel.linear.pointwise import Loss
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.backends.base import Backend
+from skbilevel.optim.settings import Seed
+from skbilevel.sharded.source import refuse_sharded
+from skbilevel.tables.containers import as_table
+from skbilevel.tables.schema import Field
+from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.parallel import KEEP_WARNING_FILTERS
+from skbilevel.tuning.protocols import CV, Table
+from skbilevel.tuning.reporting.contributions import by_name
+
+Self = TypeVar("Self", bound="_AdditiveModel")
+
+_SHARED_DOC = """interactions : "auto", int or list of pairs of columns, default="auto"
+        ``"auto"`` finds the pairs that the rows support. A number is the most pairs to
+        find, and may be 0. A list names the only pairs, by columns or by terms such as
+        ``"date: time of day"``.
+    linear, categorical, cyclic, n_basis, max_categories, weight_type
+        As in `AdditiveFeatures`. A curve that needs more than `n_basis` columns gets
+        finer detail by itself.
+    cv : int, splitter or iterable, optional
+        The folds that have the last word on the penalties. A number of folds is dealt
+        out at random, by class, or by `groups` if `fit` gets those. By default there
+        are five, of which a large table uses only enough to hold out 2,000 rows. For
+        rows in the order of time, pass a ``TimeSeriesSplit``.
+    backend : str or a configured backend, default="aid"
+        How the hypergradient is found, as in `BilevelSearchCV`.
+    max_iter : int, optional
+        The most hypergradient steps to take. With 0, the marginal likelihood decides.
+    n_jobs : int, optional
+        How many threads share the work. The answer does not depend on it.
+    verbose : int, default=0
+        If positive, show a progress bar.
+    random_state : int, RandomState or None, default=None
+        Seeds the default folds, and a backend's mini-batches. None gives the same
+        folds each time.
+
+    Attributes
+    ----------
+    interactions_ : list of pairs of str
+        The pairs of the model, the most important first.
+    term_importances_ : dict
+        The standard deviation of each term's contribution over the training rows,
+        largest first.
+    term_dof_ : dict
+        Each term's effective degrees of freedom, summed over the outputs.
+    term_intercept_ : float or ndarray of shape (n_outputs,)
+        The mean margin of the training rows, to which `predict_terms` adds.
+    schema_ : dict from str to str
+        What each column was taken for, in words.
+    best_score_ : float
+        Minus the mean held-out loss. Each fold chose its terms and their penalties
+        from its own training rows.
+    n_splits_ : int
+        The number of splits that were used.
+    n_iter_ : int
+        The number of hypergradient steps, or 1 if the start was the answer.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had string names."""
+
+
+class _AdditiveModel(BaseEstimator):  # type: ignore[misc]
+    # Weights and groups have one meaning here, so they need no request under routing.
+    __metadata_request__fit = {"sample_weight": True, "groups": True}  # noqa: RUF012
+
+    loss: str | Loss
+    term_intercept_: float | Array
+    _fields_: list[dict[str, Any]]
+    _blank_shares_: dict[int, float]
+    _axes_: list[dict[str, Any]]
+    _terms_: dict[str, dict[str, Any]]
+
+    def _model_spec(self) -> ModelSpec:
+        raise NotImplementedError
+
+    def fit(
+        self: Self,
+        X: Table,
+        y: Table,
+        sample_weight: Table | None = None,
+        groups: Table | None = None,
+    ) -> Self:
+        """Find the terms and their penalties, and fit them to all the rows.
+
+        Parameters
+        ----------
+        X : {data frame, array-like, sparse matrix} of shape (n_samples, n_features)
+            Numbers, strings, categoricals, booleans and dates, with any gaps.
+        y : array-like of shape (n_samples,)
+            The target. A regressor also takes shape (n_samples, n_targets).
+        sample_weight : array-like of shape (n_samples,), optional
+            The rows' weights, whose meaning is that of `weight_type`.
+        groups : array-like of shape (n_samples,), optional
+            A label for each row's group. The folds then test on whole groups.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        refuse_sharded(X)
+        # The work is done on a copy, so that a failure leaves this model as it was.
+        unfitted, table = copy(self), as_table(X)
+        validate_data(unfitted, table, y, skip_check_array=True)
+        with KEEP_WARNING_FILTERS:
+            attributes, messages = train(
+                unfitted, self._model_spec(), table, y, sample_weight, groups
+            )
+        for message in messages:
+            warnings.warn(message, stacklevel=2)
+        self.__dict__.clear()
+        self.__dict__.update(vars(unfitted) | attributes)
+        return self
+
+    def predict_terms(
+        self, X: Table, return_std: bool = False
+    ) -> dict[str, Array] | tuple[dict[str, Array], dict[str, Array]]:
+        """Return what each term contributes to each prediction.
+
+        Parameters
+        ----------
+        X : {data frame, array-like} of shape (n_samples, n_features)
+            Rows like those of `fit`.
+        return_std : bool, default=False
+            Whether to return the contributions' posterior standard deviations too.
+
+        Returns
+        -------
+        contributions : dict from str to ndarray
+            For each term, an array of shape (n_samples,) or (n_samples, n_outputs).
+            With `term_intercept_` they add up to the margin.
+        deviations : dict from str to ndarray
+            Likewise. Only with `return_std`.
+        """
+        places, terms = self._places(X), self._lookup_terms()
+        found = by_name(terms, (t.contributions(places) for t in terms.values()))
+        if not return_std:
+            return found
+        return found, by_name(terms, (t.deviations(places) for t in terms.values()))
+
+    def _lookup_terms(self) -> dict[str, LookupTerm]:
+        return {name: LookupTerm(**stored) for name, stored in self._terms_.items()}
+
+    def _places(self, X: Table, *, is_quiet: bool = False) -> Array:
+        """Return where each row lies on each axis."""
+        check_is_fitted(self, "term_dof_")
+        refuse_sharded(X)
+        table, axes = as_table(X), [Axis(**stored) for stored in self._axes_]
+        validate_data(self, table, reset=False, skip_check_array=True)
+        fields = {a.position: Field(**self._fields_[a.position]) for a in axes}
+        levels = [axis.levels for axis in axes if axis.labels]
+        inputs, messages = read_inputs(table, fields, levels, self._blank_shares_)
+        for message in () if is_quiet else messages:
+            warnings.warn(message, UserWarning, stacklevel=4)
+        return np.array([axis.locate(inputs) for axis in axes]).T
+
+    def _margins(self, X: Table) -> Array:
+        places = self._places(X)
+        terms = (term.contributions(places) for term in self._lookup_terms().values())
+        return np.asarray(self.term_intercept_ + sum(terms))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.input_tags.string = True
+        return tags
+
+
+class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
+    """A sum of curves, levels and pairs, which it finds in a raw table by itself.
+
+    Parameters
+    ----------
+    loss : {"squared_error", "poisson", "gamma"} or Loss, default="squared_error"
+        As in `PenalizedRegressor`.
+    %(shared)s
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_friedman1
+    >>> from skbilevel import AdditiveRegressor
+    >>> X, y = make_friedman1(500, noise=1.0, random_state=0)
+    >>> AdditiveRegressor().fit(X, y).interactions_[0]
+    ('x0', 'x1')
+    """
+
+    _is_flat_: bool
+
+    def __init__(
+        self,
+        loss: str | Loss = "squared_error",
+        *,
+        interactions: str | int | Iterable[Sequence[Key]] = "auto",
+        linear: Keys = None,
+        categorical: Keys = None,
+        cyclic: Keys | Mapping[Key, Period] = None,
+        n_basis: int | Mapping[Key, int] = DEFAULT_N_BASIS,
+        max_categories: int | None = None,
+        weight_type: str = "auto",
+        cv: CV = None,
+        backend: str | Backend = "aid",
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Seed = None,
+    ) -> None:
+        self.loss = loss
+        self.interactions = interactions
+        self.linear = linear
+        self.categorical = categorical
+        self.cyclic = cyclic
+        self.n_basis = n_basis
+        self.max_categories = max_categories
+        self.weight_type = weight_type
+        self.cv = cv
+        self.backend = backend
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _model_spec(self) -> ModelSpec:
+        return ModelSpec(self.loss, False, True, is_multi_output=True)
+
+    def predict(self, X: Table) -> Array:
+        """Return the predicted target of each row."""
+        means = self._model_spec().convex_loss().predict(self._margins(X))
+        return means[:, 0] if self._is_flat_ else means
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = self.loss in ("poisson", "gamma")
+        return tags
+
+
+class AdditiveClassifier(MarginClassifierMixin, _AdditiveModel):
+    """A sum of curves, levels and pairs, which it finds in a raw table by itself.
+
+    With more than two classes, each class has its own effect of each term.
+
+    Parameters
+    ----------
+    loss : {"log_loss", "squared_hinge", "squared_error"} or Loss, default="log_loss"
+        As in `PenalizedClassifier`. Only the first gives probabilities.
+    %(shared)s
+    classes_ : ndarray of shape (n_classes,)
+        The labels.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from skbilevel import AdditiveClassifier
+    >>> X, y = load_iris(return_X_y=True, as_frame=True)
+    >>> AdditiveClassifier().fit(X, y).predict(X[::50])
+    array([0, 1, 2])
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "log_loss",
+        *,
+        interactions: str | int | Iterable[Sequence[Key]] = "auto",
+        linear: Keys = None,
+        categorical: Keys = None,
+        cyclic: Keys | Mapping[Key, Period] = None,
+        n_basis: int | Mapping[Key, int] = DEFAULT_N_BASIS,
+        max_categories: int | None = None,
+        weight_type: str = "auto",
+        cv: CV = None,
+        backend: str | Backend = "aid",
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Seed = None,
+    ) -> None:
+        self.loss = loss
+        self.interactions = interactions
+        self.linear = linear
+        self.categorical = categorical
+        self.cyclic = cyclic
+        self.n_basis = n_basis
+        self.max_categories = max_categories
+        self.weight_type = weight_type
+        self.cv = cv
+        self.backend = backend
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _model_spec(self) -> ModelSpec:
+        return ModelSpec(self.loss, True, True)
+
+
+for _class in (AdditiveRegressor, AdditiveClassifier):
+    _class.__doc__ = (_class.__doc__ or "").replace("%(shared)s", _SHARED_DOC)

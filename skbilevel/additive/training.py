@@ -1,0 +1,185 @@
+"""One call of an additive estimator's ``fit``, from its arguments to its attributes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_consistent_length
+
+from skbilevel.additive.binning import BinnedTable, PartKey
+from skbilevel.additive.features import AdditiveFeatures
+from skbilevel.additive.fitting import fit_model
+from skbilevel.additive.folds import enough_rows, make_splits
+from skbilevel.additive.model import Model
+from skbilevel.additive.options import read_pairs
+from skbilevel.additive.selection import Selection
+from skbilevel.additive.tabulation import tabulate
+from skbilevel.linear.binned import BinnedDesign, BinnedMatrix
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.methods import get_backend
+from skbilevel.optim.settings import check_count, make_rng
+from skbilevel.progress import open_bar
+from skbilevel.tuning.data.rows import Rows, encode_target
+from skbilevel.tuning.data.validation import read_classes, read_target, read_weights
+from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.model.parts import PAIR
+from skbilevel.tuning.objective.criteria import read_criterion
+from skbilevel.tuning.outer.options import OuterOptions
+from skbilevel.tuning.outer.search_space import find_search_space
+from skbilevel.tuning.parallel import Workers, blas_threads, open_workers
+from skbilevel.tuning.penalties.likelihood import Pilot, fit_pilot
+from skbilevel.tuning.protocols import Table
+
+# The settings that the estimators share with the transformer.
+_OF_COLUMNS = (
+    "linear",
+    "categorical",
+    "cyclic",
+    "n_basis",
+    "max_categories",
+    "weight_type",
+)
+
+
+def train(
+    estimator: BaseEstimator,
+    spec: ModelSpec,
+    X: Table,
+    y: Table,
+    sample_weight: Table | None,
+    groups: Table | None,
+) -> tuple[dict[str, Any], list[Warning]]:
+    """Return the fitted attributes, and the warnings."""
+    check_count("max_iter", estimator.max_iter, at_least=0)
+    if not isinstance(estimator.verbose, bool):
+        check_count("verbose", estimator.verbose, at_least=0, optional=False)
+    backend, rng = get_backend(estimator.backend), make_rng(estimator.random_state)
+    seed = 0 if estimator.random_state is None else int(rng.integers(2**32))
+    target = read_target(spec, y)
+    check_consistent_length(X, target)
+    weights = read_weights("sample_weight", sample_weight, len(target))
+    if np.count_nonzero(weights) < 2:
+        raise ValueError("X has only 1 sample of positive weight; folds need more.")
+    classes = read_classes(spec, target, weights)
+    loss = spec.convex_loss(0 if classes is None else len(classes))
+    bar_of = open_bar(estimator.verbose, type(estimator).__name__)
+    with (
+        open_workers(estimator.n_jobs) as workers,
+        workers.threads() as threads,
+        bar_of as bar,
+    ):
+        given = None if sample_weight is None else weights
+        table, names, attributes, notes = _bin(estimator, X, given, workers)
+        named, max_pairs = _read_interactions(
+            estimator.interactions, table, names, notes
+        )
+        design = BinnedDesign(
+            BinnedMatrix(table.codes, [*table.mains.values()], threads), True
+        )
+        encoded, codes = encode_target(loss, classes, target)
+        rows = Rows(design, encoded, weights, codes, np.arange(len(weights)))
+        model = Model(table, rows, loss, weights)
+        with blas_threads(rows.is_small):
+            pilot, bounds = _pilot(model, estimator.weight_type)
+            model = replace(model, counts=pilot.meaning.counts(rows))
+            fitted = fit_model(
+                model,
+                make_splits(estimator.cv, X, target, groups, model, seed),
+                Selection(
+                    pilot,
+                    bounds,
+                    named,
+                    max_pairs,
+                    bar.count if bar else lambda: None,
+                ),
+                read_criterion("auto", loss, len(encoded), spec.is_classifier),
+                OuterOptions(backend, None, None, estimator.max_iter, 0.0, rng, bar),
+                workers,
+            )
+            attributes |= tabulate(fitted.model, fitted.posterior, names)
+    result = fitted.verdict.result
+    attributes |= {
+        "best_score_": -fitted.verdict.criterion,
+        "n_splits_": fitted.n_splits,
+        "n_iter_": max(result.n_iter, 1),
+    }
+    attributes |= (
+        {"_is_flat_": target.ndim == 1} if classes is None else {"classes_": classes}
+    )
+    messages: list[Warning] = [UserWarning(note) for note in notes]
+    if not result.success and estimator.max_iter != 0:
+        messages.append(ConvergenceWarning(f"The search fell short. {result.message}"))
+    if not fitted.is_converged:
+        remedy = "Lower max_categories or interactions"
+        messages.append(ConvergenceWarning(f"The last fit did not converge. {remedy}."))
+    return attributes, messages
+
+
+def _pilot(model: Model, weight_type: str) -> tuple[Pilot, tuple[float, float]]:
+    """Return what all the folds start from, and the bounds on the log penalties."""
+    if not (is_drawn := enough_rows(model.rows.weights)).all():
+        model = model.reweighted(is_drawn)
+    space = find_search_space(model.data_fit, model.penalties.shares[:, 0] > 0, None)
+    likelihood, rows = model.likelihood(space.bounds), model.rows
+    return fit_pilot(
+        likelihood, rows, weight_type, model.kinds, space.start
+    ), space.bounds
+
+
+def _bin(
+    estimator: BaseEstimator, X: Table, weights: Array | None, workers: Workers
+) -> tuple[BinnedTable, list[str], dict[str, Any], list[str]]:
+    """Return the bins, the columns' names, what reads new rows, and any warnings."""
+    features = AdditiveFeatures(
+        **{name: getattr(estimator, name) for name in _OF_COLUMNS}
+    )
+    learned, specs = features._learn(X, weights)
+    if not learned.terms:
+        raise ValueError(
+            "No column of X gives a term: each is constant, empty or an identifier. "
+            "Check the columns, and that the rows have positive weights."
+        )
+    table = BinnedTable.of(learned, specs, weights, workers)
+    attributes = {
+        "schema_": features.schema_,
+        "_fields_": features._fields,
+        "_blank_shares_": learned.blank_shares,
+        "_axes_": [vars(axis) for axis in table.axes],
+    }
+    return table, [spec.name for spec in specs], attributes, learned.messages
+
+
+def _read_interactions(
+    interactions: Any, table: BinnedTable, names: Sequence[str], notes: list[str]
+) -> tuple[list[PartKey], float]:
+    """Return the pairs that are named, and the most pairs that the model may have."""
+    if isinstance(interactions, str) and interactions == "auto":
+        return [], np.inf
+    if isinstance(interactions, Integral) and not isinstance(interactions, bool):
+        check_count("interactions", interactions, at_least=0)
+        return [], int(interactions)
+    if interactions is None or isinstance(interactions, str | float | bool):
+        raise ValueError(
+            "interactions must be 'auto', the most pairs to find (0 for none), or a "
+            f"list of pairs of columns; got {interactions!r}."
+        )
+    # A column stands for its first term, and the cycles of dates follow the columns.
+    axes = {term.name(names): j for j, term in enumerate(table.terms)}
+    cycles = [name for name in axes if name not in names]
+    known, pairs = [*names, *cycles], []
+    for positions in read_pairs(interactions, names, cycles):
+        first, second = (known[j] for j in positions)
+        if first in axes and second in axes:
+            pairs.append(PartKey((axes[first], axes[second]), PAIR))
+        else:
+            notes.append(
+                f"interactions names {first!r} and {second!r}, but one of them gives "
+                "no term, so that pair is left out."
+            )
+    return pairs, len(pairs)
