@@ -149,7 +149,7 @@ def _describe_terms(
             dof += model.free_share * (
                 1 - own * variances[output % len(variances)]
             ).clip(0)
-    bands = Bands(posterior, data_fit.at(coef[None]).curvature, groups[:, 0])
+    bands = Bands(posterior, data_fit.at(coef[None]), groups[:, 0], counts)
     return term_attributes(parts, rows, coef, dof, bands)
 
 

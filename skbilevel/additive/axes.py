@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.additive.bases import (
-    LINE_MARGIN,
+    Basis,
     Cycle,
     Inputs,
     Levels,
+    Line,
     Missing,
     Values,
     without,
@@ -125,7 +126,7 @@ def bin_term(
     points, edges = np.zeros(0), np.zeros(0)
     if curve or "linear" in term.parts:
         points, edges = _points(numbers, weights, len(schema.order) * bool(levels))
-        points = np.concatenate(_with_margins(points, bool(cycle)))
+        points = np.concatenate(_with_margins(points, term.parts.get("linear")))
     axis = replace(axis, points=points)
     is_special = np.isnan(numbers) | (not len(points))
     codes = axis.with_specials(
@@ -158,11 +159,11 @@ def _points(numbers: Array, weights: Array | None, n_ranks: int) -> tuple[Array,
     return means.clip(values[starts], values[ends]), values[starts[1:]]
 
 
-def _with_margins(points: Array, is_cyclic: bool) -> tuple[Array, Array, Array]:
-    if is_cyclic:
+def _with_margins(points: Array, line: Basis | None) -> tuple[Array, Array, Array]:
+    if not isinstance(line, Line):  # then it is a cycle
         return points[-1:] - 1, points, points[:1] + 1
     with np.errstate(over="ignore"):
-        margin = 2 * LINE_MARGIN * (points[-1] / 2 - points[0] / 2)
+        margin = 2 * line.margin * (points[-1] / 2 - points[0] / 2)
         low, high = np.clip(
             [points[:1] - margin, points[-1:] + margin], -_LARGEST, _LARGEST
         )

@@ -13,11 +13,11 @@ from skbilevel.additive.splines import DEGREE, fit_curve, fit_cycle
 from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import NO_LEVEL
 
-#: A line goes on for this share of the training range beyond each end. Some test rows
-#: always lie a little outside, but a wild value must not give a wild prediction.
-LINE_MARGIN = 0.25
-# A number is the same if it has been through float32, or written with its digits.
-_SAME = 1e-6
+# A line goes on for this share of the training range beyond each end. Some test rows
+# always lie a little outside, but a wild value must not give a wild prediction.
+_LINE_MARGIN = 0.25
+#: A number is the same if it has been through float32, or written with its digits.
+SAME = 1e-6
 
 #: The numbers of each column by its position, and the codes of each set of levels.
 Inputs: TypeAlias = Mapping["int | Levels", Array]
@@ -73,7 +73,7 @@ class Range:
 def without(sentinels: tuple[float, ...], values: Array) -> Array:
     """Return the values, with NaN in place of the sentinels."""
     for sentinel in sentinels:
-        values = np.where(np.isclose(values, sentinel, _SAME, 0), np.nan, values)
+        values = np.where(np.isclose(values, sentinel, SAME, 0), np.nan, values)
     return values
 
 
@@ -91,6 +91,8 @@ class Line:
     range: Range
     mean: float
     deviation: float
+    #: How far it goes on beyond each end, as a share of the training range.
+    margin: float = _LINE_MARGIN
 
     @classmethod
     def fit(cls, span: Range, units: Array, shares: Array) -> Line:
@@ -103,7 +105,7 @@ class Line:
         return ["linear"]
 
     def __call__(self, inputs: Inputs) -> Block:
-        units = self.range.unit(inputs[self.range.position], LINE_MARGIN)
+        units = self.range.unit(inputs[self.range.position], self.margin)
         return _zero_if_missing(((units - self.mean) / self.deviation)[:, None], units)
 
 
@@ -222,7 +224,7 @@ class Values:
     def __call__(self, inputs: Inputs) -> Block:
         numbers = inputs[self.position]
         codes = np.full(len(numbers), NO_LEVEL)
-        for tolerance in (_SAME, 0):  # an exact match has the last word
+        for tolerance in (SAME, 0):  # an exact match has the last word
             for code, value in enumerate(self.values):
                 codes[np.isclose(numbers, value, tolerance, 0, equal_nan=True)] = code
         return Block(np.ones((len(codes), 1)), codes)

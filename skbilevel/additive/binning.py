@@ -49,8 +49,9 @@ class BinnedTable:
 
     axes: list[Axis]
     terms: list[Term]
-    #: Each axis's share of the weight in each bin.
+    #: Each axis's share of the weight in each bin, and the whole weight.
     shares: list[Array]
+    total: float
     #: The rows' bins on each axis, and then any coarser ones for pairs.
     codes: list[Array]
     #: The parts that every model has.
@@ -74,7 +75,9 @@ class BinnedTable:
         tasks = [
             (t, learned.fields[t.positions[0]], learned.inputs, weights) for t in terms
         ]
-        table = cls([], terms, [], [], {}, {}, [], [])
+        n_rows = len(next(iter(learned.inputs.values())))
+        total = float(n_rows if weights is None else weights.sum())
+        table = cls([], terms, [], total, [], {}, {}, [], [])
         coarser: list[Array] = []
         for j, (axis, codes, inputs) in enumerate(workers.map(bin_term, tasks)):
             shares, parts = np.bincount(codes, weights, axis.n_bins), terms[j].parts

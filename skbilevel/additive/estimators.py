@@ -5,30 +5,25 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
-from skbilevel.additive.axes import Axis
-from skbilevel.additive.lookup import LookupTerm
 from skbilevel.additive.options import DEFAULT_N_BASIS, Key, Keys, Period
-from skbilevel.additive.reading import read_inputs
+from skbilevel.additive.reporting import FittedAdditiveModel
 from skbilevel.additive.training import train
 from skbilevel.estimators import MarginClassifierMixin
-from skbilevel.linear.pointwise import Loss
+from skbilevel.linear.pointwise import Loss, TweedieLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.settings import Seed
 from skbilevel.sharded.source import refuse_sharded
 from skbilevel.tables.containers import as_table
-from skbilevel.tables.schema import Field
 from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.parallel import KEEP_WARNING_FILTERS
 from skbilevel.tuning.protocols import CV, Table
-from skbilevel.tuning.reporting.contributions import by_name
 
 Self = TypeVar("Self", bound="_AdditiveModel")
 
@@ -36,6 +31,12 @@ _SHARED_DOC = """interactions : "auto", int or list of pairs of columns, default
         ``"auto"`` finds the pairs that the rows support. A number is the most pairs to
         find, and may be 0. A list names the only pairs, by columns or by terms such as
         ``"date: time of day"``.
+    monotonic_cst : dict from column to 1 or -1, optional
+        The prediction can then only rise, or only fall, with a number, a date or an
+        ordered categorical, whatever the other columns are. Such a date has no cycles.
+    offset : str or int, optional
+        A column of X that is added to the margin as it is, such as the logarithm of an
+        exposure. Neither setting is for more than two classes.
     linear, categorical, cyclic, n_basis, max_categories, weight_type
         As in `AdditiveFeatures`. A curve that needs more than `n_basis` columns gets
         finer detail by itself.
@@ -82,19 +83,11 @@ _SHARED_DOC = """interactions : "auto", int or list of pairs of columns, default
         Their names, if X had string names."""
 
 
-class _AdditiveModel(BaseEstimator):  # type: ignore[misc]
+class _AdditiveModel(FittedAdditiveModel):
     # Weights and groups have one meaning here, so they need no request under routing.
     __metadata_request__fit = {"sample_weight": True, "groups": True}  # noqa: RUF012
 
     loss: str | Loss
-    term_intercept_: float | Array
-    _fields_: list[dict[str, Any]]
-    _blank_shares_: dict[int, float]
-    _axes_: list[dict[str, Any]]
-    _terms_: dict[str, dict[str, Any]]
-
-    def _model_spec(self) -> ModelSpec:
-        raise NotImplementedError
 
     def fit(
         self: Self,
@@ -110,7 +103,8 @@ class _AdditiveModel(BaseEstimator):  # type: ignore[misc]
         X : {data frame, array-like, sparse matrix} of shape (n_samples, n_features)
             Numbers, strings, categoricals, booleans and dates, with any gaps.
         y : array-like of shape (n_samples,)
-            The target. A regressor also takes shape (n_samples, n_targets).
+            The target. A regressor also takes shape (n_samples, n_targets), unless its
+            loss is a Tweedie one.
         sample_weight : array-like of shape (n_samples,), optional
             The rows' weights, whose meaning is that of `weight_type`.
         groups : array-like of shape (n_samples,), optional
@@ -134,53 +128,6 @@ class _AdditiveModel(BaseEstimator):  # type: ignore[misc]
         self.__dict__.clear()
         self.__dict__.update(vars(unfitted) | attributes)
         return self
-
-    def predict_terms(
-        self, X: Table, return_std: bool = False
-    ) -> dict[str, Array] | tuple[dict[str, Array], dict[str, Array]]:
-        """Return what each term contributes to each prediction.
-
-        Parameters
-        ----------
-        X : {data frame, array-like} of shape (n_samples, n_features)
-            Rows like those of `fit`.
-        return_std : bool, default=False
-            Whether to return the contributions' posterior standard deviations too.
-
-        Returns
-        -------
-        contributions : dict from str to ndarray
-            For each term, an array of shape (n_samples,) or (n_samples, n_outputs).
-            With `term_intercept_` they add up to the margin.
-        deviations : dict from str to ndarray
-            Likewise. Only with `return_std`.
-        """
-        places, terms = self._places(X), self._lookup_terms()
-        found = by_name(terms, (t.contributions(places) for t in terms.values()))
-        if not return_std:
-            return found
-        return found, by_name(terms, (t.deviations(places) for t in terms.values()))
-
-    def _lookup_terms(self) -> dict[str, LookupTerm]:
-        return {name: LookupTerm(**stored) for name, stored in self._terms_.items()}
-
-    def _places(self, X: Table, *, is_quiet: bool = False) -> Array:
-        """Return where each row lies on each axis."""
-        check_is_fitted(self, "term_dof_")
-        refuse_sharded(X)
-        table, axes = as_table(X), [Axis(**stored) for stored in self._axes_]
-        validate_data(self, table, reset=False, skip_check_array=True)
-        fields = {a.position: Field(**self._fields_[a.position]) for a in axes}
-        levels = [axis.levels for axis in axes if axis.labels]
-        inputs, messages = read_inputs(table, fields, levels, self._blank_shares_)
-        for message in () if is_quiet else messages:
-            warnings.warn(message, UserWarning, stacklevel=4)
-        return np.array([axis.locate(inputs) for axis in axes]).T
-
-    def _margins(self, X: Table) -> Array:
-        places = self._places(X)
-        terms = (term.contributions(places) for term in self._lookup_terms().values())
-        return np.asarray(self.term_intercept_ + sum(terms))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -214,6 +161,8 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
         loss: str | Loss = "squared_error",
         *,
         interactions: str | int | Iterable[Sequence[Key]] = "auto",
+        monotonic_cst: Mapping[Key, int] | Sequence[int] | None = None,
+        offset: Key | None = None,
         linear: Keys = None,
         categorical: Keys = None,
         cyclic: Keys | Mapping[Key, Period] = None,
@@ -229,6 +178,8 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
     ) -> None:
         self.loss = loss
         self.interactions = interactions
+        self.monotonic_cst = monotonic_cst
+        self.offset = offset
         self.linear = linear
         self.categorical = categorical
         self.cyclic = cyclic
@@ -243,7 +194,12 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
         self.random_state = random_state
 
     def _model_spec(self) -> ModelSpec:
-        return ModelSpec(self.loss, False, True, is_multi_output=True)
+        return ModelSpec(self.loss, False, True, is_multi_output=not self._is_tweedie)
+
+    @property
+    def _is_tweedie(self) -> bool:
+        """Whether it takes one positive target, as ``TweedieRegressor`` does."""
+        return isinstance(self.loss, TweedieLoss) or self.loss in ("poisson", "gamma")
 
     def predict(self, X: Table) -> Array:
         """Return the predicted target of each row."""
@@ -252,8 +208,8 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        tags.target_tags.positive_only = self.loss in ("poisson", "gamma")
+        tags.target_tags.multi_output = not self._is_tweedie
+        tags.target_tags.positive_only = self._is_tweedie
         return tags
 
 
@@ -284,6 +240,8 @@ class AdditiveClassifier(MarginClassifierMixin, _AdditiveModel):
         loss: str | Loss = "log_loss",
         *,
         interactions: str | int | Iterable[Sequence[Key]] = "auto",
+        monotonic_cst: Mapping[Key, int] | Sequence[int] | None = None,
+        offset: Key | None = None,
         linear: Keys = None,
         categorical: Keys = None,
         cyclic: Keys | Mapping[Key, Period] = None,
@@ -299,6 +257,8 @@ class AdditiveClassifier(MarginClassifierMixin, _AdditiveModel):
     ) -> None:
         self.loss = loss
         self.interactions = interactions
+        self.monotonic_cst = monotonic_cst
+        self.offset = offset
         self.linear = linear
         self.categorical = categorical
         self.cyclic = cyclic

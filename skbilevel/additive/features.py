@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,8 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     Parameters
     ----------
     linear : list of columns, optional
-        Numbers or dates that get a line and no curve.
+        Numbers or dates that get a line and no curve. A date keeps its cycles, and its
+        trend goes on.
     categorical : list of columns, optional
         Columns of codes, whose cells are levels whatever they look like. Columns of a
         categorical type are taken so too, as is text that is not plainly numbers,
@@ -287,7 +288,11 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return learned.inputs, table.shape[0]
 
     def _learn(
-        self, table: Any, sample_weight: Table | None
+        self,
+        table: Any,
+        sample_weight: Table | None,
+        monotone: Container[int] = (),
+        offset: int | None = None,
     ) -> tuple[Learned, list[ColumnSpec]]:
         """Fit, and leave the warnings to the caller."""
         self._check_output_settings()
@@ -302,7 +307,12 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             weights = read_weights("sample_weight", sample_weight, n_rows)
         names = self._input_names()
         settings = self.n_basis, self.linear, self.categorical, self.cyclic
-        specs = column_specs(names, *settings, self.max_categories)
+        specs = [
+            spec._replace(is_monotone=j in monotone, is_offset=j == offset)
+            for j, spec in enumerate(
+                column_specs(names, *settings, self.max_categories)
+            )
+        ]
         schema = [Field(**stored) for stored in preset.fields or ()]
         # An earlier step may give each fold other columns.
         is_same = [field.name for field in schema] == names

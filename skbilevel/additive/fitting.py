@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.additive.model import KINDS, Model
+from skbilevel.additive.monotone import constrain
 from skbilevel.additive.selection import MIN_DOF, Selection
 from skbilevel.linear.laplace import Posterior
 from skbilevel.linear.schur import SplitHessian
@@ -36,6 +37,9 @@ class Fitted(NamedTuple):
     verdict: Verdict
     n_splits: int
     is_converged: bool
+    #: The number of each row that a fold held out, and its margins there.
+    held_out: Array
+    margins: Array
 
 
 def fit_model(
@@ -64,6 +68,21 @@ def fit_model(
     verdict = overrule(
         likely, len(KINDS), whole.loss, criterion, workers, options, unit
     )
+    states = []
+    for each, (model, found), y in zip(likely, grown, verdict.result.y, strict=False):
+        coef, rows = y[None], each.fold.test
+        if model.signs:
+            x = verdict.applied(found.x, model.kinds).clip(*selection.bounds)
+            posterior = _posterior(model, x, coef, found.posterior.model.hessian)
+            coef = constrain(model, posterior, coef, is_rough=True)[0]
+        states.append(rows.data_fit(whole.loss, [rows.weights]).at(coef))
+    held_out = np.concatenate([each.fold.test.index for each in likely])
+    margins = np.hstack([state.image[0] for state in states])
+    if whole.signs:
+        losses = np.concatenate([state.losses[0] for state in states])
+        weights = np.concatenate([e.fold.test_weights.to_array() for e in likely])
+        mean = float(np.average(losses, weights=weights))
+        verdict = verdict._replace(criterion=criterion.factor * mean)
     model, found = grown[-1]
     known: SplitHessian | None = None
     if len(folds) > _FEW_FOLDS:
@@ -74,7 +93,7 @@ def fit_model(
     else:
         model = whole.resized(model.sizes)
     n_splits, bounds = len(folds), selection.bounds
-    del sides, folds, starts, grown, likely  # their memory is not needed again
+    del sides, folds, starts, grown, likely, states  # their memory is not needed again
     x, coef = verdict.applied(found.x, model.kinds).clip(*bounds), found.coef
     posterior = _posterior(model, x, coef, known)
     is_kept = {
@@ -86,8 +105,12 @@ def fit_model(
         model, coef, x = smaller, smaller.carried(model, coef), x[[*is_kept.values()]]
         posterior = _posterior(model, x, coef, None)
     solution = model.likelihood(bounds).fit(coef, posterior, _TOL, _MAX_ITER)
-    posterior = _posterior(model, x, solution.point.y, posterior.model.hessian)
-    return Fitted(model, posterior, verdict, n_splits, solution.converged)
+    coef, is_converged = solution.point.y, solution.converged
+    if model.signs:
+        coef, is_monotone = constrain(model, posterior, coef)
+        is_converged &= is_monotone
+    posterior = _posterior(model, x, coef, posterior.model.hessian)
+    return Fitted(model, posterior, verdict, n_splits, is_converged, held_out, margins)
 
 
 def _fold(number: int, train: Model, test: Model) -> Fold:

@@ -28,6 +28,10 @@ class LookupTerm:
     kinds: list[str]
     columns: list[str]
     cycle: list[float]
+    #: The weight of the training rows in each bin, unless it is a pair.
+    weights: Array
+    #: That of the test that it has no effect.
+    p_value: float
 
     def contributions(self, places: Array) -> Array:
         """Return its share of the margins, of shape (n_rows, n_outputs)."""

@@ -34,6 +34,8 @@ class Model:
     counts: Array
     #: The width of each detail and each pair.
     sizes: Mapping[PartKey, int] = field(default_factory=dict)
+    #: For each axis along which the margin must be monotone, 1 or -1.
+    signs: Mapping[int, int] = field(default_factory=dict)
 
     def resized(self, sizes: Mapping[PartKey, int]) -> Model:
         """Return the model with other details and pairs."""
@@ -72,9 +74,7 @@ class Model:
     @cached_property
     def penalties(self) -> PenaltyMap:
         """Gives each part a penalty, and the intercept none."""
-        widths = [block.width for block in self.blocks.values()]
-        index = np.append(np.repeat(np.arange(len(widths)), widths), 0)[:, None]
-        return PenaltyMap(index, np.append(np.ones(sum(widths)), 0)[:, None])
+        return PenaltyMap.of_widths(self.rows.design.matrix.widths)
 
     @property
     def data_fit(self) -> RowDataFit:

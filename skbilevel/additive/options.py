@@ -33,6 +33,8 @@ class ColumnSpec(NamedTuple):
     is_linear: bool
     is_categorical: bool
     is_cyclic: bool
+    is_monotone: bool = False
+    is_offset: bool = False
 
 
 def column_specs(
@@ -46,14 +48,14 @@ def column_specs(
     """Return what the settings say of each column."""
     sizes = dict.fromkeys(range(len(names)), DEFAULT_N_BASIS)
     if isinstance(n_basis, Mapping):
-        sizes |= {_position("n_basis", k, names): v for k, v in n_basis.items()}
+        sizes |= {position_of("n_basis", k, names): v for k, v in n_basis.items()}
     else:
         sizes = dict.fromkeys(sizes, n_basis)
     for size in sizes.values():
         check_count("n_basis", size, optional=False)
     periods = {}
     if isinstance(cyclic, Mapping):
-        periods = {_position("cyclic", k, names): v for k, v in cyclic.items()}
+        periods = {position_of("cyclic", k, names): v for k, v in cyclic.items()}
     check_count("max_categories", max_categories)
     given = {"linear": linear, "categorical": categorical, "cyclic": cyclic}
     chosen = [_positions(argument, keys, names) for argument, keys in given.items()]
@@ -102,7 +104,7 @@ def read_pairs(
     for pair in given if isinstance(given, Iterable) else [given]:
         is_pair = np.shape(pair) == (2,)
         both = (
-            [beyond.get(k) or _position("interactions", k, names) for k in pair]
+            [beyond.get(k) or position_of("interactions", k, names) for k in pair]
             if is_pair
             else []
         )
@@ -127,10 +129,11 @@ def _positions(argument: str, keys: Keys, names: Sequence[str]) -> set[int]:
         isinstance(k, bool | np.bool_) for k in listed
     ):
         return set(np.flatnonzero(listed).tolist())
-    return {_position(argument, key, names) for key in listed}
+    return {position_of(argument, key, names) for key in listed}
 
 
-def _position(argument: str, key: Key, names: Sequence[str]) -> int:
+def position_of(argument: str, key: Key, names: Sequence[str]) -> int:
+    """Return the position of the column that a setting names."""
     if isinstance(key, str) and key in names:
         return names.index(key)
     is_number = isinstance(key, Integral) and not isinstance(key, bool)

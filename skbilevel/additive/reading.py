@@ -46,7 +46,7 @@ def learn_terms(
     firsts: dict[int, Term] = {}
     for spec, raw in zip(specs, read_columns(table, range(len(specs))), strict=True):
         if schema is None:
-            is_quantity = spec.is_linear or spec.is_cyclic
+            is_quantity = spec.is_linear or spec.is_cyclic or spec.is_offset
             field, messages = infer_field(
                 spec.name, raw, weights, spec.is_categorical, is_quantity
             )
@@ -55,6 +55,8 @@ def learn_terms(
             field = schema[spec.position]
         column = field.read(raw, is_strict=False)[0] if field.kind != MISSING else raw
         learned.fields.append(field)
+        if spec.is_offset:
+            continue
         if schema is None:
             learned.messages.extend(_check_period(spec, column))
         terms = (

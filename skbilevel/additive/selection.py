@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +47,9 @@ _MIN_GROWTH, _MIN_PROGRESS = 0.15, 0.005
 # Rows have copies if there are this many observations for each distinct one. Then the
 # columns are at most half as many as those, or the second figure.
 _COPIES, _MIN_ROOM = 1.2, 64
+# A monotone column must hold against the worst case of all its pairs at once, and
+# with more than these the search for that case takes too long.
+_MAX_MONOTONE_PAIRS = 3
 # The penalty of a part that was found is nearly free.
 _FOUND_PRECISION = 0.05
 # Where classes separate, nothing in the rows bounds a pair's effect on a rare
@@ -133,6 +136,7 @@ class Selection:
         named = [key for key in self.named if key not in model.sizes]
         room = self.max_pairs - n_pairs - len(named)
         rough = _screen(model, posterior, residuals, variances, with_pairs=room > 0)
+        rough = {k: g for k, g in rough.items() if not _is_crowded(model, k, ())}
         keys = [*named, *sorted(rough, key=lambda key: -rough[key])[:_MAX_TESTED]]
         blocks = [table.block(key, _TESTED_WIDTHS[key.kind]) for key in keys]
         ends = np.cumsum([block.width for block in blocks[len(named) :]])
@@ -147,10 +151,12 @@ class Selection:
         thresholds[: len(named)] = -np.inf
         design = model.rows.design
         tested = BinnedDesign(design.matrix.with_blocks(blocks[:count]), False)
-        admitted = {}
+        admitted: dict[PartKey, Admitted] = {}
         for each in admit(tested, thresholds, variances, design, posterior, residuals):
             key = keys[each.number]
             is_found_pair = key.kind == PAIR and key not in named
+            if is_found_pair and _is_crowded(model, key, admitted):
+                continue
             room -= is_found_pair
             if room >= 0 or not is_found_pair:
                 admitted[key] = each
@@ -184,6 +190,13 @@ class Selection:
         }
 
 
+def _is_crowded(model: Model, key: PartKey, others: Iterable[PartKey]) -> bool:
+    """Tell whether a pair has a monotone axis that is in enough pairs already."""
+    pairs = [each.axes for each in (*model.sizes, *others) if each.kind == PAIR]
+    counts = (sum(j in axes for axes in pairs) for j in key.axes if j in model.signs)
+    return key.kind == PAIR and any(count >= _MAX_MONOTONE_PAIRS for count in counts)
+
+
 def _most_columns(model: Model) -> int:
     """Keep a regression from interpolating rows that have copies.
 
@@ -206,15 +219,15 @@ def _threshold(n_candidates: int, n_found: int) -> float:
 def _residuals(model: Model, found: MostLikely) -> Array:
     """Return the rows' weighted gradients, over the roots of their dispersions."""
     rows, posterior = model.rows, found.posterior
-    margins = rows.design.margins(found.coef)
-    residuals = model.loss.gradient(margins, rows.target)[0] * rows.weights
+    state = model.data_fit.at(found.coef)
+    residuals = model.loss.gradient(state.image, rows.target)[0] * rows.weights
     residuals /= np.sqrt(posterior.dispersions)[:, None]
     if rows.codes is not None:
         # Classes that nearly separate vary far less than their probabilities say.
         per_count = 1 / np.maximum(model.counts, 1)
         spread = (np.square(residuals) @ per_count).mean()
         # A fit takes its leverage off each row's variance in any case.
-        weights = model.data_fit.at(found.coef, margins).curvature.weighted[0]
+        weights = state.curvature.weighted[0]
         by_row = (np.square(weights) @ per_count).sum() / weights.sum()
         fitted = by_row * posterior.degrees_of_freedom.sum() / len(residuals)
         total = weights.sum(axis=1).mean()

@@ -19,6 +19,7 @@ from skbilevel.additive.components import interpolate
 from skbilevel.additive.cycles import DATE_CYCLES
 from skbilevel.additive.lookup import LookupTerm
 from skbilevel.additive.model import Model
+from skbilevel.additive.monotone import mend
 from skbilevel.linear.bands import Bands
 from skbilevel.linear.laplace import Posterior
 from skbilevel.optim.arrays import Array
@@ -39,18 +40,20 @@ class _Piece(NamedTuple):
 
 
 def tabulate(
-    model: Model, posterior: Posterior, names: Sequence[str]
+    model: Model, posterior: Posterior, bands: Bands, names: Sequence[str]
 ) -> dict[str, Any]:
     """Return the fitted attributes of the terms, the most important first."""
-    table, coef = model.table, posterior.model.coef.T
-    curvature, blocks = model.data_fit.at(coef[None]).curvature, model.blocks
-    bands = Bands(posterior, curvature, model.penalties.index[:, 0])
-    pieces, kinds, histograms = defaultdict(list), defaultdict(list), {}
+    table, coef, blocks = model.table, posterior.model.coef.T, model.blocks
+    pieces, kinds, tested = defaultdict(list), defaultdict(list), defaultdict(list)
+    histograms: dict[tuple[int, ...], Array] = {
+        (j,): s for j, s in enumerate(table.shares)
+    }
     dofs: dict[tuple[int, ...], float] = defaultdict(float)
     freedoms = model.by_part(posterior.degrees_of_freedom)
     for key, span in model.spans.items():
         columns = np.arange(span.start, span.stop)
         kinds[key.axes].append(key.kind)
+        tested[key.axes].append(columns)
         dofs[key.axes] += freedoms[key]
         if key.kind != PAIR:
             pieces[key.axes].append(_Piece(columns, blocks[key].tables[0]))
@@ -59,10 +62,18 @@ def tabulate(
         pieces[key.axes].append(_Piece(columns, own))
         for j, values in zip(key.axes, moved, strict=True):
             pieces[(j,)].append(_Piece(columns, values))
+    effects = {
+        axes: np.reshape(
+            sum(values.T @ coef[columns] for columns, values in own_pieces),
+            (*histograms[axes].shape, -1),
+        )
+        for axes, own_pieces in pieces.items()
+    }
+    mend(model, effects)
     intercept, terms, importances = coef[-1].copy(), {}, {}
     for axes, own_pieces in pieces.items():
-        shares = histograms[axes] if len(axes) == 2 else table.shares[axes[0]]
-        effect = sum(values.T @ coef[columns] for columns, values in own_pieces)
+        shares = histograms[axes]
+        effect = effects[axes].reshape(shares.size, -1)
         mean = shares.ravel() @ effect
         effect, intercept = effect - mean, intercept + mean
         variances = _variances(own_pieces, shares.ravel(), bands)
@@ -81,6 +92,8 @@ def tabulate(
             kinds[axes],
             [names[table.axes[j].position] for j in axes],
             list(cycle),
+            shares * table.total if len(axes) == 1 else np.zeros(0),
+            bands.p_value(np.concatenate(tested[axes])),
         )
     order = sorted(terms, key=lambda name: -importances[name])
     return {

@@ -45,6 +45,8 @@ _MANY_LEVELS = 100
 _HEAVY = 5
 # At first, ordered levels are expected to leave their curve by this share of its size.
 _DEPARTURE = 0.1
+# The trend of a date that is named as linear goes on for a century, in seconds.
+_FORECAST = 36_525.0 * SECONDS_PER_DAY
 # Values that differ by less than this share of their range are taken for one.
 _RESOLUTION = 1e-13
 
@@ -74,7 +76,7 @@ def column_terms(
         return _number_terms(spec, column.kind, column.as_numbers(), weights)
     levels, parts = _levels(spec, column, weights), {}
     if levels is not None and (
-        len(field.order) > 2 or spec.is_linear or spec.is_cyclic
+        len(field.order) > 2 - spec.is_monotone or spec.is_linear or spec.is_cyclic
     ):
         ranks = field.numbers(column)
         sample, _ = distinct_values(ranks, weights)
@@ -139,7 +141,7 @@ def _number_terms(
     elif gaps:
         parts["missing"] = Missing(position)
     terms = [Term((position,), parts)] if parts else []
-    if kind == DATES and not (spec.is_linear or spec.is_cyclic):
+    if kind == DATES and not (spec.is_monotone or spec.is_cyclic):
         span = Range(position, 0.0, 1.0, sentinels)
         for name in sampled_cycles(sample):
             if cycle := Cycle.fit(span, *DATE_CYCLES[name], sample, spec.n_basis):
@@ -179,7 +181,12 @@ def _number_parts(
     # Beside a huge outlier, the other values may round to one.
     if not (is_new := np.append(True, units[1:] > units[:-1])).all():
         units, shares = units[is_new], np.add.reduceat(shares, np.flatnonzero(is_new))
-    parts: dict[str, Basis] = {"linear": Line.fit(span, units, shares)}
+    line = Line.fit(span, units, shares)
+    if kind == DATES and spec.is_linear:
+        line = replace(
+            line, margin=max(line.margin, _FORECAST / (span.high - span.low))
+        )
+    parts: dict[str, Basis] = {"linear": line}
     if len(units) > 2 and not spec.is_linear:
         parts["curve"] = Curve.fit(span, units, shares, spec.n_basis)
     return parts

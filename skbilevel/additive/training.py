@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -13,22 +13,26 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_consistent_length
 
 from skbilevel.additive.binning import BinnedTable, PartKey
+from skbilevel.additive.constraints import read_offset, read_signs, signs_of_axes
+from skbilevel.additive.description import describe
 from skbilevel.additive.features import AdditiveFeatures
 from skbilevel.additive.fitting import fit_model
 from skbilevel.additive.folds import enough_rows, make_splits
 from skbilevel.additive.model import Model
-from skbilevel.additive.options import read_pairs
+from skbilevel.additive.options import position_of, read_pairs
 from skbilevel.additive.selection import Selection
-from skbilevel.additive.tabulation import tabulate
 from skbilevel.linear.binned import BinnedDesign, BinnedMatrix
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.methods import get_backend
 from skbilevel.optim.settings import check_count, make_rng
 from skbilevel.progress import open_bar
+from skbilevel.tables.column import NUMBERS
+from skbilevel.tables.schema import Field
 from skbilevel.tuning.data.rows import Rows, encode_target
 from skbilevel.tuning.data.validation import read_classes, read_target, read_weights
 from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.model.parts import PAIR
+from skbilevel.tuning.model.preprocessor import distinct
 from skbilevel.tuning.objective.criteria import read_criterion
 from skbilevel.tuning.outer.options import OuterOptions
 from skbilevel.tuning.outer.search_space import find_search_space
@@ -45,6 +49,8 @@ _OF_COLUMNS = (
     "max_categories",
     "weight_type",
 )
+# An exposure is taken to be within this many e-folds of 1, so that sums stay finite.
+_MAX_LOG = 100.0
 
 
 def train(
@@ -74,8 +80,11 @@ def train(
         workers.threads() as threads,
         bar_of as bar,
     ):
+        default = (f"x{j}" for j in range(estimator.n_features_in_))
+        names = distinct(getattr(estimator, "feature_names_in_", default))
+        signs = read_signs(estimator.monotonic_cst, names)
         given = None if sample_weight is None else weights
-        table, names, attributes, notes = _bin(estimator, X, given, workers)
+        table, attributes, notes = _bin(estimator, X, given, names, signs, workers)
         named, max_pairs = _read_interactions(
             estimator.interactions, table, names, notes
         )
@@ -83,8 +92,11 @@ def train(
             BinnedMatrix(table.codes, [*table.mains.values()], threads), True
         )
         encoded, codes = encode_target(loss, classes, target)
-        rows = Rows(design, encoded, weights, codes, np.arange(len(weights)))
-        model = Model(table, rows, loss, weights)
+        offset, level = _centred_offset(X, attributes, weights, classes)
+        index = np.arange(len(weights))
+        rows = Rows(design, encoded, weights, codes, index, offset=offset)
+        signs = signs_of_axes(signs, table, names, len(encoded))
+        model = Model(table, rows, loss, weights, signs=signs)
         with blas_threads(rows.is_small):
             pilot, bounds = _pilot(model, estimator.weight_type)
             model = replace(model, counts=pilot.meaning.counts(rows))
@@ -102,10 +114,12 @@ def train(
                 OuterOptions(backend, None, None, estimator.max_iter, 0.0, rng, bar),
                 workers,
             )
-            attributes |= tabulate(fitted.model, fitted.posterior, names)
+            attributes |= describe(fitted, names, spec.is_classifier)
+    attributes["term_intercept_"] -= level
     result = fitted.verdict.result
     attributes |= {
         "best_score_": -fitted.verdict.criterion,
+        "_finds_pairs_": not named,
         "n_splits_": fitted.n_splits,
         "n_iter_": max(result.n_iter, 1),
     }
@@ -116,7 +130,7 @@ def train(
     if not result.success and estimator.max_iter != 0:
         messages.append(ConvergenceWarning(f"The search fell short. {result.message}"))
     if not fitted.is_converged:
-        remedy = "Lower max_categories or interactions"
+        remedy = "Allow fewer interactions, or lower max_categories"
         messages.append(ConvergenceWarning(f"The last fit did not converge. {remedy}."))
     return attributes, messages
 
@@ -132,14 +146,47 @@ def _pilot(model: Model, weight_type: str) -> tuple[Pilot, tuple[float, float]]:
     ), space.bounds
 
 
+def _centred_offset(
+    X: Table, attributes: dict[str, Any], weights: Array, classes: Array | None
+) -> tuple[Array | None, float]:
+    """Return any offset less its mean, and the mean, which the intercept takes."""
+    if (position := attributes["_offset_"]) is None:
+        return None, 0.0
+    if classes is not None and len(classes) > 2:
+        raise ValueError(
+            "offset would add the same to every class's margin, which changes nothing; "
+            "leave it out, or fit one class against the rest."
+        )
+    offset = read_offset(X, position, Field(**attributes["_fields_"][position]))
+    level = float(np.average(offset, weights=weights))
+    return offset - level, level
+
+
 def _bin(
-    estimator: BaseEstimator, X: Table, weights: Array | None, workers: Workers
-) -> tuple[BinnedTable, list[str], dict[str, Any], list[str]]:
-    """Return the bins, the columns' names, what reads new rows, and any warnings."""
+    estimator: BaseEstimator,
+    X: Table,
+    weights: Array | None,
+    names: Sequence[str],
+    monotone: Container[int],
+    workers: Workers,
+) -> tuple[BinnedTable, dict[str, Any], list[str]]:
+    """Return the bins, the attributes that read new rows, and any warnings."""
+    offset = estimator.offset
+    offset = None if offset is None else position_of("offset", offset, names)
+    if offset in monotone:
+        raise ValueError(
+            "monotonic_cst names the offset, which has no term; leave it out."
+        )
+    if offset is not None and estimator.loss == "poisson":
+        # The bases then are those that the same exposures would give as weights.
+        logs = read_offset(X, offset, Field(names[offset], NUMBERS))
+        weights = np.exp(logs.clip(-_MAX_LOG, _MAX_LOG)) * (
+            1.0 if weights is None else weights
+        )
     features = AdditiveFeatures(
         **{name: getattr(estimator, name) for name in _OF_COLUMNS}
     )
-    learned, specs = features._learn(X, weights)
+    learned, specs = features._learn(X, weights, monotone, offset)
     if not learned.terms:
         raise ValueError(
             "No column of X gives a term: each is constant, empty or an identifier. "
@@ -147,12 +194,14 @@ def _bin(
         )
     table = BinnedTable.of(learned, specs, weights, workers)
     attributes = {
-        "schema_": features.schema_,
+        "schema_": features.schema_
+        | ({} if offset is None else {names[offset]: "offset"}),
+        "_offset_": offset,
         "_fields_": features._fields,
         "_blank_shares_": learned.blank_shares,
         "_axes_": [vars(axis) for axis in table.axes],
     }
-    return table, [spec.name for spec in specs], attributes, learned.messages
+    return table, attributes, learned.messages
 
 
 def _read_interactions(

@@ -87,10 +87,15 @@ class BinnedMatrix:
     #: Calls a function on each item, perhaps on several threads.
     map: Callable[..., Iterable[Any]] = map
 
+    @property
+    def widths(self) -> list[int]:
+        """The number of columns of each block."""
+        return [block.width for block in self.blocks]
+
     @cached_property
     def spans(self) -> list[slice]:
         """The columns of each block."""
-        ends = np.cumsum([0, *(block.width for block in self.blocks)]).tolist()
+        ends = np.cumsum([0, *self.widths]).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
     @property

@@ -140,6 +140,8 @@ class RowDataFit(DataFit):
     rough: Float32Design | None = None
     #: The Hessian of a single additive model, if one is at hand.
     split_hessian: SplitHessian | None = None
+    #: What is added to each row's margins.
+    offset: Array | None = None
 
     @property
     def is_quadratic(self) -> bool:
@@ -176,8 +178,9 @@ class RowDataFit(DataFit):
         if not (is_large and self.is_float32_safe):
             return None
         arrays = self.target.astype(np.float32), self.weights.astype(np.float32)
-        rough = self.design.in_float32
-        return RowDataFit(self.design, self.loss, *arrays, rough, self.split_hessian)
+        return replace(
+            self, target=arrays[0], weights=arrays[1], rough=self.design.in_float32
+        )
 
     @cached_property
     def convex_loss(self) -> ConvexLoss:
@@ -246,6 +249,8 @@ class RowState(DataFitState):
     def image(self) -> Array:
         if self._margins is None:
             self._margins = self.data_fit.image(self._coef)
+            if self.data_fit.offset is not None:
+                self._margins += self.data_fit.offset
         return self._margins
 
     @cached_property

@@ -7,6 +7,7 @@ eliminates them exactly. Any other columns count as uncorrelated.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -190,10 +191,10 @@ class SplitFactors:
 
     def __init__(self, hessian: SplitHessian, penalty: Array) -> None:
         self.hessian, grams = hessian, hessian.grams
-        self._pivots = hessian.diagonal * (1 + _JITTER) + penalty + _TINY
-        self._eliminated = hessian.cross / self._pivots[:, hessian.levels, None]
+        self.pivots = hessian.diagonal * (1 + _JITTER) + penalty + _TINY
+        self.eliminated = hessian.cross / self.pivots[:, hessian.levels, None]
         if len(hessian.levels):
-            grams = grams - hessian.cross.swapaxes(1, 2) @ self._eliminated
+            grams = grams - hessian.cross.swapaxes(1, 2) @ self.eliminated
         self._factors = Factors(
             grams, penalty[hessian.joint] + _TINY, jitter=_JITTER, invert=False
         )
@@ -201,42 +202,42 @@ class SplitFactors:
     @property
     def nbytes(self) -> int:
         """The memory that the factors take, without the Hessian."""
-        return self._factors.nbytes + self._eliminated.nbytes
+        return self._factors.nbytes + self.eliminated.nbytes
 
     def solve(self, columns: Array) -> Array:
         """Solve for `columns` of shape (n_blocks, n_columns, n_vectors)."""
         joint, levels = self.hessian.joint, self.hessian.levels
-        solved = columns / self._pivots[..., None]
+        solved = columns / self.pivots[..., None]
         if not len(levels):
             solved[:, joint] = self._factors.solve(columns[:, joint])
             return np.asarray(solved)
         # Only uncentred levels share no rows, so the intercept takes up their offsets.
         offsets = self.hessian.offsets
         own = columns[:, levels] + offsets[:, None] * columns[:, -1:]
-        rest = columns[:, joint] - self._eliminated.swapaxes(1, 2) @ own
+        rest = columns[:, joint] - self.eliminated.swapaxes(1, 2) @ own
         solved[:, joint] = rest = self._factors.solve(rest)
-        own = own / self._pivots[:, levels, None] - self._eliminated @ rest
+        own = own / self.pivots[:, levels, None] - self.eliminated @ rest
         solved[:, levels] = own
         solved[:, -1] += offsets @ own
         return np.asarray(solved)
 
     def explained(self, joint: Array, levels: Array) -> Array:
         """Return ``C' inv(H) C``, from C's joint rows and its levels' rows."""
-        rest = joint - self._eliminated.swapaxes(1, 2) @ levels
-        scaled = levels / self._pivots[:, self.hessian.levels, None]
+        rest = joint - self.eliminated.swapaxes(1, 2) @ levels
+        scaled = levels / self.pivots[:, self.hessian.levels, None]
         own = rest.swapaxes(1, 2) @ self._factors.solve(rest)
         return np.asarray(own + levels.swapaxes(1, 2) @ scaled)
 
     def solve_outputs(self, gradient: Array) -> Array:
         """Solve for a `gradient` of shape (n_outputs, n_columns)."""
-        by_block = gradient.reshape(len(self._pivots), -1, gradient.shape[1])
+        by_block = gradient.reshape(len(self.pivots), -1, gradient.shape[1])
         solved = self.solve(by_block.swapaxes(1, 2)).swapaxes(1, 2)
         return solved.reshape(gradient.shape)
 
     @property
     def log_determinant(self) -> float:
         """The sum of those of the blocks."""
-        others = np.log(self._pivots[:, ~self.hessian.joint]).sum()
+        others = np.log(self.pivots[:, ~self.hessian.joint]).sum()
         return float(np.log(self._factors.pivots).sum() + others)
 
     @cached_property
@@ -244,12 +245,19 @@ class SplitFactors:
         """The joint columns' part of each inverse."""
         return self._factors.inverses()
 
+    def with_inverses(self, inverses: Array) -> SplitFactors:
+        """Return factors whose variances follow from other covariances."""
+        other = copy(self)
+        vars(other).pop("variances", None)
+        other.inverses = inverses
+        return other
+
     @cached_property
     def variances(self) -> Array:
         """The diagonal of each inverse."""
-        variances: Array = 1 / self._pivots
+        variances: Array = 1 / self.pivots
         variances[:, self.hessian.joint] = self.inverses.diagonal(0, 1, 2)
-        shared = (self._eliminated @ self.inverses) * self._eliminated
+        shared = (self.eliminated @ self.inverses) * self.eliminated
         variances[:, self.hessian.levels] += shared.sum(axis=2)
         return variances
 

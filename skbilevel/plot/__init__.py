@@ -1,5 +1,6 @@
 """Pictures of a fitted search, by the conventions of scikit-learn's displays."""
 
+from skbilevel.plot.contributions import ContributionDisplay
 from skbilevel.plot.convergence import ConvergenceDisplay
 from skbilevel.plot.noise import NoiseMatrixDisplay
 from skbilevel.plot.penalties import PenaltyDisplay
@@ -7,6 +8,7 @@ from skbilevel.plot.terms import TermDisplay
 from skbilevel.plot.weights import SampleWeightDisplay
 
 __all__ = [
+    "ContributionDisplay",
     "ConvergenceDisplay",
     "NoiseMatrixDisplay",
     "PenaltyDisplay",

@@ -16,11 +16,20 @@ from sklearn.utils import Bunch
 from skbilevel.additive.bases import without
 from skbilevel.additive.lookup import LookupTerm
 from skbilevel.optim.arrays import Array, Matrix
-from skbilevel.plot.grid import Grid, column_grid, made_up_rows, row_grid, take_rows
+from skbilevel.plot.grid import (
+    Grid,
+    column_grid,
+    made_up_rows,
+    nearest_points,
+    row_grid,
+    take_rows,
+)
+from skbilevel.plot.scales import MAX_LABELS
 from skbilevel.tables.column import TEXT, Column
 from skbilevel.tables.containers import as_table, read_column
 from skbilevel.tables.schema import Field
 from skbilevel.tuning.data.transformed import model_input
+from skbilevel.tuning.data.validation import read_weights
 from skbilevel.tuning.model.parts import LEVELS, LINEAR, MISSING
 from skbilevel.tuning.model.preprocessor import distinct
 from skbilevel.tuning.model.presets import term_makers
@@ -43,17 +52,32 @@ _CYCLE_AXES = (
 )
 
 
+def _rug(seen: Array) -> Array:
+    known = np.sort(seen[np.isfinite(seen)])
+    return np.asarray(known[(_RUG * (len(known) - 1)).astype(int)])
+
+
 class TermEffects:
     """The effects of a search's terms, over the range of some rows."""
 
-    def __init__(self, search: BaseEstimator, X: Table, y: Table | None) -> None:
+    def __init__(
+        self,
+        search: BaseEstimator,
+        X: Table,
+        y: Table | None,
+        sample_weight: Table | None,
+    ) -> None:
         self._search, self._table, self._y = search, as_table(X), y
         n_rows, n_columns = self._table.shape
         if y is not None and len(np.asarray(y)) != n_rows:
             raise ValueError(f"y must have one entry for each of the {n_rows} rows.")
+        self._weights = read_weights("sample_weight", sample_weight, n_rows)
         if n_rows > _MAX_ROWS:
             rows = np.random.default_rng(0).choice(n_rows, _MAX_ROWS, replace=False)
-            self._table = take_rows(self._table, rows)
+            self._table, self._weights = (
+                take_rows(self._table, rows),
+                self._weights[rows],
+            )
             self._y = None if y is None else np.asarray(y)[rows]
         default = (f"x{j}" for j in range(n_columns))
         names = distinct(getattr(search, "feature_names_in_", default))
@@ -81,6 +105,13 @@ class TermEffects:
         )
         if len(grids) == 1 and seen is not None:
             effect.update(self._of_rows(term, seen))
+        if len(grids) == 2:
+            points = np.array([nearest_points(grid) for grid in grids])
+            effect.counts, is_placed = np.zeros(shape), points.min(axis=0) >= 0
+            np.add.at(
+                effect.counts, tuple(points[:, is_placed]), self._weights[is_placed]
+            )
+            effect.rugs = [None if g.seen is None else _rug(g.seen) for g in grids]
         return effect
 
     def _read_terms(self) -> dict[str, Any]:
@@ -129,7 +160,8 @@ class TermEffects:
             if other.columns
         )
         if not term.cycle or has_levels:
-            return column_grid(column, has_levels, n_points)
+            max_levels = MAX_LABELS if n_points == _PAIR_POINTS else _MAX_ROWS
+            return column_grid(column, has_levels, n_points, max_levels)
         origin, period = term.cycle
         _, unit, label = next(a for a in _CYCLE_AXES if period > a[0] * _HOUR)
         return row_grid((column.as_numbers() - origin) % period / unit, n_points, label)
@@ -145,11 +177,9 @@ class TermEffects:
 
     def _of_rows(self, term: FittedTerm, seen: Array) -> dict[str, object]:
         """Return the rug, the effect of a missing value, and the partial residuals."""
-        (known,) = np.nonzero(np.isfinite(seen))
+        (known,) = np.nonzero(np.isfinite(seen) & (self._weights > 0))
         order = known[np.argsort(seen[known], kind="stable")]
-        found: dict[str, object] = {
-            "rug": seen[order[(_RUG * (len(order) - 1)).astype(int)]]
-        }
+        found: dict[str, object] = {"rug": _rug(seen)}
         if MISSING in term.kinds and np.isnan(seen).any():
             row = self._design[[np.isnan(seen).argmax()]]
             found["missing"] = term.contributions(row)[0], term.deviations(row)[0]
@@ -160,7 +190,10 @@ class TermEffects:
             starts = np.unique(ranks * n_bins // len(order), return_index=True)[1]
             residuals, slopes = self._residuals
             partial = slopes * term.contributions(self._design)[:, 0] + residuals
-            totals = [np.add.reduceat(v[order], starts) for v in (partial, slopes)]
+            totals = [
+                np.add.reduceat((v * self._weights)[order], starts)
+                for v in (partial, slopes)
+            ]
             middles = (starts + np.append(starts[1:], len(order))) // 2
             found["residuals"] = seen[order[middles]], totals[0] / totals[1]
         return found
@@ -172,8 +205,9 @@ class TermEffects:
         if self._y is None or np.ndim(search.term_intercept_):
             return None
         y = np.asarray(self._y).ravel()
-        terms = (t.contributions(self._design)[:, 0] for t in self._terms.values())
-        margins = search.term_intercept_ + sum(terms)
+        margins = search.term_intercept_ + sum(
+            search.predict_terms(self._table).values()
+        )
         if hasattr(search, "predict_proba"):
             means = expit(margins)
             return (y == search.classes_[1]) - means, means * expit(-margins)

@@ -14,9 +14,6 @@ from skbilevel.tables.column import DATES, NO_LEVEL, NUMBERS, TIMES, Column
 from skbilevel.tables.containers import as_frame
 from skbilevel.tuning.data.containers import take
 
-# More levels than this do not fit below one panel, so the commonest are shown.
-_MAX_LEVELS = 12
-
 
 class Grid(NamedTuple):
     """Points on one axis of a panel."""
@@ -28,23 +25,38 @@ class Grid(NamedTuple):
     #: Where each row lies on the axis, unless the points are levels.
     seen: Array | None
     label: str = ""
+    #: If the points are levels, each row's point, or -1.
+    codes: Array | None = None
 
 
-def column_grid(column: Column, is_categorical: bool, n_points: int) -> Grid:
+def column_grid(
+    column: Column, is_categorical: bool, n_points: int, max_levels: int
+) -> Grid:
     """Return points over a column's whole range, and more where the rows are."""
     if is_categorical:
-        return _level_grid(column)
+        return _level_grid(column, max_levels)
     numbers = column.as_numbers()
     if column.kind == DATES:
         grid = row_grid(numbers, n_points)
         return Grid(_as_dates(grid.values), grid.rows, _as_dates(numbers))
     if len(np.unique(numbers[np.isfinite(numbers)])) <= 2:
-        return _level_grid(column)
+        return _level_grid(column, max_levels)
     if column.kind == TIMES:
         return row_grid(numbers / 3600, n_points, "hour")
     if column.kind != NUMBERS:
         return row_grid(numbers, n_points, "seconds")
     return Grid(_spread(numbers, n_points), None, numbers)
+
+
+def nearest_points(grid: Grid) -> Array:
+    """Return the number of the point that is nearest to each row, or -1."""
+    if grid.seen is None:
+        return np.asarray(grid.codes)
+    is_known = np.isfinite(grid.seen)
+    seen, values = (each.astype(np.float64) for each in (grid.seen, grid.values))
+    return np.where(
+        is_known, np.searchsorted(values[:-1] / 2 + values[1:] / 2, seen), -1
+    )
 
 
 def row_grid(places: Array, n_points: int, label: str = "") -> Grid:
@@ -67,14 +79,16 @@ def _as_dates(seconds: Array) -> Array:
     return np.asarray((1000 * seconds).astype("M8[ms]"))
 
 
-def _level_grid(column: Column) -> Grid:
+def _level_grid(column: Column, max_levels: int) -> Grid:
     labels, codes = column.as_categories()
     names = np.array([*labels, "missing"], dtype=object)
     codes = np.where(codes == NO_LEVEL, len(labels), codes)
     levels, first, counts = np.unique(codes, return_index=True, return_counts=True)
-    shown = np.sort(np.argsort(-counts, kind="stable")[:_MAX_LEVELS])
+    shown = np.sort(np.argsort(-counts, kind="stable")[:max_levels])
     note = f"the {len(shown)} commonest of {len(levels):,}" * (len(levels) > len(shown))
-    return Grid(names[levels[shown]], first[shown], None, note)
+    points = np.full(len(names), -1)
+    points[levels[shown]] = np.arange(len(shown))
+    return Grid(names[levels[shown]], first[shown], None, note, points[codes])
 
 
 def made_up_rows(table: Any, points: Mapping[int, tuple[Grid, Array]]) -> Any:

@@ -7,14 +7,16 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from skbilevel.additive.estimators import AdditiveClassifier, AdditiveRegressor
+from skbilevel.additive.reporting import FittedAdditiveModel
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count
 from skbilevel.plot.canvas import fitted_search, open_panels, shortened
 from skbilevel.plot.effects import LookupEffects, TermEffects
+from skbilevel.plot.scales import MAX_LABELS, has_levels, set_axis
 from skbilevel.tuning.model.pipeline import steps_of
 from skbilevel.tuning.protocols import Table
 
@@ -27,18 +29,19 @@ if TYPE_CHECKING:
 _BAND = float(ndtri(0.975))
 # No scale is finer than this share of the greatest effect, or noise would look real.
 _LEAST_SCALE = 0.05
-# An axis is logarithmic if 90% of the rows would lie in this share of a linear one.
-_CROWDED = 0.1
-# The labels of levels are turned if they have more characters than this, together.
-_MAX_LEVEL_LINE = 28
-_MAX_LEVEL_LABEL, _MAX_TITLE = 18, 28
+_MAX_TITLE = 28
+# A number by a category of at most so many levels is drawn as curves.
+_MAX_CURVES = 8
+# A heat map shows the points that are within so many of one that has rows.
+_REACH = 2
 
 
 class TermDisplay:
     """A panel for each term of an additive model, the most important first.
 
     A number gives a curve with a 95% band and a rug, a category gives points with
-    bars, and a pair gives a heat map. The panels of a row share their scale.
+    bars. A number by a category gives a curve for each level, and any other pair a heat
+    map, which is grey where there are no rows. The panels of a row share their scale.
 
     Parameters
     ----------
@@ -46,7 +49,8 @@ class TermDisplay:
         For each term its ``name``, its ``dof``, its ``grid_values`` and ``labels``
         with an entry for each axis, and its ``effect`` and ``std`` on that grid, with
         a last axis for the outputs. A curve may have ``rug``, ``missing`` and
-        ``residuals`` too.
+        ``residuals`` too, and a pair the ``counts`` of rows on its grid and its
+        ``rugs``.
     output_names : sequence, optional
         The names of the classes or targets, if there are several outputs.
 
@@ -84,6 +88,7 @@ class TermDisplay:
         X: Table,
         y: Table | None = None,
         *,
+        sample_weight: Table | None = None,
         terms: Sequence[str] | int | None = None,
         target: object = None,
         n_cols: int | None = None,
@@ -101,6 +106,8 @@ class TermDisplay:
         y : array-like of shape (n_samples,), optional
             Their targets. With one output, dots then show the mean partial residuals
             of bins of rows. They follow a curve that fits.
+        sample_weight : array-like of shape (n_samples,), optional
+            The rows' weights in those means.
         terms : list of str, or int, optional
             The names of the terms to draw, or how many of the most important.
         target, n_cols, ax, **kwargs
@@ -111,16 +118,12 @@ class TermDisplay:
         TermDisplay
             The display, already drawn.
         """
-        search = (steps_of(estimator) or [estimator])[-1]
-        reader: type[TermEffects] = LookupEffects
-        if isinstance(search, AdditiveRegressor | AdditiveClassifier):
-            check_is_fitted(search, "term_dof_")
-        else:
-            search, reader = fitted_search(estimator), TermEffects
-        names = _chosen_terms(search, terms)
-        if len(steps_of(estimator)) > 1:
-            X = estimator[:-1].transform(X)
-        effects, n_outputs = reader(search, X, y), np.size(search.term_intercept_)
+        search, X = additive_model(estimator, X)
+        names, n_outputs = _chosen_terms(search, terms), np.size(search.term_intercept_)
+        reader = (
+            LookupEffects if isinstance(search, FittedAdditiveModel) else TermEffects
+        )
+        effects = reader(search, X, y, sample_weight)
         outputs = list(getattr(search, "classes_", range(n_outputs)))
         display = cls(
             [effects.of(name) for name in names],
@@ -162,18 +165,29 @@ class TermDisplay:
         least = _LEAST_SCALE * max(np.abs(each.effect).max() for each in self.effects)
         for number, effect in enumerate(self.effects):
             panel, first = self.axes_[number], number - number % n_cols
-            title = f"{shortened(effect.name, _MAX_TITLE)} ({effect.dof:.1f} dof)"
+            lines = [effect.name]
+            if len(effect.name) > _MAX_TITLE:
+                lines = effect.name.replace(" x ", " x\n", 1).splitlines()
+            title = "\n".join(shortened(line, _MAX_TITLE) for line in lines)
+            title += f" ({effect.dof:.1f} dof)"
             panel.set_title(title, fontsize="medium", parse_math=False)
             if len(effect.grid_values) == 2:
                 _draw_pair(panel, effect, *next(iter(outputs.items())), least)
                 continue
             panel.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-            draw = _draw_levels if _has_levels(effect.grid_values[0]) else _draw_curve
+            draw = _draw_levels if has_levels(effect.grid_values[0]) else _draw_curve
             draw(panel, effect, outputs, kwargs)
             limits = _limits(self.effects[first : first + n_cols], [*outputs], least)
             panel.set(ylim=limits, ylabel="" if number % n_cols else "effect")
-            panel.set_xlabel(effect.labels[0], fontsize="small")
-        labelled = [each for each in self.axes_ if each.get_legend_handles_labels()[0]]
+            (values,), label = effect.grid_values, effect.labels[0]
+            if has_levels(values) and len(values) > MAX_LABELS:
+                label = f"{len(values):,} levels, by their effect"
+            panel.set_xlabel(label, fontsize="small")
+        labelled = [
+            each
+            for each in self.axes_
+            if each.get_legend_handles_labels()[0] and each.get_legend() is None
+        ]
         if labelled:
             labelled[0].legend(fontsize="x-small", ncols=1 + len(outputs) // 6)
         self.figure_ = self.axes_[0].figure
@@ -187,6 +201,16 @@ class TermDisplay:
         if target is not None and target not in names:
             raise ValueError(f"target must be one of {names}; got {target!r}.")
         return {k: str(v) for k, v in enumerate(names) if target in (None, v)}
+
+
+def additive_model(estimator: BaseEstimator, X: Table) -> tuple[Any, Table]:
+    """Return the fitted model, which may end a pipeline, and the rows for it."""
+    model = (steps_of(estimator) or [estimator])[-1]
+    if isinstance(model, FittedAdditiveModel):
+        check_is_fitted(model, "term_dof_")
+    else:
+        model = fitted_search(estimator)
+    return model, estimator[:-1].transform(X) if len(steps_of(estimator)) > 1 else X
 
 
 def _chosen_terms(search: BaseEstimator, terms: Any) -> list[str]:
@@ -221,10 +245,6 @@ def _limits(
     return min(ends) - margin, max(ends) + margin
 
 
-def _has_levels(values: Array) -> bool:
-    return bool(values.dtype.kind in "OU")
-
-
 def _draw_curve(
     ax: Axes, effect: Bunch, outputs: dict[int, str], style: dict[str, Any]
 ) -> None:
@@ -241,10 +261,7 @@ def _draw_curve(
     if "rug" in effect:
         rug, along = effect.rug, ax.get_xaxis_transform()
         ax.vlines(rug, 0, 0.035, color="0.2", linewidth=0.5, transform=along)
-        is_positive = grid.dtype.kind == "f" and grid[0] > 0
-        if is_positive and np.quantile(rug, 0.9) - grid[0] < _CROWDED * np.ptp(grid):
-            ax.set_xscale("log")
-    _space_ticks(ax.xaxis, grid)
+    set_axis(ax, "x", grid, effect.get("rug"))
     if "missing" in effect:
         _draw_missing(ax, effect.missing, outputs)
 
@@ -270,45 +287,66 @@ def _draw_levels(
     ax: Axes, effect: Bunch, outputs: dict[int, str], style: dict[str, Any]
 ) -> None:
     (labels,) = effect.grid_values
+    order, size = np.arange(len(labels)), 4.0
+    if len(labels) > MAX_LABELS:
+        order, size = effect.effect[:, next(iter(outputs))].argsort(), 1.5
     shifts = np.linspace(-0.4, 0.4, len(outputs) + 2)[1:-1]
     for shift, (k, label) in zip(shifts, outputs.items(), strict=True):
-        places, bars = np.arange(len(labels)) + shift, _BAND * effect.std[:, k]
+        places, bars = np.arange(len(labels)) + shift, _BAND * effect.std[order, k]
         color = style.get("color", f"C{k}")
         ax.errorbar(
-            places, effect.effect[:, k], bars, fmt="o", ms=4, color=color, label=label
+            places,
+            effect.effect[order, k],
+            bars,
+            fmt="o",
+            ms=size,
+            color=color,
+            label=label,
+            elinewidth=min(1.5, 40 / len(labels)),
         )
     ax.set_xlim(-0.6, len(labels) - 0.4)
-    _space_ticks(ax.xaxis, labels)
+    set_axis(ax, "x", labels)
 
 
 def _draw_pair(ax: Axes, effect: Bunch, output: int, label: str, least: float) -> None:
-    places = [np.arange(len(v)) if _has_levels(v) else v for v in effect.grid_values]
-    values = effect.effect[:, :, output].T
-    most = max(np.abs(values).max(), least) or 1.0
-    mesh = ax.pcolormesh(*places, values, cmap="RdBu_r", vmin=-most, vmax=most)
+    grids, values = effect.grid_values, effect.effect[:, :, output]
+    counts, rugs = (
+        effect.get("counts", np.ones(values.shape)),
+        effect.get("rugs", [None] * 2),
+    )
+    are_levels = [has_levels(grid) for grid in grids]
+    reach = [1 if is_levels else 1 + 2 * _REACH for is_levels in are_levels]
+    values = np.ma.masked_where(maximum_filter(counts, reach) == 0, values)
+    if sum(are_levels) == 1 and len(grids[by := are_levels.index(True)]) <= _MAX_CURVES:
+        ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+        grid, bands = grids[1 - by], _BAND * effect.std[:, :, output]
+        for k, level in enumerate(grids[by]):
+            own, band = values.take(k, by), bands.take(k, by)
+            is_seen = ~np.ma.getmaskarray(own)
+            x, y, band = grid[is_seen], own.compressed(), band[is_seen]
+            ax.plot(x, y, color=f"C{k}", label=shortened(str(level), _MAX_TITLE))
+            ax.fill_between(x, y - band, y + band, color=f"C{k}", alpha=0.12, lw=0)
+        for text in ax.legend(
+            fontsize="x-small", ncols=1 + len(grids[by]) // 5
+        ).get_texts():
+            text.set_parse_math(False)
+        ax.set_xlabel(shortened(effect.labels[1 - by], _MAX_TITLE), parse_math=False)
+        ax.set_ylabel(label)
+        set_axis(ax, "x", grid, rugs[1 - by])
+        return
+    # The colours go by where the rows are.
+    most = max(np.abs(values.data[counts > 0]).max(initial=0), least) or 1.0
+    edges = map(_edges, grids)
+    mesh = ax.pcolormesh(*edges, values.T, cmap="RdBu_r", vmin=-most, vmax=most)
+    ax.set_facecolor("0.85")
     ax.figure.colorbar(mesh, ax=ax, label=label)
-    for axis, grid, name in zip(
-        (ax.xaxis, ax.yaxis), effect.grid_values, effect.labels, strict=True
-    ):
-        axis.set_label_text(shortened(name, _MAX_TITLE), parse_math=False)
-        _space_ticks(axis, grid)
+    for side, grid, name, rug in zip("xy", grids, effect.labels, rugs, strict=True):
+        getattr(ax, f"set_{side}label")(shortened(name, _MAX_TITLE), parse_math=False)
+        set_axis(ax, side, grid, rug)
 
 
-def _space_ticks(axis: Any, values: Array) -> None:
-    """Give an axis ticks whose labels do not run into each other."""
-    from matplotlib import dates, ticker
-
-    if _has_levels(values):
-        texts = [shortened(str(value), _MAX_LEVEL_LABEL) for value in values]
-        width = len(texts) * (1 + max(map(len, texts)))
-        is_turned = axis.axis_name == "x" and width > _MAX_LEVEL_LINE
-        turn = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
-        style = {"fontsize": "x-small", **turn} if is_turned else {"fontsize": "small"}
-        axis.set_ticks(range(len(texts)), texts, parse_math=False, **style)
-    elif values.dtype.kind == "M":
-        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=5))
-        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    elif axis.get_scale() == "linear":
-        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
-    else:
-        axis.set_minor_formatter(ticker.NullFormatter())
+def _edges(grid: Array) -> Array:
+    """Return the borders of a heat map's cells, within the range of its numbers."""
+    if has_levels(grid) or len(grid) < 2:
+        return np.arange(len(grid) + 1) - 0.5
+    return np.concatenate([grid[:1], grid[:-1] + np.diff(grid) / 2, grid[-1:]])

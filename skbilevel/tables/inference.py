@@ -19,6 +19,11 @@ from skbilevel.tables.levels import is_missing_marker, other_spellings
 from skbilevel.tables.number_text import is_currency, split_number
 from skbilevel.tables.schema import MAX_UNREAD_SHARE, MIN_EVIDENCE, Field, examples
 
+_ISO = {
+    NUMBERS: re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?"),
+    DATES: re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:[\d.]+)?)?"),
+    **dict.fromkeys((TIMES, DURATIONS), re.compile(r"\d\d:\d\d(:[\d.]+)?")),
+}
 _DIGIT = re.compile(r"\d|^\s*(true|false)\s*$", re.IGNORECASE)
 _LETTERED = re.compile(r"[A-Za-z]+\d+|\d+[A-Za-z]")
 # So many words, such as "never" or "refused", may stand in any number of rows.
@@ -58,6 +63,11 @@ def infer_field(
         totals = np.bincount(codes + 1, weights, len(labels) + 1)[1:]
         seen = [label for label, total in zip(labels, totals, strict=True) if total]
         spellings, doubtful = other_spellings(seen, totals[totals > 0])
+        if not is_code:
+            texts = (cell for cell in column.cells.tolist() if isinstance(cell, str))
+            field = replace(
+                field, markers=sorted(t for t in texts if is_missing_marker(t, True))
+            )
         if not (is_code or column.is_ordered):
             field = replace(field, spellings=spellings)
             messages += [
@@ -120,7 +130,10 @@ def _infer_from_text(
         )
     zones = list(from_objects(parsed[best]).zones) if field.kind == DATES else []
     markers += unread[:_MAX_MARKERS]
-    return replace(field, markers=markers, zones=zones), messages
+    is_spelled = not all(
+        _ISO[field.kind].fullmatch(c) for c in cells if isinstance(c, str)
+    )
+    return replace(field, markers=markers, zones=zones, is_spelled=is_spelled), messages
 
 
 def _is_code(text: str) -> bool:

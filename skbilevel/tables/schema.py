@@ -61,6 +61,8 @@ class Field:
     unit: str = ""
     #: Text that stood for missing values.
     markers: list[str] = field(default_factory=list)
+    #: Whether its text had numbers, dates or times in other than their ISO forms.
+    is_spelled: bool = False
     #: The time zones of its dates. If there is one, others are converted to it.
     zones: list[str] = field(default_factory=list)
     #: Whether a release of format 2 fitted it. That matched text only as it was, and

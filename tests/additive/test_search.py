@@ -66,6 +66,9 @@ def test_the_model_and_its_bands_are_those_of_the_closed_form(fitted):
     )
     floored = np.minimum(fitted.penalty_, strongest / 2)
     inverse = np.linalg.inv(centred.T @ centred + np.diag(floored))
+    squares = np.square(y - fitted.predict(X))
+    noise = np.maximum(ratios := squares / squares.mean(), 0.9 * ratios + 0.1)
+    inverse = inverse @ (centred.T * noise @ centred + np.diag(floored)) @ inverse
     own = ((centred[:, :10] @ inverse[:10, :10]) * centred[:, :10]).sum(axis=1)
     ratios = fitted.predict_terms(X, True)[1]["wave"] / np.sqrt(own + 1 / len(y))
     deviance = np.square(y - fitted.predict(X)).sum() + fitted.penalty_ @ coef**2

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from skbilevel import AdditiveFeatures, AdditiveRegressor, BilevelSearchCV
-from skbilevel.plot import TermDisplay
+from skbilevel.plot import ContributionDisplay, TermDisplay
 from tests.additive.tables import COLOURS, additive_search, regression
 
 
@@ -125,3 +127,64 @@ def test_an_estimator_s_panels_show_its_curves_and_its_pairs():
     days, hours = pair.grid_values
     truth = np.outer((days >= 5) - 2 / 7, np.sin(hours * np.pi / 12))
     assert np.corrcoef(pair.effect.ravel(), truth.ravel())[0, 1] > 0.85
+
+
+@pytest.fixture(scope="module")
+def report():
+    rng, n = np.random.default_rng(0), 1000
+    a = rng.normal(size=n)
+    X = pd.DataFrame({"a": a, "b": a + 0.3 * rng.normal(size=n)})
+    X["debt"] = rng.lognormal(9, 1.5, n) * (rng.random(n) < 0.8)
+    X["shop"], X["g"] = pd.Categorical(np.arange(n) % 50), rng.choice(["u", "v"], n)
+    y = rng.normal(a * np.where(X["g"] == "u", 1, -1) + X["shop"].cat.codes / 25, 0.3)
+    model = AdditiveRegressor(interactions=[("a", "b"), ("g", "a")], cv=2)
+    return X, model.fit(X, y)
+
+
+def panel(report, name):
+    display = TermDisplay.from_estimator(report[1], report[0], terms=[name])
+    display.figure_.canvas.draw()
+    return display.axes_[0], display.effects[0]
+
+
+def test_a_skewed_column_fills_its_axis_and_its_labels_stay_apart(report):
+    ax, effect = panel(report, "debt")
+    places = ax.transData.transform(np.column_stack([effect.rug] * 2))[:, 0]
+    assert places[90] - places[0] > 0.35 * np.ptp(places)
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+
+
+def test_a_heat_map_leaves_out_the_corners_that_have_no_rows(report):
+    ax, effect = panel(report, "a x b")
+    shown = ax.collections[0].get_array().reshape(effect.counts.T.shape)
+    assert shown.mask[0, -1]
+    assert not shown.mask[effect.counts.T > 0].any()
+
+
+def test_all_levels_are_drawn_and_a_number_by_a_category_is_curves(report):
+    assert len(panel(report, "shop")[0].containers[0][0].get_xdata()) == 50
+    lines = panel(report, "g x a")[0].lines[1:]
+    slopes = {line.get_label(): np.polyfit(*line.get_data(), 1)[0] for line in lines}
+    assert slopes == pytest.approx({"u": 1, "v": -1}, abs=0.25)
+
+
+def test_the_dots_are_weighted_means(fitted):
+    X, y = regression()
+    weights = np.arange(len(y)) % 2
+    display = TermDisplay.from_estimator(
+        fitted, X, y + 50 * (1 - weights), sample_weight=weights, terms=["wave"]
+    )
+    places, residuals = display.effects[0].residuals
+    assert np.abs(residuals - np.sin(places)).max() < 0.5
+
+
+def test_one_row_s_bars_lead_to_its_prediction(report):
+    X, model = report
+    display = ContributionDisplay.from_estimator(model, X[3:4], max_terms=3)
+    last = display.ax_.patches[-1]
+    assert last.get_x() + last.get_width() == pytest.approx(model.predict(X[3:4])[0])
+    assert len(display.ax_.patches) == 4
+    assert "shop = 3" in display.contributions
+    with pytest.raises(ValueError, match="one row"):
+        ContributionDisplay.from_estimator(model, X)

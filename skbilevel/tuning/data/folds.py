@@ -27,6 +27,8 @@ class Fold:
     test_weights: FoldWeights
     #: Which penalty each of this fold's columns gets.
     penalties: PenaltyMap
+    #: What its summed criterion is divided by, if not by its own held-out weight.
+    test_total: float | None = None
 
     @property
     def train_index(self) -> Array:

@@ -42,12 +42,14 @@ class Rows:
     index: Array
     #: The Hessian of the one additive model that is fitted to them, if it is at hand.
     split_hessian: SplitHessian | None = None
+    #: What is added to each row's margins.
+    offset: Array | None = None
 
     def data_fit(self, loss: RowLoss, weights: ArrayLike) -> RowDataFit:
         """Return the summed loss of several models, given each one's row weights."""
         given = np.asarray(weights, float)
         return RowDataFit(
-            self.design, loss, self.target, given, None, self.split_hessian
+            self.design, loss, self.target, given, None, self.split_hessian, self.offset
         )
 
     def take(self, rows: Array | slice) -> Rows:
@@ -58,6 +60,7 @@ class Rows:
             self.weights[rows],
             None if self.codes is None else self.codes[rows],
             self.index[rows],
+            offset=None if self.offset is None else self.offset[rows],
         )
 
     def for_output(self, output: int) -> Rows:

@@ -44,6 +44,12 @@ class PenaltyMap:
         """Return the map that gives all columns one penalty."""
         return cls(np.zeros((n_columns, 1), np.intp), np.ones((n_columns, 1)))
 
+    @classmethod
+    def of_widths(cls, widths: list[int]) -> PenaltyMap:
+        """Return the map of groups in a row, and then a free intercept."""
+        index = np.append(np.repeat(np.arange(len(widths)), widths), 0)
+        return cls(index[:, None], np.append(np.ones(sum(widths)), 0)[:, None])
+
     def for_columns(self, columns: Array) -> PenaltyMap:
         """Return the map of some of the columns."""
         return PenaltyMap(self.index[columns], self.shares[columns])

@@ -81,7 +81,9 @@ class FoldBatch(HeldOutPart):
         first, share = folds[0], criterion.factor / n_folds
         train_weights = [fold.train_weights for fold in folds]
         test_weights = [
-            fold.test_weights.scaled(share / fold.test_weights.to_array().sum())
+            fold.test_weights.scaled(
+                share / (fold.test_total or fold.test_weights.to_array().sum())
+            )
             for fold in folds
         ]
         train = FoldLoss(first.train, loss, train_weights).cached(n_folds)

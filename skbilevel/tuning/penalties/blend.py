@@ -100,10 +100,13 @@ def overrule(
 ) -> Verdict:
     """Take the hypergradient steps. `unit` is the weight of one observation."""
     blend, moved = Blend(_typical(folds), n_kinds), []
+    # A row counts alike in any fold, so exposures act alike as weights and as an
+    # offset.
+    total = float(np.mean([each.fold.test_weights.to_array().sum() for each in folds]))
     for each in folds:
         fold, jacobian = each.at(each.found.x), blend.jacobian(each.found.x, each.kinds)
         own = LinearMap(fold.penalties.index, fold.penalties.shares, jacobian)
-        moved.append(replace(fold, penalties=own))
+        moved.append(replace(fold, penalties=own, test_total=total))
     objective = CrossValidation.of(moved, loss, criterion, workers)
     precisions = np.array([0, _LEVEL_PRECISION, *[_KIND_PRECISION] * n_kinds])
     first = np.eye(len(precisions))[0]

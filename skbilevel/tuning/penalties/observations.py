@@ -69,7 +69,9 @@ class WeightMeaning(NamedTuple):
         if not self.is_open:
             return self
         is_used = rows.weights > 0
-        means = loss.predict(rows.design.margins(coef)[0])[:, is_used]
+        means = loss.predict(rows.data_fit(loss, [rows.weights]).at(coef).image[0])[
+            :, is_used
+        ]
         squares = np.square(rows.target[:, is_used] - means) / loss.variance(means)
         squares, logs = squares[squares.any(axis=1)], np.log(rows.weights[is_used])
         ratios = squares.sum(axis=1) / (squares @ np.exp(logs - logs.mean()))

@@ -1,0 +1,299 @@
+"""The methods by which a fitted additive estimator is read, checked and exported."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit, ndtri, softmax
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skbilevel.additive import sql
+from skbilevel.additive.axes import Axis
+from skbilevel.additive.constraints import read_offset
+from skbilevel.additive.lookup import LookupTerm
+from skbilevel.additive.margin_variance import MarginVariance
+from skbilevel.additive.noise import Noise
+from skbilevel.additive.reading import read_inputs
+from skbilevel.additive.summary import Summary, term_columns
+from skbilevel.linear.losses import ClassLoss, ConvexLoss
+from skbilevel.optim.arrays import Array
+from skbilevel.optim.settings import check_number, choose
+from skbilevel.sharded.source import refuse_sharded
+from skbilevel.tables.containers import as_table
+from skbilevel.tables.schema import Field
+from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.model.parts import CURVE, DETAIL
+from skbilevel.tuning.protocols import Table
+from skbilevel.tuning.reporting.contributions import by_name
+
+_KINDS = {"linear": "line"}
+
+
+class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
+    """All that a fitted model holds is in plain lists, dicts and arrays."""
+
+    term_intercept_: float | Array
+    _fields_: list[dict[str, Any]]
+    _blank_shares_: dict[int, float]
+    _axes_: list[dict[str, Any]]
+    _terms_: dict[str, dict[str, Any]]
+    #: The position of the offset's column, if there is one.
+    _offset_: int | None
+
+    def _model_spec(self) -> ModelSpec:
+        raise NotImplementedError
+
+    def _loss(self) -> ConvexLoss:
+        return self._model_spec().convex_loss(len(getattr(self, "classes_", ())))
+
+    def predict_terms(
+        self, X: Table, return_std: bool = False
+    ) -> dict[str, Array] | tuple[dict[str, Array], dict[str, Array]]:
+        """Return what each term contributes to each prediction.
+
+        Parameters
+        ----------
+        X : {data frame, array-like} of shape (n_samples, n_features)
+            Rows like those of `fit`.
+        return_std : bool, default=False
+            Whether to return the contributions' posterior standard deviations too.
+
+        Returns
+        -------
+        contributions : dict from str to ndarray
+            For each term, an array of shape (n_samples,) or (n_samples, n_outputs).
+            With `term_intercept_` they add up to the margin. An offset is among them.
+        deviations : dict from str to ndarray
+            Likewise. Only with `return_std`.
+        """
+        places, terms = self._places(X), self._lookup_terms()
+        offsets = self._offsets(X)
+        found = {
+            name: term.contributions(places) for name, term in terms.items()
+        } | offsets
+        if not return_std:
+            return by_name(found, found.values())
+        stds = [term.deviations(places) for term in terms.values()]
+        stds += [0 * values for values in offsets.values()]
+        return by_name(found, found.values()), by_name(found, stds)
+
+    def _lookup_terms(self) -> dict[str, LookupTerm]:
+        return {name: LookupTerm(**stored) for name, stored in self._terms_.items()}
+
+    def _places(self, X: Table, *, is_quiet: bool = False) -> Array:
+        """Return where each row lies on each axis."""
+        check_is_fitted(self, "term_dof_")
+        refuse_sharded(X)
+        table, axes = as_table(X), [Axis(**stored) for stored in self._axes_]
+        validate_data(self, table, reset=False, skip_check_array=True)
+        fields = {a.position: Field(**self._fields_[a.position]) for a in axes}
+        levels = [axis.levels for axis in axes if axis.labels]
+        inputs, messages = read_inputs(table, fields, levels, self._blank_shares_)
+        for message in () if is_quiet else messages:
+            warnings.warn(message, UserWarning, stacklevel=4)
+        return np.array([axis.locate(inputs) for axis in axes]).T
+
+    def _offsets(self, X: Table) -> dict[str, Array]:
+        """Return the offset as one more term, by its column's name, if there is one."""
+        if self._offset_ is None:
+            return {}
+        field = Field(**self._fields_[self._offset_])
+        values = read_offset(as_table(X), self._offset_, field)
+        return {field.name: np.outer(values, np.ones(np.size(self.term_intercept_)))}
+
+    def _margins(self, X: Table, places: Array | None = None) -> Array:
+        places = self._places(X) if places is None else places
+        terms = (term.contributions(places) for term in self._lookup_terms().values())
+        return np.asarray(
+            self.term_intercept_ + sum(terms) + sum(self._offsets(X).values())
+        )
+
+    def predict_interval(
+        self, X: Table, coverage: float = 0.95, kind: str | None = None
+    ) -> Array:
+        """Return an interval for each row.
+
+        Parameters
+        ----------
+        X : {data frame, array-like} of shape (n_samples, n_features)
+            Rows like those of `fit`.
+        coverage : float, default=0.95
+            The share of the intervals that should hold the truth.
+        kind : {"observation", "mean"}, optional
+            ``"observation"``, a regressor's default, is for the target itself, and is
+            calibrated on held-out rows. ``"mean"``, a classifier's only kind, is for
+            its expected value: the second class's probability, or else the margin.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The lower and the upper ends. With several targets or more than two classes,
+            the shape is (n_samples, n_outputs, 2).
+        """
+        check_is_fitted(self, "term_dof_")
+        check_number("coverage", coverage, at_most=np.nextafter(1, 0), optional=False)
+        kinds = ["mean"] if hasattr(self, "classes_") else ["observation", "mean"]
+        choose("kind", kind := kind or kinds[0], dict.fromkeys(kinds, str))
+        places, loss = self._places(X), self._loss()
+        margins = self._margins(X, places)
+        if kind == "observation":
+            by_target = zip(self._noise_, loss.predict(margins).T, strict=True)
+            ends = np.stack(
+                [
+                    Noise(**own).interval(
+                        places, m, np.sqrt(loss.variance(m)), coverage
+                    )
+                    for own, m in by_target
+                ],
+                axis=1,
+            )
+        else:
+            variances = MarginVariance(**self._margin_variance_)(places)
+            if loss.is_redundant:
+                margins, variances = _against_the_rest(margins, variances)
+            sides = ndtri((1 + coverage) / 2) * np.array([-1, 1])
+            ends = margins[..., None] + np.sqrt(variances)[..., None] * sides
+            ends = expit(ends) if isinstance(loss, ClassLoss) else loss.predict(ends)
+        return np.asarray(ends[:, 0] if ends.shape[1] == 1 else ends)
+
+    def summary(self) -> Summary:
+        """Return a table with a row for each term, the most important first.
+
+        The test of a term is that its columns have no effect, given all the others. It
+        is optimistic for a pair or a curve's detail that was found from the data.
+
+        Returns
+        -------
+        dict of lists
+            The columns ``"term"``, ``"kind"``, ``"dof"``, ``"importance"``,
+            ``"p_value"`` and ``"found"``. It prints as a table, and has the attributes
+            ``held_out_loss``, ``deviance_explained`` (of the training rows) and
+            ``dispersion``.
+        """
+        check_is_fitted(self, "term_dof_")
+        terms = self._lookup_terms()
+        kinds = [
+            "levels"
+            if "levels" in term.kinds
+            else CURVE
+            if CURVE in term.kinds
+            else term.kinds[0]
+            for term in terms.values()
+        ]
+        columns: dict[str, list[Any]] = {
+            "term": list(terms),
+            "kind": [_KINDS.get(kind, kind) for kind in kinds],
+            "dof": list(self.term_dof_.values()),
+            "importance": list(self.term_importances_.values()),
+            "p_value": [term.p_value for term in terms.values()],
+            "found": [
+                DETAIL in term.kinds or bool(term.knots and self._finds_pairs_)
+                for term in terms.values()
+            ],
+        }
+        return Summary(columns, {"held_out_loss": -self.best_score_, **self._figures_})
+
+    def term_table(self, name: str | tuple[str, str]) -> dict[str, Any]:
+        """Return the whole of one term, as a dict of columns for any frame library.
+
+        Between two listed numbers the effect is linear, and beyond them it is constant.
+
+        Parameters
+        ----------
+        name : str or pair of str
+            A key of `term_importances_`, or an entry of `interactions_`.
+
+        Returns
+        -------
+        dict
+            The values of the term's one or two columns, under their names; then
+            ``"effect"`` and ``"std"`` on the scale of the margin, ``"factor"`` if the
+            link is a logarithm, and for one column the training rows' ``"weight"``.
+            Several outputs get columns such as ``"effect: setosa"``.
+        """
+        check_is_fitted(self, "term_dof_")
+        terms = self._lookup_terms()
+        key = name if isinstance(name, str) else " x ".join(map(str, np.ravel(name)))
+        if key not in terms:
+            raise ValueError(f"name must be one of {list(terms)}; got {name!r}.")
+        term, n_outputs = terms[key], np.size(self.term_intercept_)
+        names = {own.axes[0]: title for title, own in terms.items() if not own.knots}
+        axes = [Axis(**self._axes_[j]) for j in term.axes]
+        outputs = getattr(self, "classes_", range(n_outputs))
+        return term_columns(
+            term,
+            [names[j] for j in term.axes],
+            axes,
+            [Field(**self._fields_[axis.position]) for axis in axes],
+            [f": {output}" for output in outputs] if n_outputs > 1 else [""],
+            self._link() == "EXP({})",
+        )
+
+    def to_sql(
+        self, table: str | Sequence[str], columns: Sequence[str] | None = None
+    ) -> str:
+        """Return a ``SELECT`` that gives each row of a table its ``prediction``.
+
+        That is what `predict` gives for a regressor, and the second class's probability
+        for two classes. It runs on SQLite 3.35, DuckDB and PostgreSQL 12, and later.
+
+        Parameters
+        ----------
+        table : str or tuple of str
+            The name of a table or a view with the columns of X, or a schema and a name.
+        columns : list of str, optional
+            The columns to return beside the prediction, such as a key. By default they
+            are all the table's, and the query's own ``_input0``, ``_input1`` and so on.
+
+        Returns
+        -------
+        str
+            The query.
+        """
+        check_is_fitted(self, "term_dof_")
+        if np.ndim(self.term_intercept_) or (link := self._link()) is None:
+            raise ValueError(
+                "to_sql needs one target with no link or a logarithm, or two classes "
+                "under the log loss. Use term_table for any other model."
+            )
+        return sql.select(
+            ".".join(map(sql.identifier, [table] if isinstance(table, str) else table)),
+            [columns] if isinstance(columns, str) else columns,
+            list(self._lookup_terms().values()),
+            [Axis(**stored) for stored in self._axes_],
+            [Field(**stored) for stored in self._fields_],
+            float(self.term_intercept_),
+            self._offset_,
+            link,
+        )
+
+    def _link(self) -> str | None:
+        """Return the inverse link in SQL, if it is a known one."""
+        loss, margins = self._loss(), np.linspace(-30, 30, 13)
+        if hasattr(self, "classes_"):
+            return "1 / (1 + EXP(-({})))" if isinstance(loss, ClassLoss) else None
+        links = {"{}": margins, "EXP({})": np.exp(margins)}
+        found = loss.predict(margins)
+        return next(
+            (k for k, v in links.items() if np.allclose(found, v, 1e-12, 0)), None
+        )
+
+
+def _against_the_rest(margins: Array, variances: Array) -> tuple[Array, Array]:
+    """Return the log odds of each class of a softmax, and their variances."""
+    chances = softmax(margins, axis=1).clip(
+        np.finfo(float).tiny, 1 - np.finfo(float).eps
+    )
+    n_classes, spreads = margins.shape[1], []
+    for k in range(n_classes):
+        others = softmax(np.delete(margins, k, axis=1), axis=1)
+        own = variances[:, k] + (
+            np.square(others) * np.delete(variances, k, axis=1)
+        ).sum(1)
+        # The margins add up to zero, so they vary against each other.
+        spreads.append(own * n_classes / (n_classes - 1))
+    return logit(chances), np.transpose(spreads)
