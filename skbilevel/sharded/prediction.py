@@ -58,7 +58,8 @@ def _margins(estimator: BaseEstimator, X: Any) -> Array:
     model = steps_of(estimator)[-1]
     if model is not estimator:
         X = apply_steps(estimator, X)
-    model.predict(X[:1])  # it checks the columns' number and names
+    # This checks the columns' number and names. A frame's slices may go by label.
+    model.predict(getattr(X, "iloc", X)[:1])
     X = X.to_numpy(float) if hasattr(X, "to_numpy") else X
     return np.asarray(X @ np.atleast_2d(model.coef_).T + model.intercept_)
 

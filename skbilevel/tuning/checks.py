@@ -32,6 +32,7 @@ def check_combination(arguments: FitArguments, backend: Backend) -> None:
         and penalty.kind == "target"
         and (
             model.is_per_feature
+            or model.ratio_settings is not None  # an elastic net takes one alpha
             or not (model.is_multi_output and model.is_smooth)
             or penalty.unpenalized is not None
         )

@@ -236,7 +236,6 @@ def _plan_sparse(plan: PenaltyPlan, setup: Setup, adds_path: bool) -> PenaltyPla
         search = sparse.tune_ratio_then_groups
     return replace(
         plan,
-        objective=objectives.on_sparse_folds,
         options=replace(plan.options, backend=OnSupport(plan.options.backend)),
         search=search,
         is_sparse=True,

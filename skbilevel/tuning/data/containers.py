@@ -71,7 +71,7 @@ def split_rows(
 
 def _read_side(index: Array, side: Array) -> Side:
     """Return a side's rows; as a mask, which is smaller, if that loses nothing."""
-    rows = index[side if len(side) else []]
+    rows = index[np.asarray(side) if len(side) else []]
     if (rows[1:] <= rows[:-1]).any():
         return np.asarray(rows)
     mask = np.zeros(len(index), dtype=bool)

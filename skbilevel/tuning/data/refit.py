@@ -62,11 +62,12 @@ def fit_into(
     set_fitted_attributes(
         estimator, slopes, intercepts, training.classes, max(n_iter, 1)
     )
+    coef = design.expand(coef)
     if hasattr(estimator, "dual_gap_"):
         gaps = duality_gaps(training.data_fit(), _elastic_net(training, penalty), coef)
         gaps /= training.scale.penalty_unit
         estimator.dual_gap_ = gaps if len(gaps) > 1 else gaps[0]
-    return design.expand(coef)
+    return coef
 
 
 def _fit_ridge(

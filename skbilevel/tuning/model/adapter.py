@@ -68,9 +68,9 @@ class ModelSpec:
     l1_ratio: float | None = 0.0
     positive: bool = False
     #: What it must be set to if it is to take any l1_ratio; None if it never can.
-    ratio_settings: Mapping[str, str] | None = None
+    ratio_settings: Mapping[str, object] | None = None
     #: The settings that must change if it is to fit the result by itself.
-    overrides: Mapping[str, str] = field(default_factory=dict)
+    overrides: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
@@ -231,6 +231,8 @@ def _read_logistic(estimator: BaseEstimator) -> ModelSpec:
     model = _model(estimator, "log_loss", parameter)
     model = _with_ratio(model, ratio, estimator.solver, "saga")
     settings = dict(model.ratio_settings or {})
+    if estimator.dual:  # only liblinear has a dual form
+        settings["dual"] = False
     if estimator.solver == "liblinear" and ratio in (0, 1):
         model = _liblinear(
             estimator, "log_loss", "solver='liblinear'", parameter, ratio

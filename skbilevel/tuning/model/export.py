@@ -34,8 +34,8 @@ def init_fitted_state(
     template = clone(estimator)
     if is_penalized_model(template):
         return template
-    if solver := model.overrides.get("solver"):
-        template.solver = solver
+    for name in model.overrides.keys() & {"solver", "dual"}:
+        setattr(template, name, model.overrides[name])
     if classes is None:  # on a constant target, the Lasso of scikit-learn 1.6 warns
         target = np.ones((2, *y.shape[1:])).cumsum(axis=0)
     else:

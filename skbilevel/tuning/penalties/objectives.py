@@ -15,20 +15,20 @@ from skbilevel.tuning.setup import Setup
 
 
 def on_folds(setup: Setup, criterion: Criterion) -> CrossValidation:
-    """Return the objective that fits a model to each fold."""
-    loss = setup.training.loss
-    return CrossValidation.of(setup.folds, loss, criterion, setup.workers)
+    """Return the objective that fits a model to each fold.
 
-
-def on_sparse_folds(setup: Setup, criterion: Criterion) -> CrossValidation:
-    """Return the objective in which a fold's constant columns stay at zero."""
+    A column with no penalty stays at zero in a fold where it is constant.
+    """
     folds = []
     for fold in setup.folds:
-        own, weights = fold.penalties, fold.train_weights.to_array()
-        shares = penalize_constants(own.shares, fold.train.design, weights)
-        own = own if shares is own.shares else replace(own, shares=shares)
+        own, design = fold.penalties, fold.train.design
+        if not own.shares[: design.n_features].all():
+            shares = penalize_constants(
+                own.shares, design, fold.train_weights.to_array()
+            )
+            own = replace(own, shares=shares)
         folds.append(replace(fold, penalties=own))
-    return on_folds(setup.with_folds(folds), criterion)
+    return CrossValidation.of(folds, setup.training.loss, criterion, setup.workers)
 
 
 def on_one_fit(setup: Setup, criterion: Criterion) -> DirectObjective:
