@@ -32,7 +32,7 @@ from skbilevel.tables.containers import as_table
 from skbilevel.tables.schema import Field
 from skbilevel.tuning.data.validation import read_weights
 from skbilevel.tuning.model.parts import CURVE, LEVELS, Part
-from skbilevel.tuning.model.preprocessor import distinct
+from skbilevel.tuning.model.preprocessor import distinct, input_names
 from skbilevel.tuning.model.presets import Preset
 from skbilevel.tuning.penalties.observations import WEIGHT_TYPES
 from skbilevel.tuning.protocols import Table
@@ -228,7 +228,7 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             own += [term.cycle] * bool(term.cycle)
         for position in set(range(len(words))) - {t.positions[0] for t in self._terms}:
             words[position].append("no term")
-        return dict(zip(self._input_names(), map("; ".join, words), strict=True))
+        return dict(zip(input_names(self), map("; ".join, words), strict=True))
 
     def get_feature_names_out(self, input_features: Table | None = None) -> Array:
         """Return the names of the output columns, each of which begins with its term's.
@@ -256,7 +256,7 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def _output_parts(self, names: Array | None) -> list[Part]:
         """Tell a search which part of which term each output column belongs to."""
         is_named = names is not None and len(names) == self.n_features_in_
-        given = distinct(np.asarray(names)) if is_named else self._input_names()
+        given = distinct(np.asarray(names)) if is_named else input_names(self)
         parts = []
         for term in self._terms:
             columns = tuple(given[j] for j in term.positions) if is_named else ()
@@ -305,7 +305,7 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             sample_weight = preset.weights
         if sample_weight is not None:
             weights = read_weights("sample_weight", sample_weight, n_rows)
-        names = self._input_names()
+        names = input_names(self)
         settings = self.n_basis, self.linear, self.categorical, self.cyclic
         specs = [
             spec._replace(is_monotone=j in monotone, is_offset=j == offset)
@@ -330,7 +330,7 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return learned, specs
 
     def _idle_settings(self) -> list[str]:
-        names, sizes = self._input_names(), self.n_basis
+        names, sizes = input_names(self), self.n_basis
         curved = {term.positions[0] for term in self._terms if "curve" in term.parts}
         return [
             f"n_basis has no effect on column {key!r}, which gets no curve."
@@ -348,10 +348,6 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             check_flag('sparse_output, if not "auto",', self.sparse_output)
         if self.dtype not in (np.float64, np.float32, "float64", "float32", float):
             raise ValueError(f"dtype must be float64 or float32; got {self.dtype!r}.")
-
-    def _input_names(self) -> list[str]:
-        default = (f"x{j}" for j in range(self.n_features_in_))
-        return distinct(getattr(self, "feature_names_in_", default))
 
     @property
     def _bases(self) -> list[Basis]:
@@ -393,7 +389,7 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         super().__setstate__(state)
         if "_types" in state:  # format 2 had no schema
             has_levels = {t.positions[0] for t in self._terms if "levels" in t.parts}
-            kinds = zip(self._input_names(), self.__dict__.pop("_types"), strict=True)
+            kinds = zip(input_names(self), self.__dict__.pop("_types"), strict=True)
             self._fields = [
                 vars(
                     Field(

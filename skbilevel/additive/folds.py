@@ -11,7 +11,12 @@ from skbilevel.additive.model import Model
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count
 from skbilevel.tuning.data.containers import split_rows
-from skbilevel.tuning.data.dealing import N_FOLDS, distinct_ranks, shuffled_folds
+from skbilevel.tuning.data.dealing import (
+    N_FOLDS,
+    distinct_ranks,
+    project_features,
+    shuffled_folds,
+)
 from skbilevel.tuning.data.fold_weights import count_draws
 from skbilevel.tuning.protocols import CV, Table
 
@@ -66,7 +71,6 @@ def _is_tally(model: Model) -> bool:
     """
     if model.counts.max() < 2:
         return False
-    design, is_used = model.rows.design, model.counts > 0
-    keys = design.margins(np.random.default_rng(0).random((1, design.n_columns, 1)))
-    cells, counts = distinct_ranks(keys[0, 0, is_used]), model.counts[is_used]
+    keys, is_used = project_features(model.rows.design), model.counts > 0
+    cells, counts = distinct_ranks(keys[is_used]), model.counts[is_used]
     return bool(np.average(np.bincount(cells)[cells] > 1, weights=counts) > 0.5)

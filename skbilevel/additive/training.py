@@ -32,7 +32,7 @@ from skbilevel.tuning.data.rows import Rows, encode_target
 from skbilevel.tuning.data.validation import read_classes, read_target, read_weights
 from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.model.parts import PAIR
-from skbilevel.tuning.model.preprocessor import distinct
+from skbilevel.tuning.model.preprocessor import input_names
 from skbilevel.tuning.objective.criteria import read_criterion
 from skbilevel.tuning.outer.options import OuterOptions
 from skbilevel.tuning.outer.search_space import find_search_space
@@ -80,8 +80,7 @@ def train(
         workers.threads() as threads,
         bar_of as bar,
     ):
-        default = (f"x{j}" for j in range(estimator.n_features_in_))
-        names = distinct(getattr(estimator, "feature_names_in_", default))
+        names = input_names(estimator)
         signs = read_signs(estimator.monotonic_cst, names)
         given = None if sample_weight is None else weights
         table, attributes, notes = _bin(estimator, X, given, names, signs, workers)
@@ -141,9 +140,8 @@ def _pilot(model: Model, weight_type: str) -> tuple[Pilot, tuple[float, float]]:
         model = model.reweighted(is_drawn)
     space = find_search_space(model.data_fit, model.penalties.shares[:, 0] > 0, None)
     likelihood, rows = model.likelihood(space.bounds), model.rows
-    return fit_pilot(
-        likelihood, rows, weight_type, model.kinds, space.start
-    ), space.bounds
+    pilot = fit_pilot(likelihood, rows, weight_type, model.kinds, space.start)
+    return pilot, space.bounds
 
 
 def _centred_offset(

@@ -154,8 +154,7 @@ class BinnedDesign(Design):
     def _is_dense(self) -> Array:
         """Marks the columns that are no sparse indicators."""
         flags = [not sparse.issparse(block.tables[0]) for block in self._X.blocks]
-        widths = [block.width for block in self._X.blocks]
-        return np.repeat(np.array(flags, dtype=bool), widths)
+        return np.repeat(np.array(flags, dtype=bool), self._X.widths)
 
     @property
     def size(self) -> int:

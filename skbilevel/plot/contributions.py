@@ -12,6 +12,7 @@ from skbilevel.plot.canvas import label_rows, open_axes, shortened
 from skbilevel.plot.terms import additive_model
 from skbilevel.tables.column import NUMBERS, label_of
 from skbilevel.tables.containers import as_table, read_column
+from skbilevel.tuning.model.preprocessor import input_names
 from skbilevel.tuning.protocols import Table
 
 if TYPE_CHECKING:
@@ -107,10 +108,7 @@ class ContributionDisplay:
             title = f"margin of {outputs[number]}"
         else:
             title = f"prediction: {predicted[number]:,.5g}"
-        default = (f"x{j}" for j in range(table.shape[1]))
-        positions = {
-            n: j for j, n in enumerate(getattr(model, "feature_names_in_", default))
-        }
+        positions = {name: j for j, name in enumerate(input_names(model))}
         output = number % len(intercepts)
         found = {
             name + _value(table, positions.get(name)): float(np.ravel(values)[output])

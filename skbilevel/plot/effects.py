@@ -31,7 +31,7 @@ from skbilevel.tables.schema import Field
 from skbilevel.tuning.data.transformed import model_input
 from skbilevel.tuning.data.validation import read_weights
 from skbilevel.tuning.model.parts import LEVELS, LINEAR, MISSING
-from skbilevel.tuning.model.preprocessor import distinct
+from skbilevel.tuning.model.preprocessor import input_names
 from skbilevel.tuning.model.presets import term_makers
 from skbilevel.tuning.protocols import Table
 from skbilevel.tuning.reporting.contributions import FittedTerm, by_columns
@@ -68,7 +68,7 @@ class TermEffects:
         sample_weight: Table | None,
     ) -> None:
         self._search, self._table, self._y = search, as_table(X), y
-        n_rows, n_columns = self._table.shape
+        n_rows = self._table.shape[0]
         if y is not None and len(np.asarray(y)) != n_rows:
             raise ValueError(f"y must have one entry for each of the {n_rows} rows.")
         self._weights = read_weights("sample_weight", sample_weight, n_rows)
@@ -79,9 +79,7 @@ class TermEffects:
                 self._weights[rows],
             )
             self._y = None if y is None else np.asarray(y)[rows]
-        default = (f"x{j}" for j in range(n_columns))
-        names = distinct(getattr(search, "feature_names_in_", default))
-        self._positions = {name: j for j, name in enumerate(names)}
+        self._positions = {name: j for j, name in enumerate(input_names(search))}
         self._terms = self._read_terms()
         self._design = self._transform(self._table)
 

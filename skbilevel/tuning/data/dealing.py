@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from skbilevel.linear.design import Design
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.dataset import Splits
 from skbilevel.tuning.data.fold_weights import FoldWeights
 from skbilevel.tuning.data.folds import Fold, usable
 from skbilevel.tuning.data.rows import Rows
 from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.hyperparameters.feature_groups import group_by_label
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.protocols import Table
 
@@ -33,10 +35,15 @@ def distinct_ranks(values: Array) -> Array:
     return ranks
 
 
+def project_features(design: Design) -> Array:
+    """Return a fixed projection of each row's features, which only equal ones share."""
+    direction = np.random.default_rng(0).random((1, design.n_columns, 1))
+    return np.asarray(design.margins(direction)[0, 0])
+
+
 def project(rows: Rows) -> Array:
     """Return a fixed projection of each row's values, which only its copies share."""
-    rng = np.random.default_rng(0)
-    keys = rows.design.margins(rng.random((1, rows.design.n_columns, 1)))[0, 0]
+    keys = project_features(rows.design)
     return np.asarray(keys + rows.target[0] if rows.codes is None else keys)
 
 
@@ -130,8 +137,7 @@ def shuffled_folds(
             f"groups must hold one label for each of the {len(weights)} rows of X, and "
             "none may be missing."
         )
-    numbers: dict[object, int] = {}
-    index = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+    index = group_by_label("groups", labels, len(weights), "row").index
     sizes = np.bincount(index, weights > 0)
     if np.count_nonzero(sizes) < 2:
         raise ValueError("groups has only one group, so none can be held out; omit it.")

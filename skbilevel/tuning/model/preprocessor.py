@@ -155,6 +155,12 @@ def frame_names(X: Table) -> Array | None:
     return np.array(columns, dtype=object) if is_named else None
 
 
+def input_names(estimator: BaseEstimator) -> list[str]:
+    """Return a distinct name for each column that an estimator has been given."""
+    default = (f"x{j}" for j in range(estimator.n_features_in_))
+    return distinct(getattr(estimator, "feature_names_in_", default))
+
+
 def distinct(names: Iterable[str]) -> list[str]:
     """Tell equal names apart, by a number on the second and the later ones."""
     counts: Counter[str] = Counter()
