@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.linear.curvature import MIN_CURVATURE, Curvature
-from skbilevel.linear.design import Design
+from skbilevel.linear.design import MAX_SIDE, Design
 from skbilevel.linear.float32 import Float32Design, is_in_range
 from skbilevel.linear.grams import Grams
 from skbilevel.linear.losses import ConvexLoss, LossState, RowLoss
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
 from skbilevel.linear.preconditioners.choice import choose_preconditioner
-from skbilevel.linear.proximal.hessians import Hessian, hessian_of_rows
+from skbilevel.linear.proximal.hessians import Hessian, hessian_of_gram, hessian_of_rows
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.point import Point
@@ -30,6 +30,11 @@ _SIZE_ROUNDING = 1e-26
 # nothing to gain.
 _MIN_FLOAT32_MARGINS = 2**13
 _MIN_FLOAT32_PRODUCTS = 2**17
+# Folds share the rows' curvatures if they have this many rows for each column, and if
+# no more than this share of those curvatures is below their mean by this factor.
+_MIN_ROWS_PER_COLUMN = 10
+_MAX_UNLIKE_SHARE = 0.01
+_UNLIKE_RATIO = 2
 
 
 class DataFit(ABC):
@@ -311,8 +316,25 @@ class RowState(DataFitState):
             hessian[:, -1, :, -1] += curvature[:, None, None]
         return hessian
 
+    @cached_property
+    def _pooled_grams(self) -> Array | None:
+        """All the models' Hessians for the price of one, if their curvatures agree."""
+        curvature, is_used = self.curvature, self.data_fit.weights > 0
+        values = curvature.row_diagonals[:, 0]
+        totals = (values * is_used).sum(axis=0)
+        is_unlike = is_used & (_UNLIKE_RATIO * values * is_used.sum(axis=0) < totals)
+        if is_unlike.sum() > _MAX_UNLIKE_SHARE * is_used.sum():
+            return None
+        return self.data_fit.grams.pooled(curvature.weighted[:, 0])
+
     def hessian_on(self, model: int, index: Array) -> Hessian:
         own, weights = self.data_fit, self.data_fit.weights[model, None]
+        side = own.design.n_columns
+        is_cheaper = side**2 < len(own.weights) * len(index) ** 2
+        may_pool = is_cheaper and self.n_outputs == 1 and not own.is_quadratic
+        is_tall = side < min(own.design.n_rows / _MIN_ROWS_PER_COLUMN, MAX_SIDE)
+        if may_pool and is_tall and self._pooled_grams is not None:
+            return hessian_of_gram(self._pooled_grams[model], index, 1)
         values = np.maximum(self._row_curvatures[model, None], MIN_CURVATURE)
         curvature = Curvature(
             own.design, own.convex_loss, values, weights, self.n_outputs

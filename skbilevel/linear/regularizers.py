@@ -97,7 +97,7 @@ class ElasticNetRegularizer:
         l1, l2 = self.l1.repeat(n_outputs), self.ridge.curvature.repeat(n_outputs)
         return l1, l2, self.is_positive.repeat(n_outputs)
 
-    def near(self, coef: Array, damping: Array, columns: Array) -> FixedSigns:
+    def near(self, coef: Array, damping: Array, columns: Array | slice) -> FixedSigns:
         """Return the penalty on some columns, while `coef` keeps its signs."""
         own = self.ridge
         ridge = L2Regularizer(own.curvature[columns], own.groups[columns], own.n_groups)

@@ -65,6 +65,13 @@ class Bracket(NamedTuple):
         slopes = np.maximum(np.abs(self.left.slope), np.abs(self.right.slope))
         return np.asarray(slopes * self.width)
 
+    def cubic(self, share: Array) -> Array:
+        """Return the cubics' values at these shares of the intervals."""
+        (left, right), rest = self, 1 - share
+        rise = (right.value - left.value) * share**2 * (1 + 2 * rest)
+        bend = self.width * share * rest * (left.slope * rest - right.slope * share)
+        return np.asarray(left.value + rise + bend)
+
     def cubic_minimum(self) -> tuple[Array, Array]:
         """Return the value and the place of each cubic's minimum, or else infinity."""
         (left, right), width = self, self.width

@@ -23,7 +23,7 @@ from skbilevel.tuning.plan import PenaltyPlan, Plan, WeightPlan
 from skbilevel.tuning.protocols import Refit, Scoring
 from skbilevel.tuning.reporting.history import History, Recorder, StageScoring
 from skbilevel.tuning.reporting.scoring import FoldScorer, Scores
-from skbilevel.tuning.reporting.screening import confusion_figures
+from skbilevel.tuning.reporting.screening import screen_of
 from skbilevel.tuning.setup import Setup
 from skbilevel.tuning.weights.out_of_fold import OutOfFold
 from skbilevel.tuning.weights.problem import LearnedWeights, pilot_penalties
@@ -129,11 +129,11 @@ def _tune_penalties(
     else:
         log_variances = space.log_variances if plan.may_rotate else None
         setup = setup.with_folds(reduce_columns(setup.folds, log_variances))
-        describe, span = partial(_describe_penalties, setup), space.scalar_search.span
+        describe, span = partial(_describe_penalties, setup), space.span
     recorder, options = reporting.recorder(setup, describe), plan.options
     if plan.seeks_score:
-        figures = partial(confusion_figures, setup.folds)
-        scoring = ScoreSource(recorder.last_scores, figures, span)
+        screen = screen_of(setup.folds)
+        scoring = ScoreSource(recorder.last_scores, screen, span, options.is_default)
         options = replace(options, scoring=scoring)
     objective, solver = plan.objective(setup, criterion), PenaltySolver(options, space)
     problem = PenaltyProblem(

@@ -5,6 +5,7 @@ Coefficients are numbered as `Curvature` numbers them.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,6 +18,7 @@ from scipy.linalg import lapack
 from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.design import MAX_SIDE, DenseDesign
 from skbilevel.linear.factors import upper_factors
+from skbilevel.linear.float32 import is_in_range
 from skbilevel.linear.kernel import Kernel, Woodbury
 from skbilevel.optim.arrays import Array
 
@@ -42,6 +44,11 @@ _CG_COST = 1000
 _CHEAP_SIDE = 1000
 # With this many coefficients for each row, the rows' kernel is clearly the smaller.
 _KERNEL_RATIO = 1.3
+# Under an L2 penalty of this share of the kernel's mean eigenvalue or more, conjugate
+# gradients need so few steps that they beat its factorisation.
+_FIRM_PENALTY = 0.1
+# The rows of a kernel are taken straight from X if they have this share of its columns.
+_MIN_DIRECT_SHARE = 0.3
 _TINY = 1e-100
 
 
@@ -65,6 +72,10 @@ class Hessian(ABC):
     ) -> tuple[Inverse, Array | float]:
         """Return an inverse of a block for other solvers, and the damping they need."""
         return self.inverse(free, ridge), 0.0
+
+    def suited_to(self, ridge: Array) -> Hessian:
+        """Return the form that is quickest under this penalty."""
+        return self
 
 
 class MatrixHessian(Hessian):
@@ -145,6 +156,14 @@ class KernelHessian(Hessian):
     def times(self, vectors: Array) -> Array:
         return np.asarray(vectors @ self._rows.T @ self._rows)
 
+    def suited_to(self, ridge: Array) -> Hessian:
+        (damped,) = np.nonzero(ridge)
+        eigenvalue = (self.diagonal[damped] / ridge[damped]).sum() / len(self._rows)
+        is_firm = len(damped) >= len(ridge) - 1 and _FIRM_PENALTY * eigenvalue < 1
+        if is_firm and is_in_range(math.sqrt(self.diagonal.max())):
+            return _Float32Rows(self._rows, self.diagonal)
+        return self
+
     def _smaller(self, free: Array, ridge: Array) -> MatrixHessian | None:
         """Return the stored block, if the kernel would not serve better."""
         n_damped = np.count_nonzero((ridge > _DAMPING * self.diagonal)[free])
@@ -191,22 +210,10 @@ class KernelHessian(Hessian):
         return inverse
 
 
-class OperatorHessian(Hessian):
-    """A Hessian that is known by its products with the rows."""
+class _IterativeHessian(Hessian):
+    """A Hessian that is inverted by conjugate gradients."""
 
     is_direct = False
-
-    def __init__(self, curvature: Curvature, index: Array) -> None:
-        self._curvature, self._index = curvature, index
-        self._shape = curvature.design.n_columns, curvature.n_outputs
-        diagonal = np.broadcast_to(curvature.diagonal().T, self._shape)
-        self.diagonal = diagonal.ravel()[index] + _TINY
-
-    def times(self, vectors: Array) -> Array:
-        coef = np.zeros((vectors.size // len(self._index), *self._shape))
-        coef.reshape(len(coef), -1)[:, self._index] = vectors
-        product = self._curvature.times(coef).reshape(len(coef), -1)
-        return product[:, self._index].reshape(vectors.shape)
 
     def preconditioner(self, free: Array, ridge: Array) -> tuple[Inverse, Array]:
         diagonal = (self.diagonal + ridge)[free]
@@ -232,6 +239,34 @@ class OperatorHessian(Hessian):
             before, size = size, (scaled := scales * residual) @ residual
             direction = scaled + size / before * direction
         return np.asarray(solution[free])
+
+
+class OperatorHessian(_IterativeHessian):
+    """A Hessian that is known by its products with the rows."""
+
+    def __init__(self, curvature: Curvature, index: Array) -> None:
+        self._curvature, self._index = curvature, index
+        self._shape = curvature.design.n_columns, curvature.n_outputs
+        diagonal = np.broadcast_to(curvature.diagonal().T, self._shape)
+        self.diagonal = diagonal.ravel()[index] + _TINY
+
+    def times(self, vectors: Array) -> Array:
+        coef = np.zeros((vectors.size // len(self._index), *self._shape))
+        coef.reshape(len(coef), -1)[:, self._index] = vectors
+        product = self._curvature.times(coef).reshape(len(coef), -1)
+        return product[:, self._index].reshape(vectors.shape)
+
+
+class _Float32Rows(_IterativeHessian):
+    """The rows of a `KernelHessian` in float32, which is enough for inexact steps."""
+
+    def __init__(self, rows: Array, diagonal: Array) -> None:
+        self._rows, self.diagonal = rows.astype(np.float32), diagonal
+
+    def times(self, vectors: Array) -> Array:
+        size = np.abs(vectors).max() or 1.0  # they may be beyond the range of float32
+        product = (vectors / size).astype(np.float32) @ self._rows.T @ self._rows
+        return np.multiply(product, size, dtype=np.float64)
 
 
 def hessian_of_gram(gram: Array, index: Array, n_outputs: int) -> Hessian:
@@ -286,12 +321,14 @@ def hessian_of_rows(curvature: Curvature, index: Array) -> Hessian:
     is_used = np.zeros(design.n_columns, dtype=bool)
     is_used[columns] = is_used[design.n_features :] = is_used[0] = True
     rows, side = np.flatnonzero(weights), len(index)
-    design = design.columns(is_used[: design.n_features])
-    columns = (np.cumsum(is_used) - 1)[columns]
-    curvature, index = replace(curvature, design=design), columns * n_outputs + outputs
     is_wide = n_outputs == 1 and side > _KERNEL_RATIO * len(rows)
-    short = len(rows) if is_wide else side
     is_dense = design.size == design.n_rows * design.n_features
+    if not (is_wide and is_dense and side > _MIN_DIRECT_SHARE * design.n_columns):
+        design = design.columns(is_used[: design.n_features])
+        columns = (np.cumsum(is_used) - 1)[columns]
+        curvature = replace(curvature, design=design)
+        index = columns * n_outputs + outputs
+    short = len(rows) if is_wide else side
     cost = short**2 * (side / 3 + (n_outputs > 1 or is_dense) * max(len(rows), side))
     is_costly = short > _CHEAP_SIDE and cost > _CG_COST * design.size * n_outputs
     if short > MAX_SIDE or is_costly or (is_wide and side > MAX_SIDE and not is_dense):

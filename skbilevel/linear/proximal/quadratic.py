@@ -16,7 +16,7 @@ from skbilevel.optim.arrays import Array
 # A factorisation costs about one gradient step for this many coefficients.
 _SIDE_PER_STEP = 8
 # A burst of fewer steps than this gains no momentum, and one of more finds little new.
-_BURST_RANGE = (8, 40)
+_BURST_RANGE = (8, 25)
 # The step size falls this far below what a failed step has shown to be the limit.
 _BACKTRACK = 1.5
 # The rounds in which coefficients may enter. More are left to the next expansion.

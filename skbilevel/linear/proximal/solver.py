@@ -53,6 +53,8 @@ class SparseSolution(NamedTuple):
     working_sets: list[WorkingSet]
     n_iter: int
     converged: bool
+    #: The data fit at `coef`.
+    state: DataFitState
 
 
 @dataclass
@@ -87,7 +89,8 @@ class _Model:
         if known is None or not is_reused:
             index = _choose_working_set(is_free, penalties, gradient)
             self.calls["hessian"] += 1
-            known = WorkingSet(index, state.hessian_on(self.number, index))
+            hessian = state.hessian_on(self.number, index)
+            known = WorkingSet(index, hessian.suited_to(penalties.l2[index]))
             is_whole = is_needed[index].sum() == n_needed
         index, enough = known.positions, max(self.tol, EPS) ** 2 * scale
         quadratic = Quadratic(known.hessian, penalties.take(index))
@@ -155,7 +158,7 @@ def solve_elastic_net(
         coef, state, values = moved, trial, found
     sets = [model.working_set for model in models if model.working_set is not None]
     is_done = all(model.is_done for model in models)
-    return SparseSolution(coef.reshape(start.shape), sets, n_iter, is_done)
+    return SparseSolution(coef.reshape(start.shape), sets, n_iter, is_done, state)
 
 
 def penalize_constants(penalty: Array, design: Design, weights: Array) -> Array:

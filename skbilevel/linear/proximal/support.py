@@ -6,13 +6,14 @@ support keeps every smooth solver there, so the backends need to know nothing of
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from skbilevel.linear.data_fit import DataFit
 from skbilevel.linear.objective import LinearPoint, Objective
-from skbilevel.linear.proximal.hessians import Inverse
+from skbilevel.linear.proximal.hessians import Hessian, Inverse
 from skbilevel.linear.proximal.quadratic import Penalties
 from skbilevel.linear.proximal.solver import SparseSolution
 from skbilevel.linear.regularizers import ElasticNetRegularizer
@@ -56,29 +57,57 @@ class _SupportPoint(LinearPoint):
         return self._objective.preconditioner
 
 
+def _free_blocks(
+    regularizer: ElasticNetRegularizer, solution: SparseSolution
+) -> Iterator[tuple[int, Array, Hessian, Array, Array]]:
+    """Yield each model that has a support: its number, that support, and its Hessian.
+
+    The arguments of the Hessian's inverse on that support come last.
+    """
+    penalties = Penalties.of(*regularizer.flattened(solution.coef.shape[2]))
+    for model, (index, hessian) in enumerate(solution.working_sets):
+        is_free = (solution.coef[model].ravel()[index] != 0) | ~penalties.has_kink[
+            index
+        ]
+        if len(free := np.flatnonzero(is_free)):
+            yield model, index[free], hessian, free, penalties.l2[index]
+
+
 def restrict_to_support(
     data_fit: DataFit, regularizer: ElasticNetRegularizer, solution: SparseSolution
 ) -> tuple[SupportObjective, Array]:
     """Return the smooth objective, and a mask of the columns that it has."""
-    n_models, n_columns, n_outputs = solution.coef.shape
-    penalties = Penalties.of(*regularizer.flattened(n_outputs))
-    is_free = (solution.coef.reshape(n_models, -1) != 0) | ~penalties.has_kink
-    columns = is_free.reshape(solution.coef.shape).any(axis=(0, 2))
+    _, n_columns, n_outputs = solution.coef.shape
+    supports = list(_free_blocks(regularizer, solution))
+    columns = np.zeros(n_columns, dtype=bool)
+    for _, support, *_ in supports:
+        columns[support // n_outputs] = True
     # A design has at least one feature, and its last column may be the intercept.
     columns[[0, -1]] = True
     if np.count_nonzero(columns) > _MAX_COPIED_SHARE * n_columns:
         columns[:] = True
     places, coef = np.cumsum(columns.repeat(n_outputs)) - 1, solution.coef[:, columns]
     blocks, damping = [], np.zeros(coef.shape)
-    for model, (index, hessian) in enumerate(solution.working_sets):
-        if len(free := np.flatnonzero(is_free[model, index])):
-            own = places[index[free]]
-            inverse, pull = hessian.preconditioner(free, penalties.l2[index])
-            damping[model].flat[own] = pull
-            blocks.append((model, own, inverse))
+    for model, support, hessian, free, ridge in supports:
+        inverse, pull = hessian.preconditioner(free, ridge)
+        damping[model].flat[places[support]] = pull
+        blocks.append((model, places[support], inverse))
     smooth = regularizer.near(coef, damping, columns)
     preconditioner = _SupportPreconditioner(blocks)
     objective = SupportObjective(
         data_fit.columns(columns), smooth, smooth, preconditioner=preconditioner
     )
     return objective, columns
+
+
+def solve_on_support(
+    regularizer: ElasticNetRegularizer, solution: SparseSolution, target: Array
+) -> Array:
+    """Multiply by the inverse of each model's last Hessian, on its support."""
+    blocks = []
+    for model, support, hessian, free, ridge in _free_blocks(regularizer, solution):
+        if hessian.is_direct:  # its preconditioner copes with a singular block
+            blocks.append((model, support, hessian.preconditioner(free, ridge)[0]))
+        else:
+            blocks.append((model, support, hessian.inverse(free, ridge)))
+    return _SupportPreconditioner(blocks).solve(target)

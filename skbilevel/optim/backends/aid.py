@@ -1,6 +1,8 @@
 """Approximate implicit differentiation."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from skbilevel.optim.adaptive import Geometry
@@ -13,7 +15,7 @@ from skbilevel.optim.backends.base import (
     with_newton_correction,
 )
 from skbilevel.optim.cg import conjugate_gradients
-from skbilevel.optim.point import Preconditioner
+from skbilevel.optim.point import NotConvexError, Preconditioner
 from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.optim.settings import check_count
 
@@ -69,15 +71,20 @@ class AID(Backend):
         preconditioner = inner.geometry.preconditioner or Preconditioner()
         tol = _EXHAUSTED if self.cg_steps else oracle.accuracy.adjoint
         is_rough = tol >= _LEAST_ROUGH_TOL and preconditioner.allows_float32
-        adjoint = conjugate_gradients(
-            (is_rough and lower.rough()) or lower,
-            upper.gradient,
-            start,
-            preconditioner,
+        solve = partial(
+            conjugate_gradients,
+            target=upper.gradient,
+            start=start,
+            preconditioner=preconditioner,
             tol=tol,
             max_iter=self.cg_steps or self.inner.max_iter,
             keeps_start=bool(self.cg_steps),
         )
+        adjoint = None
+        if is_rough and (rough := lower.rough()):
+            with suppress(NotConvexError):  # under a tiny penalty, float32 makes it so
+                adjoint = solve(rough)
+        adjoint = adjoint or solve(lower)
         geometry = inner.geometry._replace(preconditioner=adjoint.preconditioner)
         estimate = Estimate(
             value=upper.value,

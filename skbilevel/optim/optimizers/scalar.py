@@ -72,11 +72,18 @@ class ScalarSearch(Optimizer):
     gain_factor = float(_GAIN_FACTOR)
 
     def descend(self, run: Run, here: Trial) -> Steps:
-        knots, best, ends, before = [_knot(here)], here, [here, here], here
+        return self.resume(run, here, [])
+
+    def resume(self, run: Run, here: Trial, others: list[Trial]) -> Steps:
+        """Go on from the best of some trials."""
+        known = [here, *others]
+        knots, best, before = sorted(map(_knot, known)), here, here
+        ends = [min(known, key=_knot), max(known, key=_knot)]
+        del known, others  # their models can be large
         while (x := self._propose(run, knots, best, ends[0])) is not None:
             near = _start_for(x, [best, here, *ends])
             if x < knots[0].x and _is_power_law(run, knots):
-                near = _along(x, ends[0], before)
+                near = along(x, ends[0], before)
             # Between two knots a minimum is expected, and beyond them a slope.
             slope = 0.0 if knots[0].x < x < knots[-1].x else run.slope_at(near)
             here = run.evaluate(np.full_like(here.x, x), near, slope)
@@ -135,12 +142,12 @@ def _start_for(x: float, trials: list[Trial]) -> Trial:
     beyond = [trial for trial in trials if (trial.x.item() - x) * gap > 0]
     if not beyond:
         return near
-    return _along(x, near, min(beyond, key=lambda trial: abs(trial.x.item() - x)))
+    return along(x, near, min(beyond, key=lambda trial: abs(trial.x.item() - x)))
 
 
-def _along(x: float, near: Trial, far: Trial) -> Trial:
+def along(x: float, near: Trial, far: Trial) -> Trial:
     """Return `near`, with y moved to x on the line through both trials."""
-    share = (x - near.x.item()) / ((far.x - near.x).item() or math.inf)
+    share = (x - near.x[0]) / ((far.x - near.x)[0] or math.inf)
     pairs = zip(near.estimates, far.estimates, strict=True)
     moved = [a._replace(y=a.y + share * (b.y - a.y)) for a, b in pairs]
     return near._replace(estimates=moved)

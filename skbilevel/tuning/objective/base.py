@@ -69,6 +69,10 @@ class HeldOutPart(Part):
     def report(self, estimate: Estimate) -> Report:
         """Describe one of this part's estimates."""
 
+    def training_share(self, coef: Array) -> float:
+        """Return the last model's training loss over its baseline's; 1 if not known."""
+        return 1.0
+
 
 class NestedSplit(NamedTuple):
     """An objective that lacks some rows, and one that holds only those rows out."""

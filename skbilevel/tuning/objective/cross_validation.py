@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from skbilevel.linear.losses import ConvexLoss
-from skbilevel.linear.objective import Objective
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.tuning.data.folds import Fold, held_out_weights
@@ -149,19 +148,20 @@ class CrossValidation:
     def start(self, x: Array) -> Coefs:
         # The long way from the baseline is alike for all folds, so one model goes it.
         first, rows, n_folds = self.folds[0], self.folds[0].train, len(self.folds)
-        is_slow = (
+        # An L1 penalty's solver takes the models one by one, however few the rows.
+        is_slow = first.penalties.has_kinks or (
             not self.loss.is_quadratic
             and n_folds * rows.target.size >= _MIN_SHARED_START
         )
         is_alike = n_folds > 2 and all(fold.train is rows for fold in self.folds)
-        if first.penalties.has_kinks or not (is_slow and is_alike):
+        if not (is_slow and is_alike):
             return self.baseline
         each = (fold.train_weights.to_array() / n_folds for fold in self.folds)
         weights = sum(each, np.zeros(len(rows.index)))
         data_fit = rows.data_fit(self.loss, [weights])
-        objective = Objective(data_fit, first.penalties.regularizer(x))
-        coef = objective.fit(data_fit.baseline, _START_TOL, _MAX_START_ITER).point.y[0]
-        return [coef] * len(self.folds)
+        limits = _START_TOL, _MAX_START_ITER
+        found = self.batches[0].penalties.fit(data_fit, x, data_fit.baseline, *limits)
+        return [found.coef[0]] * len(self.folds)
 
     def fit(self, x: Array, start: Coefs, tol: float = _FIT_TOL) -> Coefs:
         problem = self.problem(Precision())

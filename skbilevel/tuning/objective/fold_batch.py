@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skbilevel.linear.data_fit import DataFitState
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import JointDerivatives, Objective, ZeroDerivatives
 from skbilevel.optim.adaptive import Geometry
@@ -153,6 +154,27 @@ class FoldBatch(HeldOutPart):
 
     def report(self, estimate: Estimate) -> Report:
         return Report(self.test.data_fit.at(estimate.y).values)
+
+    def training_share(self, coef: Array) -> float:
+        states = (self._last_at(y) for y in (coef, self.baseline[-1]))
+        left, whole = (float(state.values[-1]) for state in states)
+        return left / (whole + self.train.floor)
+
+    def reducible_share(self, coef: Array) -> float:
+        """Return how much of the last model's training loss is due to its penalty.
+
+        That is the Newton decrement without one, unless the columns can fit anything.
+        """
+        if len(coef) >= np.count_nonzero(self.train.weights[-1].to_array()):
+            return 1.0
+        state, index = self._last_at(coef), np.arange(coef.size)
+        gradient, value = state.gradient()[-1].ravel(), float(state.values[-1])
+        hessian = state.hessian_on(len(state.values) - 1, index)
+        decrement = gradient @ hessian.inverse(index, np.zeros(len(index)))(gradient)
+        return min(abs(float(decrement)) / 2, value) / (value or 1.0)
+
+    def _last_at(self, coef: Array) -> DataFitState:
+        return self.train.data_fit.at(np.concatenate([self.baseline[:-1], coef[None]]))
 
     def fit(
         self, x: Array, start: Array, tol: float, geometry: Geometry | None = None

@@ -136,6 +136,14 @@ class SearchProblem(Problem):
         if self.observer is not None:
             self.observer(self.evaluation(x, value, estimates, is_settled))
 
+    def criteria(self, estimates: Sequence[Estimate]) -> Array:
+        """Return the criterion of each split."""
+        return self.evaluation(np.empty(0), 0.0, estimates, True).criteria
+
+    def training_share(self, estimates: Sequence[Estimate]) -> float:
+        """Return the last model's training loss, over that of its baseline."""
+        return self.batches[-1].training_share(estimates[-1].y[-1])
+
     def evaluation(
         self, x: Array, value: float, estimates: Sequence[Estimate], is_settled: bool
     ) -> Evaluation:

@@ -10,11 +10,11 @@ import numpy as np
 
 from skbilevel.linear.objective import Objective, ZeroDerivatives
 from skbilevel.linear.proximal.solver import solve_elastic_net
-from skbilevel.linear.proximal.support import restrict_to_support
-from skbilevel.optim.arrays import Array
+from skbilevel.linear.proximal.support import restrict_to_support, solve_on_support
+from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.base import Backend
-from skbilevel.optim.point import Point
-from skbilevel.optim.problem import Estimate, Oracle, Part
+from skbilevel.optim.point import NotConvexError, Point
+from skbilevel.optim.problem import Accuracy, Estimate, Oracle, Part
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 from skbilevel.tuning.objective.fold_batch import FoldBatch
 
@@ -22,6 +22,24 @@ from skbilevel.tuning.objective.fold_batch import FoldBatch
 # polishes the result. So the first can stop this much sooner, up to a limit.
 _SLACK = 100
 _LOOSEST = 1e-2
+# An adjoint of this tolerance or more needs no smooth solver, and its sparse solve has
+# the next one. After its last step, a value is mostly right to four digits.
+_ROUGH_ADJOINT = 0.04
+_ROUGH_TOL = 0.05
+#: A rough solve has this many times the tolerances of an exact one.
+ROUGHNESS = 60
+# A correction above this share of the value asks for a solve that is so much tighter.
+_MAX_CORRECTION = 3e-3
+_TIGHTENING = 10
+_MAX_SOLVES = 3
+
+
+def roughened(accuracy: Accuracy) -> Accuracy:
+    """Return the accuracy of a point that only shows where to look.
+
+    With the default tol, `OnSupport` then needs no smooth solver.
+    """
+    return Accuracy(*(ROUGHNESS * tol for tol in accuracy))
 
 
 @dataclass(frozen=True)
@@ -50,9 +68,11 @@ class OnSupport(Backend):
     def estimate(self, oracle: Oracle, x: Array, y: Array, state: None) -> Estimate:
         # The plan gives this backend only to folds under an elastic net.
         batch = cast(FoldBatch, oracle.part)
-        penalties = cast(ElasticNetMap, batch.penalties)
+        penalties, accuracy = cast(ElasticNetMap, batch.penalties), oracle.accuracy
+        if accuracy.adjoint >= _ROUGH_ADJOINT and self.smooth == self.smooth.pilot():
+            return self._by_last_hessians(oracle, x, y, _ROUGH_TOL)
         data_fit, regularizer = batch.train.data_fit, penalties.elastic_net(x)
-        tol = min(_SLACK * oracle.accuracy.inner, _LOOSEST)
+        tol = min(_SLACK * accuracy.inner, _LOOSEST)
         limits = tol, self.smooth.inner_solver.max_iter
         solution = solve_elastic_net(data_fit, regularizer, y, *limits, oracle.calls)
         lower, columns = restrict_to_support(data_fit, regularizer, solution)
@@ -61,9 +81,44 @@ class OnSupport(Backend):
             batch.test.data_fit.columns(columns), None, derivatives, "upper"
         )
         smooth = replace(oracle, part=_SmoothPart(lower, upper))
-        found = self.smooth.estimate(smooth, x, solution.coef[:, columns], None)
+        try:
+            found = self.smooth.estimate(smooth, x, solution.coef[:, columns], None)
+        except NotConvexError:  # past a zero, fixed signs reward a separating column
+            return self._by_last_hessians(oracle, x, solution.coef, accuracy.inner)
         coef = np.zeros(y.shape)
         coef[:, columns] = found.y
         gradient = penalties.pull_back(x, found.gradient)
         is_exact = solution.converged and found.converged
         return Estimate(found.value, gradient, coef, is_exact, None)
+
+    def _by_last_hessians(
+        self, oracle: Oracle, x: Array, y: Array, tol: float
+    ) -> Estimate:
+        """Find the adjoint with the solver's own factors, which lag by a step.
+
+        The value and y get the correction of `with_newton_correction`. While that is large,
+        the solve goes on.
+        """
+        batch, max_iter = (
+            cast(FoldBatch, oracle.part),
+            self.smooth.inner_solver.max_iter,
+        )
+        penalties = cast(ElasticNetMap, batch.penalties)
+        data_fit, regularizer = batch.train.data_fit, penalties.elastic_net(x)
+        for _ in range(_MAX_SOLVES):
+            found = solve_elastic_net(
+                data_fit, regularizer, y, tol, max_iter, oracle.calls
+            )
+            y, upper = found.coef, batch.test.data_fit.at(found.coef)
+            oracle.calls.update(["upper_gradient", "lower_gradient", "cross"])
+            adjoint = solve_on_support(regularizer, found, target := upper.gradient())
+            smooth = regularizer.near(y, np.zeros(()), slice(None))
+            gradient = penalties.pull_back(x, -smooth.cross(y, upper, adjoint))
+            value, curvature = float(upper.values.sum()), dot(adjoint, target)
+            correction = dot(adjoint, found.state.gradient() + smooth.gradient(y))
+            if abs(correction) <= _MAX_CORRECTION * value:
+                if curvature > 0:
+                    value, y = value - correction, y - correction / curvature * adjoint
+                break
+            tol /= _TIGHTENING
+        return Estimate(value, gradient, y, found.converged, None)

@@ -1,48 +1,53 @@
 """Looks along one penalty for the best value of the user's score, which has no slope.
 
-From the points that led to the criterion's minimum it walks out to both sides, on warm
-starts, and then halves the intervals beside the best point.
+The points that lead to the criterion's minimum are the first of the look. The scorers
+see every point until a figure of the `Screen` has matched them, and then only a few.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from skbilevel.optim.arrays import Array
-from skbilevel.optim.bracket import Knots
+from skbilevel.optim.arrays import Array, norm
 from skbilevel.optim.optimizers.base import Optimizer, Steps
-from skbilevel.optim.run import Run
+from skbilevel.optim.optimizers.scalar import along
+from skbilevel.optim.run import OutOfStepsError, Run
 from skbilevel.optim.trial import Trial
-from skbilevel.tuning.objective.base import Evaluation
 from skbilevel.tuning.objective.problem import SearchProblem
+from skbilevel.tuning.outer.look import SHARES, Look, Point, Visit, uncertainty
+from skbilevel.tuning.reporting.screening import Screen
 
-# The walk's step in the log penalty, and the most steps to a side beyond the span.
-_STEP = 2.0
-_MAX_STEPS = 6
-# It ends where the score falls, and is below the best by this many standard errors of
-# the splits' differences: the first number, or the second where points are cheap.
-_DROP = 2.0
-_CHEAP_DROP = 4.0
-# A change of the score by this share is none. A drop is also at least ten times that.
+# A change of the score by this share is none.
 _NEGLIGIBLE = 2e-4
-# It also ends where the penalty no longer acts: a step changes the criterion by less
-# than the first share and the score not at all, or by less than the second.
-_FLAT = 1e-2
-_FLATTER = 1e-3
-# The intervals beside the best point are halved this often, while wider than this.
-_N_HALVINGS = 4
-_MIN_WIDTH = 0.4
-# No hypergradient is used here, so the adjoint serves only to correct the criterion.
+# The walk's steps grow by this factor, up to this many times the first.
+_GROWTH = 1.5
+_LONGEST = 2
+# The penalty no longer acts where a step changes the criterion by less than the first
+# share or the training loss by less than the second, or where that loss is the third
+# share of its baseline's.
+_FLAT = 2e-2
+_FLAT_TRAINING = 2e-3
+_FITTED = 1e-6
+# On the weak side, a score is lost once it falls, and is below the best by this many
+# standard errors and this share.
+_LOST_ERRORS = 2
+_LOST_SHARE = 5e-3
+# A score is hoped to beat its forecast by this share of its `uncertainty`.
+_UNEXPLAINED = 0.5
+# No hypergradient is used in the look, so the adjoint only corrects the criterion.
 _ADJOINT_TOL = 0.2
 # A solve that is only screened may err this much, which changes hardly a prediction.
 _SCREENING_TOL = 3e-4
-# Two figures are the same if they differ by less than this share.
+# Two values are the same if they differ by less than this share.
 _SAME = 1e-6
+# A figure and the scorer may differ by this much where they count the same rows.
+_ROUNDING = 1e-12
 
 
 class ScoreSource(NamedTuple):
@@ -50,18 +55,11 @@ class ScoreSource(NamedTuple):
 
     #: Returns each split's score at the last point observed; None if no score picks.
     last: Callable[[], Array | None]
-    #: Returns figures that may equal the score, of shape (n_figures, n_folds).
-    figures: Callable[[Evaluation], Array]
+    screen: Screen
     #: The log penalties between which the columns' scales may hide other maxima.
     span: tuple[float, float]
-
-
-class _Point(NamedTuple):
-    x: float
-    score: float
-    scores: Array
-    trial: Trial
-    is_observed: bool
+    #: Whether points may go unseen by the scorers, and so uncounted.
+    may_skip: bool
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,153 +80,167 @@ class BestScore(Optimizer):
         return self.first.perturbed(run, here, noise)
 
     def descend(self, run: Run, here: Trial) -> Steps:
-        seen, steps = [(here, self.scoring.last())], self.first.descend(run, here)
+        judge, steps = _Judge(run, self.scoring), self.first.descend(run, here)
+        judge.note(here)
+        skipped: list[Trial] = []
         while True:
             try:
                 trial = next(steps)
             except StopIteration as end:
                 outcome = end.value
                 break
-            yield trial
-            seen.append((trial, self.scoring.last()))
-        # A tuned l1_ratio stays where it is, and a model that lags cannot compete.
-        points = [
-            _point(trial, scores, is_observed=True)
-            for trial, scores in seen
-            if scores is not None
-            and np.array_equal(trial.x[1:], outcome.trial.x[1:])
-            and trial.is_settled
-        ]
-        is_scored = any(np.isfinite(point.score) for point in points)
-        if outcome.status == "converged" and is_scored and not _is_criterion(points):
+            if self.scoring.may_skip and self.scoring.screen.is_matched:
+                skipped.append(trial)
+            else:
+                yield trial
+                judge.note(trial)
+        if any(trial is outcome.trial for trial in skipped):
+            skipped = [trial for trial in skipped if trial is not outcome.trial]
+            yield outcome.trial
+            judge.note(outcome.trial)
+        if outcome.status == "converged":
             settings = run.backend, run.accuracy
-            yield from _Walk(run, self.scoring, points).steps()
+            with suppress(OutOfStepsError):
+                yield from judge.look(outcome.trial.x, skipped)
             run.backend, run.accuracy = settings
         return outcome  # type: ignore[no-any-return]
 
 
-def _point(trial: Trial, scores: Array, *, is_observed: bool) -> _Point:
-    score = float(np.mean(scores))
-    score = score if math.isfinite(score) else -math.inf
-    return _Point(float(trial.x[0]), score, scores, trial, is_observed)
+class _Judge:
+    """Scores points, by the scorer or by the screen. A loss is minus a score."""
 
-
-def _is_level(point: _Point, other: _Point) -> bool:
-    return math.isclose(point.score, other.score, rel_tol=_NEGLIGIBLE)
-
-
-def _is_below(point: _Point, best: _Point, n_errors: float) -> bool:
-    if not math.isfinite(point.score):
-        return True
-    gaps = best.scores - point.scores
-    error = np.std(gaps) / math.sqrt(gaps.size)
-    return bool(gaps.mean() > max(n_errors * error, 10 * _NEGLIGIBLE * abs(best.score)))
-
-
-def _is_criterion(points: list[_Point]) -> bool:
-    """Tell whether the score has been a negative multiple of the criterion."""
-    first = points[0]
-    return (
-        len(points) > 1
-        and first.score < 0
-        and all(
-            math.isclose(
-                p.score * first.trial.value, first.score * p.trial.value, rel_tol=_SAME
-            )
-            for p in points
-        )
-    )
-
-
-class _Walk:
-    """The state of one search for the best score."""
-
-    def __init__(self, run: Run, scoring: ScoreSource, points: list[_Point]) -> None:
-        self._run, self._scoring = run, scoring
-        self._points = sorted(points, key=lambda point: point.x)
-        self._figure = self._matching_figure()
-        self._keeps_states = run.backend == run.backend.pilot()
-        run.backend = run.backend.pilot()
+    def __init__(self, run: Run, source: ScoreSource) -> None:
+        self.run, self.source, self.screen = run, source, source.screen
         self._exact = run.accuracy._replace(adjoint=_ADJOINT_TOL)
+        self._scored: list[Point] = []
 
-    def steps(self) -> Generator[Trial, None, None]:
-        """Yield the points that the scorers are to see."""
-        yield from self._walk(1, float(self._run.box.high[0]), self._scoring.span[1])
-        yield from self._walk(-1, float(self._run.box.low[0]), self._scoring.span[0])
-        for _ in range(_N_HALVINGS):
-            best, points = self._best, self._points
-            place = next(j for j, point in enumerate(points) if point is best)
-            beside = points[max(place - 1, 0) : place + 2]
-            x, scores = np.transpose([point[:2] for point in beside])
-            brackets = Knots(x, -scores, np.full(len(x), np.nan)).between()
-            # A figure that counts rows has plateaus, between which it can still rise.
-            is_level = self._figure is None and all(_is_level(p, best) for p in beside)
-            is_narrow = (brackets.width < _MIN_WIDTH).all()
-            if is_level or is_narrow or self._run.is_out_of_steps:
-                break
-            yield from self._visit(brackets.middle[brackets.width.argmax()], best)
-        if not (self._best.is_observed or self._run.is_out_of_steps):
-            self._figure = None
-            yield from self._visit(self._best.x, self._best)
+    def note(self, trial: Trial) -> None:
+        """Keep the point that the scorers have just seen, if it can compete."""
+        if (scores := self.source.last()) is not None and trial.is_settled:
+            self._scored.append(point := Point(trial, -scores, self._image(trial)))
+            self.screen.compare(point.image, -point.loss)
+
+    def look(self, x: Array, skipped: list[Trial]) -> Generator[Trial, None, None]:
+        """Yield the points that the scorers are to see. A ratio stays as it is in x."""
+        run, screen = self.run, self.screen
+        self._scored = [p for p in self._scored if (p.trial.x[1:] == x[1:]).all()]
+        if all(p.loss == math.inf for p in self._scored) or self._is_criterion():
+            return
+        if run.backend != run.backend.pilot():  # the states are another backend's
+            for j, point in enumerate(self._scored):
+                estimates = [e._replace(state=None) for e in point.trial.estimates]
+                trial = point.trial._replace(estimates=estimates)
+                self._scored[j] = point._replace(trial=trial)
+        run.backend = run.backend.pilot()
+        skipped = [trial for trial in skipped if (trial.x[1:] == x[1:]).all()]
+        # No figure exceeds 1.
+        while not screen.is_matched or min(p.loss for p in self._scored) > -1:
+            known = [*map(self._screened, skipped)] if screen.is_matched else []
+            look = _ScoreLook(self, [*self._scored, *known])
+            yield from look.steps()
+            if min(point.loss for point in self._scored) <= look.best.loss + _ROUNDING:
+                return
+            # The scorer has the last word, and may show that the figure was wrong.
+            figure = screen.figure
+            yield from self._score(look.best.trial.x, look.best.trial)
+            if screen.figure == figure:
+                return
+
+    def visit(self, x: Array, start: Trial) -> Visit:
+        """Evaluate a point as cheaply as its score allows."""
+        if not (self.source.may_skip and self.screen.is_matched):
+            return (yield from self._score(x, start))
+        self.run.accuracy = self._exact._replace(inner=_SCREENING_TOL)
+        return self._screened(self.run.evaluate(x, start))
+
+    def _score(self, x: Array, start: Trial) -> Visit:
+        self.run.accuracy = self._exact
+        trial = self.run.evaluate(x, start)
+        yield trial
+        self.note(trial)
+        return self._scored[-1]
+
+    def _screened(self, trial: Trial) -> Point:
+        image = self._image(trial)
+        return Point(trial, -self.screen.scores(image), image)
+
+    def _image(self, trial: Trial) -> Array:
+        if self.screen.figure is None:
+            return np.empty(0)
+        problem = cast(SearchProblem, self.run.problem)
+        point = problem.evaluation(trial.x, trial.value, trial.estimates, True)
+        return self.screen.image(point)
+
+    def _is_criterion(self) -> bool:
+        """Tell whether the score has been a negative multiple of the criterion."""
+        first, *others = self._scored
+        products = [
+            (p.loss * first.trial.value, first.loss * p.trial.value) for p in others
+        ]
+        is_same = all(math.isclose(*pair, rel_tol=_SAME) for pair in products)
+        return bool(others) and first.loss > 0 and is_same
+
+
+class _ScoreLook(Look):
+    max_splits = 8
+
+    def __init__(self, judge: _Judge, points: list[Point]) -> None:
+        self._judge = judge
+        super().__init__(judge.run, points)
 
     @property
-    def _best(self) -> _Point:
-        return max(self._points, key=lambda point: (point.score, -point.trial.value))
+    def least_gain(self) -> float:
+        return _NEGLIGIBLE * abs(self.best.loss)
 
-    def _walk(
-        self, sign: int, bound: float, edge: float
-    ) -> Generator[Trial, None, None]:
-        end, n_beyond = self._points[-(sign > 0)], 0
-        while (
-            end.x != bound and n_beyond < _MAX_STEPS and not self._run.is_out_of_steps
-        ):
-            before = end
-            end = yield from self._visit(end.x + sign * _STEP, end)
-            best, is_beyond = self._best, sign * (end.x - edge) > 0
-            n_beyond += is_beyond
-            change = abs(end.trial.value - before.trial.value)
-            flat = _FLAT if _is_level(end, before) else _FLATTER
-            if (
-                is_beyond
-                and change <= flat * before.trial.value + self._run.problem.floor
-            ):
-                return
-            drop = _DROP if self._figure is None else _CHEAP_DROP
-            if end.score <= before.score and _is_below(end, best, drop):
-                return
+    def step(self, sign: int, end: Point, before: Point | None) -> float:
+        first, value = self.problem.max_step, end.trial.value
+        if before is None:
+            return first
+        step = min(_GROWTH * abs(end.x - before.x), _LONGEST * first)
+        is_inside = sign * (end.x - self._judge.source.span[sign > 0]) <= 0
+        # Small columns are worth waiting for, unless the model does worse than none.
+        if is_inside and (sign > 0 or value < self.ends[1].trial.value):
+            return step
+        if sign > 0:
+            if abs(value - before.trial.value) > _FLAT * self.problem.scale(value):
+                return step
+            # Between classes of like size, even a tiny model decides the predictions.
+            return math.inf if abs(end.loss - before.loss) > self.least_gain else 0.0
+        margin = _LOST_ERRORS * uncertainty(end.losses - self.best.losses, 1).max()
+        margin += _LOST_SHARE * abs(self.best.loss)
+        if not end.loss < max(before.loss, self.best.loss + margin):
+            return 0.0
+        new, old = (
+            self.problem.training_share(p.trial.estimates) for p in (end, before)
+        )
+        return step if _FITTED < new < (1 - _FLAT_TRAINING) * old else 0.0
 
-    def _visit(self, x: float, near: _Point) -> Generator[Trial, None, _Point]:
+    def visit(self, x: float, near: Point, far: Point | None) -> Visit:
         start = near.trial
-        if not self._keeps_states:  # they may be those of another backend
-            start = start._replace(
-                estimates=[e._replace(state=None) for e in start.estimates]
-            )
-        inner = self._exact.inner if self._figure is None else _SCREENING_TOL
-        self._run.accuracy = self._exact._replace(inner=inner)
-        trial = self._run.evaluate(np.append(x, start.x[1:]), start)
-        if self._figure is None:
-            yield trial
-            point = _point(
-                trial, np.asarray(self._scoring.last(), float), is_observed=True
-            )
-        else:
-            point = _point(trial, self._figures(trial)[self._figure], is_observed=False)
-        self._points = sorted([*self._points, point], key=lambda point: point.x)
-        return point
+        # Separable models grow in step with the log penalty, so those are extrapolated.
+        is_growing = x < near.x and not self.problem.has_kinks
+        if far is not None and (is_growing or (far.x - x) * (near.x - x) < 0):
+            start = along(x, start, far.trial)
+        return self._judge.visit(np.append(x, start.x[1:]), start)
 
-    def _figures(self, trial: Trial) -> Array:
-        problem = cast(SearchProblem, self._run.problem)
-        return self._scoring.figures(
-            problem.evaluation(trial.x, trial.value, trial.estimates, True)
-        )
+    def forecast(self, left: Point, right: Point) -> Array:
+        width, changes = right.x - left.x, right.losses - left.losses
+        noise = _UNEXPLAINED * uncertainty(changes, width)
+        if not self._judge.screen.is_matched:
+            line = left.loss + SHARES * changes.mean()
+            if self.best is left or self.best is right:  # a smooth peak is near that
+                line -= uncertainty(changes.mean(keepdims=True), width) / 2
+            return np.asarray(line - noise)
+        # The size of a model goes as a power of the penalty.
+        sizes = [
+            sum(norm(e.y[:, :-1]) for e in p.trial.estimates) for p in (left, right)
+        ]
+        growth = math.log(sizes[1] / sizes[0]) if all(sizes) else 0.0
+        shares = np.expm1(growth * SHARES) / math.expm1(growth) if growth else SHARES
+        scores = self._judge.screen.between(left.image, right.image, shares)
+        return np.asarray(-scores.mean(axis=1) - noise)
 
-    def _matching_figure(self) -> int | None:
-        """Return the number of a figure that has been the score at every point."""
-        scores = np.array([point.score for point in self._points])
-        if not ((scores > 0) & (scores < 1)).any():  # at the ends, many figures agree
-            return None
-        means = np.transpose(
-            [self._figures(p.trial).mean(axis=1) for p in self._points]
-        )
-        matches = np.flatnonzero((np.abs(means - scores) <= _SAME * scores).all(axis=1))
-        return int(matches[0]) if len(matches) else None
+    @property
+    def least_share(self) -> float:
+        # The peak of a figure may be narrow, and is known to be where it was forecast.
+        return 0.0 if self._judge.screen.is_matched else super().least_share

@@ -13,7 +13,7 @@ import numpy as np
 
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.optimizers.kinks import KinkedSearch
+from skbilevel.tuning.outer.kinks import KinkedSearch
 from skbilevel.tuning.outer.search_space import SearchSpace
 
 # The noise is measured in this many columns, the first that would enter.
@@ -26,9 +26,6 @@ _START_DEPTHS = (1.0, 6.0)
 # rows, and this far below the start a penalty is lost in the solver's tolerance.
 _ABOVE_ZEROS = 2.0
 _BELOW_START = 16.0
-# Differences between correlated columns enter late, and can bring a second minimum. So
-# the search goes on until this share of the columns, or of the rows, has been used.
-_SUPPORT_SHARE = 0.3
 
 
 class L1Scale(NamedTuple):
@@ -37,8 +34,6 @@ class L1Scale(NamedTuple):
     start: float
     #: The least that leaves every coefficient zero.
     top: float
-    #: As in `KinkedSearch`.
-    min_support: float = 0
 
 
 def find_l1_scale(data_fit: RowDataFit, varies: Array) -> L1Scale:
@@ -54,8 +49,7 @@ def find_l1_scale(data_fit: RowDataFit, varies: Array) -> L1Scale:
     noise = _START_SHARE * math.sqrt(np.median(variances[leading]))
     depth = top - math.log(noise) if noise else math.inf
     start = top - min(max(depth, _START_DEPTHS[0]), _START_DEPTHS[1])
-    most = min(np.count_nonzero(pulls), np.count_nonzero(data_fit.weights))
-    return L1Scale(start, top, _SUPPORT_SHARE * most)
+    return L1Scale(start, top)
 
 
 def space_at_ratio(
@@ -65,29 +59,19 @@ def space_at_ratio(
     bounds: tuple[float, float] | None,
 ) -> SearchSpace:
     """Return the space of a penalty whose L1 and L2 parts are these multiples of it."""
-    span = ridge.scalar_search.span
+    span = ridge.span
     # An L1 penalty goes with a column's deviation, and an L2 penalty with its variance.
     least = scale.start - (span[1] - span[0]) / 2
-    of_l1 = (
-        scale.start,
-        least - _BELOW_START,
-        scale.top + _ABOVE_ZEROS,
-        least,
-        scale.top,
-    )
-    of_l2 = ridge.start, *ridge.bounds, *span
+    of_l1 = scale.start, least - _BELOW_START, scale.top + _ABOVE_ZEROS, scale.top
+    of_l2 = ridge.start, *ridge.bounds, ridge.bounds[1]
     # Whichever part acts first sets each mark.
     marks = [
         np.subtract(own, math.log(share))
         for own, share in zip((of_l1, of_l2), shares, strict=True)
         if share
     ]
-    start, low, high, first, last = np.min(marks, axis=0).tolist()
+    start, low, high, top = np.min(marks, axis=0).tolist()
     low, high = bounds or (low, high)
-    search = KinkedSearch(
-        span=(first, last),
-        barrier=ridge.scalar_search.barrier,
-        min_support=scale.min_support,
-    )
+    search = KinkedSearch(top=top)
     start = min(max(start, low), high)
     return ridge._replace(start=start, bounds=(low, high), scalar_search=search)

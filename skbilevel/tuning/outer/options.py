@@ -41,6 +41,12 @@ class OuterOptions:
     #: If given, a run with an observer goes on to look for the best score.
     scoring: ScoreSource | None = None
 
+    @property
+    def is_default(self) -> bool:
+        """Whether the user has left the steps to the search, and so counts on none."""
+        is_free = (self.optimizer, self.escape, self.max_iter) == (None, None, None)
+        return is_free and self.backend == self.backend.pilot()
+
     def pilot(self) -> OuterOptions:
         """Return the default method, for the stages that prepare the last one."""
         return replace(

@@ -13,6 +13,7 @@ import numpy as np
 
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.optim.arrays import Array
+from skbilevel.optim.optimizers.base import Optimizer
 from skbilevel.optim.optimizers.scalar import ScalarSearch
 
 # Stands in for a loss that is flat at the baseline, so that logarithms stay finite.
@@ -38,7 +39,9 @@ class SearchSpace(NamedTuple):
 
     start: float
     bounds: tuple[float, float]
-    scalar_search: ScalarSearch
+    scalar_search: Optimizer
+    #: The log penalties between which the columns' scales may hide other minima.
+    span: tuple[float, float]
     #: The logarithm of each feature's variance; the median where it has none.
     log_variances: Array
     #: Marks the penalised features that are not constant.
@@ -65,20 +68,19 @@ def find_search_space(
     # Columns on other scales can each add a local minimum of their own.
     least = np.sort(squared_units)[-_COLUMNS_PER_ROW * design.n_rows :][0]
     barrier = _BARRIER_FACTOR * data_fit.baseline.size / total
-    scalar_search = ScalarSearch(
-        span=(
-            start + math.log(min(least / typical, 1)),
-            start + math.log(variances.max() / typical),
-        ),
-        barrier=min(max(barrier, _BARRIER_RANGE[0]), _BARRIER_RANGE[1]),
+    span = (
+        start + math.log(min(least / typical, 1)),
+        start + math.log(variances.max() / typical),
     )
+    barrier = min(max(barrier, _BARRIER_RANGE[0]), _BARRIER_RANGE[1])
+    search = ScalarSearch(span=span, barrier=barrier)
     if not (design.is_narrow or design.is_short):
         # With no exact preconditioner, a cold solve is quick only under a firm penalty.
         start = max(start, math.log(curvature * variances.sum()))
     log_variances = np.full(design.n_features, math.log(typical))
     log_variances[varies] = np.log(variances[: varies.sum()])
     start = min(max(start, low), high)
-    return SearchSpace(start, (low, high), scalar_search, log_variances, varies)
+    return SearchSpace(start, (low, high), search, span, log_variances, varies)
 
 
 def _mean_curvature(data_fit: RowDataFit) -> float:

@@ -10,7 +10,8 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
-from skbilevel.optim.optimizers.kinks import RatioSearch
+from skbilevel.optim.optimizers.base import Optimizer
+from skbilevel.optim.optimizers.ratio import RatioSearch
 from skbilevel.optim.result import Result
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec
 from skbilevel.tuning.objective.base import (
@@ -20,9 +21,11 @@ from skbilevel.tuning.objective.base import (
     Observer,
     Precision,
 )
+from skbilevel.tuning.objective.support import ROUGHNESS
+from skbilevel.tuning.outer.kinks import KinkedSearch
 from skbilevel.tuning.outer.l1_space import find_l1_scale, space_at_ratio
 from skbilevel.tuning.outer.options import OuterOptions, minimize_objective
-from skbilevel.tuning.outer.solver import PenaltySolver
+from skbilevel.tuning.outer.rough import Roughly
 from skbilevel.tuning.penalties.problem import PenaltyProblem, TunedPenalties
 
 # In balanced units, less L1 than the first changes nothing but costs many changes of
@@ -30,6 +33,8 @@ from skbilevel.tuning.penalties.problem import PenaltyProblem, TunedPenalties
 _RATIO_BOUNDS = (1e-3, 1 - 1e-9)
 # The lasso's side is known by then, so the descent starts on the other.
 _PROBE_RATIO = 0.3
+# That lasso is only a start, so its look takes this share of the usual care.
+_PILOT_EFFORT = 0.3
 # The path to the empty model has steps of this length in the log penalty, as glmnet's
 # has, unless it would then have more points than this.
 _PATH_STEP = 0.1
@@ -95,10 +100,17 @@ class _SparseSearch:
             lambda own: replace(own, l1_ratio=ratio, units=units)
         )
 
+    def _roughly(self, search: Optimizer) -> Optimizer:
+        """Let a search solve roughly, unless its points are scored or counted."""
+        options = self._problem.solver.options
+        is_free = options.is_default and not options.precision.is_uniform
+        return Roughly(search) if is_free else search
+
     def at_ratio(self, ratio: float, observer: Observer) -> TunedPenalties:
         """Tune the groups' penalties at one ratio."""
         shares, problem = (ratio, 1 - ratio), self._problem
         space = space_at_ratio(self._ridge, self._scale, shares, self._bounds)
+        space = space._replace(scalar_search=self._roughly(space.scalar_search))
         solver, objective = replace(problem.solver, space=space), self._objective(ratio)
         return replace(problem, objective=objective, solver=solver).solve(observer)
 
@@ -112,13 +124,25 @@ class _SparseSearch:
         bounds, objective = self._bounds, self._objective(1.0).tied()
         space = space_at_ratio(self._ridge, self._scale, (1.0, 0.0), bounds)
         visited: list[tuple[float, float]] = []
-        lasso = PenaltySolver(options.pilot(), space).minimize(
-            objective,
-            np.array([space.start]),
-            objective.baseline,
-            lambda point: visited.append((point.x[0], point.value)),
+        # The best point that has any columns, whose size gives the L2 part its unit.
+        sized = (math.inf, space.start, objective.baseline)
+
+        def note(point: Evaluation) -> None:
+            nonlocal sized
+            visited.append((point.x[0], point.value))
+            if point.value < sized[0] and self._slopes(point.coefs).any():
+                sized = point.value, point.x[0], point.coefs
+
+        start = np.array([space.start])
+        pilot = replace(
+            options.pilot(),
+            optimizer=KinkedSearch(top=self._scale.top, effort=_PILOT_EFFORT),
+            precision=Precision(slack=ROUGHNESS),
         )
-        l1, l2 = self._balanced(float(lasso.x[0]), lasso.y)
+        lasso = minimize_objective(
+            objective, start, objective.start(start), space.bounds, pilot, note
+        )
+        l1, l2 = self._balanced(*sized[1:])
         units = (1.0, 1.0) if bounds else (l1, l2)  # bounds are on the parts' sum
         middle = _PROBE_RATIO * l1 / units[0], (1 - _PROBE_RATIO) * l2 / units[1]
         probe = math.log(sum(middle)), middle[0] / sum(middle)
@@ -134,7 +158,7 @@ class _SparseSearch:
             np.array([lasso.x[0] - math.log(units[0]), _RATIO_BOUNDS[1]]),
             lasso.y,
             Box(*np.transpose([(low, high), _RATIO_BOUNDS])),
-            replace(options, optimizer=options.optimizer or search),
+            replace(options, optimizer=options.optimizer or self._roughly(search)),
             watch,
         )
         x = _in_own_units(result.x, units)
@@ -160,20 +184,27 @@ class _SparseSearch:
     def _balanced(self, log_l1: float, coefs: Coefs) -> tuple[float, float]:
         """Return an L1 penalty, and an L2 penalty that costs its models as much."""
         l1 = math.exp(min(log_l1, self._scale.top))
-        pairs = zip(self._problem.setup.folds, coefs, strict=True)
-        slopes = np.concatenate([(f.penalties.shares * c).ravel() for f, c in pairs])
-        if not slopes.any():
+        if not (slopes := self._slopes(coefs)).any():
             return l1, math.exp(self._ridge.start)
         return l1, 2 * l1 * float(np.abs(slopes).sum() / (slopes @ slopes))
 
+    def _slopes(self, coefs: Coefs) -> Array:
+        pairs = zip(self._problem.setup.folds, coefs, strict=True)
+        return np.concatenate([(f.penalties.shares * c).ravel() for f, c in pairs])
+
 
 def _curvature(result: Result, visited: list[tuple[float, float]]) -> float:
-    """Return that of a parabola from a minimum to the point nearest to 1 away."""
+    """Return that of a parabola from a minimum to the point nearest to 1 away.
+
+    Of the two sides, the steeper counts, since the other may be a plateau.
+    """
     gaps, rises = (np.array(visited) - [result.x[0], result.fun]).T
-    gaps, rises = np.abs(gaps[gaps != 0]), rises[gaps != 0]
-    return (
-        float((2 * rises / gaps**2)[abs(np.log(gaps)).argmin()]) if len(gaps) else 0.0
-    )
+    curvatures = [0.0]
+    for side in (gaps < 0, gaps > 0):
+        if side.any():
+            nearest = np.abs(np.log(np.abs(gaps[side]))).argmin()
+            curvatures.append(2 * rises[side][nearest] / gaps[side][nearest] ** 2)
+    return float(max(curvatures))
 
 
 def _in_own_units(x: Array, units: tuple[float, float]) -> Array:

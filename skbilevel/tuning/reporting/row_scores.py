@@ -22,7 +22,9 @@ class _Score(RowLoss):
         return np.zeros_like(margins)
 
 
-class _IsCorrect(_Score):
+class IsCorrect(_Score):
+    """One where the predicted class is the label."""
+
     def value(self, margins: Array, target: Array) -> Array:
         return np.asarray(class_numbers(margins) == class_numbers(target), dtype=float)
 
@@ -41,7 +43,7 @@ def row_scores(
 ) -> dict[str, Criterion]:
     """Return those that suit a model, by their scorers' names. Greater is better."""
     if is_classifier:
-        scores, negated = {"accuracy": Criterion(_IsCorrect())}, {}
+        scores, negated = {"accuracy": Criterion(IsCorrect())}, {}
         if isinstance(loss, ClassLoss):
             negated = {"neg_log_loss": "log_loss", "neg_brier_score": "brier"}
     else:

@@ -6,7 +6,9 @@ figures are never reported, and one is used only if it has matched the scorer so
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,41 +16,160 @@ from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.objective.base import Evaluation
 from skbilevel.tuning.objective.criteria import class_numbers
+from skbilevel.tuning.reporting.row_scores import IsCorrect
 from skbilevel.tuning.reporting.scoring import held_out_margins
 
+# A figure is the score if they differ by less than this share.
+_SAME = 1e-6
 
-def confusion_figures(folds: Sequence[Fold], point: Evaluation) -> Array:
-    """Return several figures for each fold; none unless it classifies rows at hand."""
-    if not all(f.test.codes is not None and f.test.design.is_local for f in folds):
-        return np.zeros((0, len(folds)))
-    pairs = zip(folds, point.coefs, strict=True)
-    counts = np.array([_confusion(fold, coef, point) for fold, coef in pairs])
-    right, actual, predicted = (
-        np.einsum("fkk->fk", counts),
-        counts.sum(2),
-        counts.sum(1),
+
+class _Figure(NamedTuple):
+    """An average over the classes of the share of some rows that are right.
+
+    Both functions take the weight of the rows that are in each class, and of those that
+    are predicted to be.
+    """
+
+    total: Callable[[Array, Array], Array]
+    weight: Callable[[Array, Array], Array]
+
+    def of(self, right: Array, actual: Array, predicted: Array) -> Array:
+        totals, weights = self.total(actual, predicted), self.weight(actual, predicted)
+        ratios = right / np.where(totals, totals, 1)
+        return np.asarray((ratios * weights).sum(axis=-1) / weights.sum(axis=-1))
+
+
+# The first is the accuracy, and the second the balanced accuracy.
+_FIGURES = [
+    _Figure(total, weight)
+    for total in (
+        lambda actual, predicted: actual,  # recall
+        lambda actual, predicted: (actual + predicted) / 2,  # F1
+        lambda actual, predicted: predicted,  # precision
     )
-    recalls, f1 = _ratio(right, actual), _ratio(2 * right, actual + predicted)
-    return np.array(
-        [
-            right.sum(axis=1) / actual.sum(axis=1),
-            recalls.sum(axis=1) / np.count_nonzero(actual, axis=1),
-            f1[:, -1],
-            f1[:, 0],
-            f1.sum(axis=1) / np.count_nonzero(actual + predicted, axis=1),
-            (f1 * actual).sum(axis=1) / actual.sum(axis=1),
+    for weight in (
+        lambda actual, predicted: actual,
+        lambda actual, predicted: actual > 0,
+        lambda actual, predicted: actual + predicted > 0,
+        lambda actual, predicted: np.eye(actual.shape[-1])[-1],
+        lambda actual, predicted: np.eye(actual.shape[-1])[0],
+    )
+]
+
+
+class Screen:
+    """Keeps the figures that have been the score at every point. This one has none."""
+
+    def __init__(self, figures: Sequence[_Figure] = ()) -> None:
+        self._matches, self._is_telling = list(figures), False
+
+    @property
+    def figure(self) -> _Figure | None:
+        """The first of them."""
+        return self._matches[0] if self._matches else None
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether that figure can stand in for the scorer."""
+        return self._is_telling and bool(self._matches)
+
+    def compare(self, image: Array, score: float) -> None:
+        """Drop the figures that differ from the mean score of a point."""
+        self._is_telling |= score > 0  # with no row of a class found, most are 0
+        self._matches = [
+            figure
+            for figure in self._matches
+            if math.isclose(self.scores(image, figure).mean(), score, rel_tol=_SAME)
         ]
-    )
+
+    def image(self, point: Evaluation) -> Array:
+        """Return a linear image of the models, from which the figures follow."""
+        return np.empty(0)
+
+    def scores(self, image: Array, figure: _Figure | None = None) -> Array:
+        """Return a figure of each fold, by default the matched one."""
+        return np.asarray(self.between(image, image, np.zeros(1), figure)[0])
+
+    def between(
+        self, left: Array, right: Array, shares: Array, figure: _Figure | None = None
+    ) -> Array:
+        """Return `scores` at shares of the way between two images."""
+        raise NotImplementedError
 
 
-def _confusion(fold: Fold, coef: Array, point: Evaluation) -> Array:
-    """Return the weight of the held-out rows, by their class and the predicted one."""
-    weights = fold.test_weights.to_array()
-    rows, n_classes = np.flatnonzero(weights), max(coef.shape[1], 2)
-    predicted = class_numbers(held_out_margins(fold, coef, point, rows))
-    cells = np.asarray(fold.test.codes)[rows] * n_classes + predicted
-    return np.bincount(cells, weights[rows], n_classes**2).reshape(n_classes, -1)
+class _MarginScreen(Screen):
+    """Has all the figures, from the held-out rows' margins, fold after fold."""
+
+    def __init__(self, folds: Sequence[Fold]) -> None:
+        super().__init__(_FIGURES)
+        weights = [fold.test_weights.to_array() for fold in folds]
+        self._folds, self._rows = folds, [np.flatnonzero(own) for own in weights]
+        self._weights, self._codes = (
+            np.concatenate([v[rows] for v, rows in zip(each, self._rows, strict=True)])
+            for each in (weights, [np.asarray(fold.test.codes) for fold in folds])
+        )
+        self._splits = np.repeat(np.arange(len(folds)), [*map(len, self._rows)])
+
+    def image(self, point: Evaluation) -> Array:
+        folds = zip(self._folds, point.coefs, self._rows, strict=True)
+        return np.hstack([held_out_margins(f, c, point, rows) for f, c, rows in folds])
+
+    def between(
+        self, left: Array, right: Array, shares: Array, figure: _Figure | None = None
+    ) -> Array:
+        classes = class_numbers(left)
+        # A row that has the same class at both ends has it all the way.
+        moves = classes != class_numbers(right)
+        start, end = left[:, moves], right[:, moves]
+        moving = [class_numbers(start + share * (end - start)) for share in shares]
+        counts = self._count(np.array(moving), moves, len(left))
+        counts += self._count(classes[None, ~moves], ~moves, len(left))
+        return (figure or self._matches[0]).of(*counts)
+
+    def _count(self, predicted: Array, rows: Array, n_outputs: int) -> Array:
+        """Weigh the rows that are right, in each class, and predicted to be in it.
+
+        Each of the three has the shape (len(predicted), n_folds, n_classes).
+        """
+        shape = len(predicted), len(self._folds), max(n_outputs, 2)
+        first = (np.arange(shape[0])[:, None] * shape[1] + self._splits[rows]) * shape[
+            2
+        ]
+        codes, weights = self._codes[rows], np.tile(self._weights[rows], shape[0])
+        cells = first + codes, first + codes, first + predicted
+        each = weights * (predicted == codes).ravel(), weights, weights
+        sums = [
+            np.bincount(cell.ravel(), own, np.prod(shape))
+            for cell, own in zip(cells, each, strict=True)
+        ]
+        return np.reshape(sums, (3, *shape)).astype(float)
 
 
-def _ratio(above: Array, below: Array) -> Array:
-    return np.asarray(above / np.where(below, below, 1))
+class _AccuracyScreen(Screen):
+    """Has the accuracy alone, from the coefficients, for rows on a cluster."""
+
+    def __init__(self, folds: Sequence[Fold]) -> None:
+        super().__init__(_FIGURES[:1])
+        self._folds = folds
+
+    def image(self, point: Evaluation) -> Array:
+        return np.stack(point.coefs)
+
+    def between(
+        self, left: Array, right: Array, shares: Array, figure: _Figure | None = None
+    ) -> Array:
+        states = []
+        for fold, start, end in zip(self._folds, left, right, strict=True):
+            weights = np.tile(fold.test_weights.to_array(), (len(shares), 1))
+            data_fit = fold.test.data_fit(IsCorrect(), weights / weights[0].sum())
+            states.append(data_fit.at(start + shares[:, None, None] * (end - start)))
+            states[-1].prefetch()
+        return np.transpose([state.values for state in states])
+
+
+def screen_of(folds: Sequence[Fold]) -> Screen:
+    """Return the screen that suits the folds' rows."""
+    if any(fold.test.codes is None for fold in folds):
+        return Screen()
+    is_local = all(fold.test.design.is_local for fold in folds)
+    return _MarginScreen(folds) if is_local else _AccuracyScreen(folds)

@@ -1,26 +1,21 @@
-"""Searches that cope with the kinks and shallow local minima of an L1 penalty."""
+"""The search over the penalty and the ratio of an elastic net."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.bracket import Knots
 from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
-from skbilevel.optim.optimizers.scalar import Knot, ScalarSearch
 from skbilevel.optim.run import Run
 from skbilevel.optim.trial import Trial
 
-# Knots this close are not looked between, since a dip there would be slight.
-_RESOLUTION = 0.6
-# Another minimum is worth looking for if it may be lower by this many times tol.
-_DIP_GAIN = 10
 # Between kinks, a step over two variables must promise this many times tol.
 _STEP_GAIN = 3
+# Along the ridge's edge there are no kinks, and this share of that is worth a step.
+_SMOOTH_SHARE = 0.2
 # A ratio that goes from 0 to 1 changes about as much as a change of 3 in a log penalty.
 _UNITS = np.array([1.0, 1 / 3])
 # The trust region's first radius reaches either edge, and a failed step divides it.
@@ -32,37 +27,6 @@ _GOOD_STEP = 0.5
 _OPTIMISM = 3
 # Powell's damping: one update lowers the curvature to no less than this share.
 _LEAST_CURVATURE = 0.2
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class KinkedSearch(ScalarSearch):
-    """A `ScalarSearch` that also looks between knots, for dips that a cubic misses."""
-
-    #: With fewer non-zeros than this, a weaker penalty may still find something new.
-    min_support: float = 0
-
-    gain_factor = math.inf
-
-    def _propose(
-        self, run: Run, knots: list[Knot], best: Trial, lowest: Trial
-    ) -> float | None:
-        if (x := super()._propose(run, knots, best, lowest)) is not None:
-            return x
-        support = max(
-            np.count_nonzero(part.y) / len(part.y) for part in lowest.estimates
-        )
-        is_low = lowest.value - best.value < self.barrier * abs(best.value)
-        if support < self.min_support and is_low and knots[0].x > run.box.low.item():
-            return knots[0].x - run.problem.max_step
-        # Between two knots it may fall at the steeper of their slopes, and rise again.
-        brackets = Knots(*np.transpose(knots)).between()
-        dips = (
-            brackets.left.value + brackets.right.value - brackets.greatest_change
-        ) / 2
-        dips[brackets.width < _RESOLUTION] = math.inf
-        value, x = min(zip(dips, brackets.middle, strict=True), default=(math.inf, 0.0))
-        least_gain = _DIP_GAIN * run.tol * run.problem.scale(best.value)
-        return x if value < best.value - least_gain else None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -96,8 +60,10 @@ class RatioSearch(Optimizer):
             room = (run.box.high - here.x) / _UNITS
             high = np.minimum(room, radius)
             gain, step = _best_step(here.gradient * _UNITS, hessian, low, high)
-            is_over = gain <= least_gain or here.value - _OPTIMISM * gain > best.value
-            is_back = step[1] >= min(room[1], radius) and here.value > edge.value
+            is_smooth = low[1] == step[1] == 0
+            enough = least_gain * (_SMOOTH_SHARE if is_smooth else 1)
+            is_over = gain <= enough or here.value - _OPTIMISM * gain > best.value
+            is_back = step[1] >= min(room[1], _FIRST_RADIUS) and here.value > edge.value
             if may_return and best is edge and (is_over or is_back):
                 radius = min(max(room[1], radius) / _SHRINK, radius)
                 here, may_return = edge, False
@@ -113,8 +79,8 @@ class RatioSearch(Optimizer):
             if trial.value >= here.value:
                 radius = length / _SHRINK
                 continue
-            if here.value - trial.value > _GOOD_STEP * gain:
-                radius = min(max(radius, 2 * length), run.problem.max_step)
+            is_good = here.value - trial.value > _GOOD_STEP * gain
+            radius = min(2 * length, run.problem.max_step if is_good else radius)
             here = trial
 
 
