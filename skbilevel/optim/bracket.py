@@ -83,39 +83,50 @@ class Bracket(NamedTuple):
         return np.where(is_inside, value, np.inf), left.x + share * width
 
     def narrow(
-        self, evaluate: Callable[[Array, Array], Knots], centre: Array, tol: float
+        self,
+        evaluate: Callable[[Array, Array], Knots],
+        centre: Array,
+        least_gain: float,
     ) -> list[tuple[Array, Knots]]:
         """Close in on the minimum of each interval, in which the slope must turn.
 
         `evaluate` takes the numbers of some intervals and a point in each, and those
-        numbers and its knots are returned for each step. The cubics are in the logistic
-        function of ``x - centre``, which suits a curve that levels off at both ends.
+        numbers and its knots are returned for each step. The last knot is the cubic's
+        own minimum, once that is lower by less than the share `least_gain`. The cubics
+        are in the logistic function of ``x - centre``, which suits a curve that levels
+        off at both ends.
         """
         ends = np.stack(self)  # for each end: x, the value and the slope
         numbers, found = np.arange(len(centre)), []
-        for _ in range(_MAX_STEPS):
-            if not len(numbers):
-                break
+        for step in range(_MAX_STEPS):
             x, values, slopes = ends.swapaxes(0, 1)
             odds = np.exp(x - centre)
             width = (odds[1] - odds[0]) / (1 + odds).prod(axis=0)
             start, end = width * slopes * (1 + odds) ** 2 / odds
             # A rise beyond the slopes is mostly the rounding of the values.
             rise = np.clip(values[1] - values[0], start, end)
-            share = np.clip(_cubic_minimum(rise, start, end)[0], _EDGE, 1 - _EDGE)
+            share, change = _cubic_minimum(rise, start, end)
+            share = np.clip(share, _EDGE, 1 - _EDGE)
             weights = np.stack([1 - share, share]) / (1 + odds)
-            new = (weights * odds).sum(axis=0) / weights.sum(axis=0)
-            knots = evaluate(numbers, centre + np.log(new))
-            found.append((numbers, knots))
-            side = (knots.slope > 0).astype(int)
-            ends[side, :, np.arange(len(numbers))] = np.transpose(knots)
-            is_open = np.abs(knots.slope) > tol * knots.value
-            is_open &= ends[1, 0] - ends[0, 0] > _MIN_WIDTH
+            new = centre + np.log((weights * odds).sum(axis=0) / weights.sum(axis=0))
+            least, gain = values.min(axis=0), np.minimum(rise, 0) - change
+            # A step that would gain next to nothing is taken on trust.
+            is_open = (gain > least_gain * least) & (x[1] - x[0] > _MIN_WIDTH) | (
+                not step
+            )
+            guess = Knots(new, least - np.maximum(gain, 0), np.zeros(len(new)))
+            if not is_open.all():
+                found.append((numbers[~is_open], guess.take(~is_open)))
             numbers, centre, ends = (
                 numbers[is_open],
                 centre[is_open],
                 ends[..., is_open],
             )
+            if not len(numbers):
+                break
+            found.append((numbers, knots := evaluate(numbers, new[is_open])))
+            side = (knots.slope > 0).astype(int)
+            ends[side, :, np.arange(len(numbers))] = np.transpose(knots)
         return found
 
 

@@ -18,7 +18,7 @@ def test_many_curves_are_narrowed_at_once_and_each_stops_by_itself():
         return Knots(x, np.cosh(x - minima[numbers]), np.sinh(x - minima[numbers]))
 
     ends = (evaluate(np.arange(7), np.full(7, end)) for end in (-3.0, 3.0))
-    steps, last = Bracket(*ends).narrow(evaluate, np.zeros(7), 1e-4), np.zeros(7)
+    steps, last = Bracket(*ends).narrow(evaluate, np.zeros(7), 1e-8), np.zeros(7)
     for numbers, knots in steps:
         last[numbers] = knots.x
     assert_allclose(last, minima, atol=2e-4)

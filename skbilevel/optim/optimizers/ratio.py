@@ -60,7 +60,7 @@ class RatioSearch(Optimizer):
             room = (run.box.high - here.x) / _UNITS
             high = np.minimum(room, radius)
             gain, step = _best_step(here.gradient * _UNITS, hessian, low, high)
-            is_smooth = low[1] == step[1] == 0
+            is_smooth = step[1] <= 0 and np.isclose(here.x[1], run.box.low[1])
             enough = least_gain * (_SMOOTH_SHARE if is_smooth else 1)
             is_over = gain <= enough or here.value - _OPTIMISM * gain > best.value
             is_back = step[1] >= min(room[1], _FIRST_RADIUS) and here.value > edge.value

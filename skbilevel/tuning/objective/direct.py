@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -159,14 +159,21 @@ class RidgePart(DirectPart):
     def curves(self, x: Array, targets: Array) -> Array:
         """Return some targets' criteria and slopes, each at its own place on `path`."""
         found = np.empty((2, len(x)))
+        for entries, taken, spectrum, multiples in self.blocks(x, targets):
+            found[:, entries] = self._curves(spectrum, multiples, taken)
+        return found
+
+    def blocks(
+        self, x: Array, targets: Array
+    ) -> Iterator[tuple[Array, Array | slice, Spectrum, Array]]:
+        """Yield a few entries, their targets, a spectrum, and their multiples in it."""
         for left in range(0, len(x), TARGETS_PER_BLOCK):
-            block = slice(left, left + TARGETS_PER_BLOCK)
+            block = np.arange(left, min(left + TARGETS_PER_BLOCK, len(x)))
             for entries, spectrum, multiples in self.path.cover(x[block]):
-                own = targets[block][entries]
+                own = targets[block[entries]]
                 is_run = (own[1:] - own[:-1] == 1).all()  # then nothing need be copied
                 taken = slice(own[0], own[-1] + 1) if is_run else own
-                found[:, block][:, entries] = self._curves(spectrum, multiples, taken)
-        return found
+                yield block[entries], taken, spectrum, multiples
 
     @abstractmethod
     def _curves(

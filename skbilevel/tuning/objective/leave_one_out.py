@@ -90,7 +90,9 @@ class _Exact(RidgePart):
         target, places = self.train.target, self.log_multiples(x)
         margins, slopes = np.empty((2, *target.shape))
         coef = np.empty((self.train.design.n_columns, len(target)))
-        for targets, spectrum, multiples in self.path.cover(places):
+        for _, targets, spectrum, multiples in self.blocks(
+            np.broadcast_to(places, len(target)), np.arange(len(target))
+        ):
             found = leave_one_out(spectrum, multiples, targets)
             margins[targets] = target[targets] - found.errors
             slopes[targets] = found.slopes

@@ -22,6 +22,9 @@ from skbilevel.tuning.objective.fold_batch import FoldBatch
 # polishes the result. So the first can stop this much sooner, up to a limit.
 _SLACK = 100
 _LOOSEST = 1e-2
+# A squared error is always solved to this. That costs hardly more, and where the model
+# nearly fits every row, a column that gains little still moves the predictions.
+_QUADRATIC_TOL = 1e-4
 # An adjoint of this tolerance or more needs no smooth solver, and its sparse solve has
 # the next one. After its last step, a value is mostly right to four digits.
 _ROUGH_ADJOINT = 0.04
@@ -72,7 +75,8 @@ class OnSupport(Backend):
         if accuracy.adjoint >= _ROUGH_ADJOINT and self.smooth == self.smooth.pilot():
             return self._by_last_hessians(oracle, x, y, _ROUGH_TOL)
         data_fit, regularizer = batch.train.data_fit, penalties.elastic_net(x)
-        tol = min(_SLACK * accuracy.inner, _LOOSEST)
+        loosest = _QUADRATIC_TOL if data_fit.is_quadratic else _LOOSEST
+        tol = min(_SLACK * accuracy.inner, loosest)
         limits = tol, self.smooth.inner_solver.max_iter
         solution = solve_elastic_net(data_fit, regularizer, y, *limits, oracle.calls)
         lower, columns = restrict_to_support(data_fit, regularizer, solution)
@@ -105,6 +109,7 @@ class OnSupport(Backend):
         )
         penalties = cast(ElasticNetMap, batch.penalties)
         data_fit, regularizer = batch.train.data_fit, penalties.elastic_net(x)
+        tol = min(tol, _QUADRATIC_TOL) if data_fit.is_quadratic else tol
         for _ in range(_MAX_SOLVES):
             found = solve_elastic_net(
                 data_fit, regularizer, y, tol, max_iter, oracle.calls

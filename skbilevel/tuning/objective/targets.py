@@ -84,7 +84,12 @@ class _TargetFold(RidgePart):
             basis[top : top + width] = (
                 design.margins(spectrum.coef(units)[None])[0] * roots
             )
-        target = (self.test.target - design.margins(spectrum.offsets[None])[0]) * roots
+        (fixed,) = np.nonzero(
+            spectrum.offsets.any(axis=1)
+        )  # mostly the intercept alone
+        target = spectrum.offsets[fixed].T @ design.block(slice(None), fixed).T
+        np.subtract(self.test.target, target, out=target)
+        target *= roots
         found = _HeldOut(
             basis @ basis.T, basis @ target.T, np.einsum("kn,kn->k", target, target) / 2
         )

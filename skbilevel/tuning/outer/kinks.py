@@ -18,9 +18,6 @@ from skbilevel.tuning.objective.fold_batch import FoldBatch
 from skbilevel.tuning.objective.problem import SearchProblem
 from skbilevel.tuning.outer.look import SHARES, Look, Point, Visit, uncertainty
 
-# Fitting what is left of the training residuals moves the held-out residuals by up to
-# this many times as much. Where that cannot make up for a rise, the walk ends.
-_REACH = 3
 # Another dip is worth looking for if it may be lower by this many times tol.
 _DIP_GAIN = 5
 # A fold may need a log penalty greater by this much than all the rows do, to be empty.
@@ -33,8 +30,11 @@ class KinkedSearch(ScalarSearch):
 
     #: The least log penalty that leaves every coefficient zero.
     top: float
-    #: Below 1, the look gives up sooner on what may lie between and below its points.
-    effort: float = 1.0
+    #: The criterion may stray from its forecast by this many times its `uncertainty`.
+    n_errors: float = 1.5
+    #: Fitting what is left of the training residuals moves the held-out ones by up to
+    #: this many times as much. Where that cannot make up for a rise, the walk ends.
+    reach: float = 10.0
     #: The finish stays in its dip.
     barrier: float = 0.0
 
@@ -53,7 +53,7 @@ class _CriterionLook(Look):
     max_splits = 50
 
     def __init__(self, run: Run, here: Trial, search: KinkedSearch) -> None:
-        self._effort, self._top = search.effort, search.top
+        self._search, self._top = search, search.top
         problem = cast(SearchProblem, run.problem)
         pairs = zip(problem.batches, here.estimates, strict=True)
         empty = [estimate._replace(y=batch.baseline) for batch, estimate in pairs]
@@ -76,7 +76,7 @@ class _CriterionLook(Look):
         if rise < step * end.trial.gradient[0]:
             return step
         left = self._baseline * self.problem.training_share(end.trial.estimates)
-        gain = self._effort**2 * _REACH * math.sqrt(left * end.loss)
+        gain = self._search.reach * math.sqrt(left * end.loss)
         if rise >= gain:
             return 0.0
         # The training residuals count only as far as a weaker penalty can remove them.
@@ -107,5 +107,8 @@ class _CriterionLook(Look):
         by_models = np.interp(SHARES, (0, 1), values) - 4 * sag * SHARES * (1 - SHARES)
         floor = self.problem.floor
         changes = np.log((right.losses + floor) / (left.losses + floor))
-        shares = np.exp(-self._effort * uncertainty(changes, right.x - left.x))
+        # The sag is the square of half the way that the predictions move.
+        least = math.sqrt(max(sag, 0) / (values.mean() + floor)) / 2
+        errors = uncertainty(changes, right.x - left.x, least)
+        shares = np.exp(-self._search.n_errors * errors)
         return np.asarray(shares * np.minimum(by_slopes, by_models))

@@ -22,8 +22,8 @@ _N_LEADING = 20
 _START_SHARE = 0.5
 # but its logarithm is within this range below the penalty that leaves only zeros.
 _START_DEPTHS = (1.0, 6.0)
-# The default bounds on its logarithm. A fold's gradient may exceed that of all the
-# rows, and this far below the start a penalty is lost in the solver's tolerance.
+# The default bounds on its logarithm. A fold's rows may be weighted up, and this
+# far below the start a penalty is lost in the solver's tolerance.
 _ABOVE_ZEROS = 2.0
 _BELOW_START = 16.0
 
@@ -34,6 +34,8 @@ class L1Scale(NamedTuple):
     start: float
     #: The least that leaves every coefficient zero.
     top: float
+    #: One that does so on any part of the rows.
+    ceiling: float
 
 
 def find_l1_scale(data_fit: RowDataFit, varies: Array) -> L1Scale:
@@ -44,12 +46,16 @@ def find_l1_scale(data_fit: RowDataFit, varies: Array) -> L1Scale:
     variances = design.moment(squares.mean(axis=1) * data_fit.weights, 2)[0]
     leading = np.argsort(-pulls)[:_N_LEADING]
     if not len(leading := leading[pulls[leading] > 0]):
-        return L1Scale(0.0, 0.0)
+        return L1Scale(0.0, 0.0, 0.0)
     top = math.log(pulls[leading[0]])
     noise = _START_SHARE * math.sqrt(np.median(variances[leading]))
     depth = top - math.log(noise) if noise else math.inf
     start = top - min(max(depth, _START_DEPTHS[0]), _START_DEPTHS[1])
-    return L1Scale(start, top)
+    # A fold's gradient may far exceed that of all the rows, but not Cauchy's bound.
+    most = float(data_fit.weights.sum() * variances[varies].max()) * len(
+        data_fit.target
+    )
+    return L1Scale(start, top, max(math.log(most) / 2, top))
 
 
 def space_at_ratio(
@@ -62,7 +68,7 @@ def space_at_ratio(
     span = ridge.span
     # An L1 penalty goes with a column's deviation, and an L2 penalty with its variance.
     least = scale.start - (span[1] - span[0]) / 2
-    of_l1 = scale.start, least - _BELOW_START, scale.top + _ABOVE_ZEROS, scale.top
+    of_l1 = scale.start, least - _BELOW_START, scale.ceiling + _ABOVE_ZEROS, scale.top
     of_l2 = ridge.start, *ridge.bounds, ridge.bounds[1]
     # Whichever part acts first sets each mark.
     marks = [

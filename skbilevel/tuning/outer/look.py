@@ -61,13 +61,14 @@ class Interval(NamedTuple):
 Visit: TypeAlias = Generator[Trial, None, Point]
 
 
-def uncertainty(changes: Array, width: float) -> Array:
+def uncertainty(changes: Array, width: float, least: float = 0.0) -> Array:
     """Return how far a loss may stray from its forecast, at `SHARES` of an interval.
 
     The splits disagree on its change over the interval as far as that is noise, and
     noise can turn on the way. So this goes by the standard error of their `changes`.
+    A few splits may agree by chance, so their deviation counts as at least `least`.
     """
-    deviation = changes.std() if len(changes) > 1 else abs(changes[0])
+    deviation = math.hypot(changes.std() if len(changes) > 1 else changes[0], least)
     return np.asarray(deviation / math.sqrt(len(changes)) * min(width, 1) * _BRIDGE)
 
 

@@ -33,8 +33,8 @@ from skbilevel.tuning.penalties.problem import PenaltyProblem, TunedPenalties
 _RATIO_BOUNDS = (1e-3, 1 - 1e-9)
 # The lasso's side is known by then, so the descent starts on the other.
 _PROBE_RATIO = 0.3
-# That lasso is only a start, so its look takes this share of the usual care.
-_PILOT_EFFORT = 0.3
+# That lasso is only a start, so its look has this for `n_errors` and for `reach`.
+_PILOT_CARE = 0.25
 # The path to the empty model has steps of this length in the log penalty, as glmnet's
 # has, unless it would then have more points than this.
 _PATH_STEP = 0.1
@@ -136,7 +136,9 @@ class _SparseSearch:
         start = np.array([space.start])
         pilot = replace(
             options.pilot(),
-            optimizer=KinkedSearch(top=self._scale.top, effort=_PILOT_EFFORT),
+            optimizer=KinkedSearch(
+                top=self._scale.top, n_errors=_PILOT_CARE, reach=_PILOT_CARE
+            ),
             precision=Precision(slack=ROUGHNESS),
         )
         lasso = minimize_objective(

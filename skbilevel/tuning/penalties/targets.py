@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -21,8 +20,8 @@ from skbilevel.tuning.outer.options import Start
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.penalties.problem import PenaltyProblem
 
-# A coordinate shrinks over about four units of the log penalty, so a grid of this step
-# sees every minimum. It covers the eigenvalues, and this much to either side.
+# A coordinate shrinks over about four units of the log penalty, so a grid of about this
+# step sees every minimum. It covers the eigenvalues, and this much to either side.
 _GRID_STEP = 2.0
 _GRID_MARGIN = 1.0
 # Beyond it there is one minimum at most. This step comes before the one to the bound,
@@ -64,7 +63,7 @@ def _all_at_once(
     low, high = np.clip(
         [spans.min() - _GRID_MARGIN, spans.max() + _GRID_MARGIN], *space.bounds
     )
-    grid = np.linspace(low, high, math.ceil((high - low) / _GRID_STEP) + 1)
+    grid = np.linspace(low, high, max(round((high - low) / _GRID_STEP), 1) + 1)
 
     def evaluate(targets: Array, x: Array) -> Knots:
         return Knots(x, *np.sum([part.curves(x, targets) for part in parts], axis=0))
