@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from sklearn import config_context
 from sklearn.base import BaseEstimator
 
 from skbilevel import results
+from skbilevel.optim.point import NotConvexError, NotFiniteError
 from skbilevel.progress import CALLER_OF_FIT, Hooks, open_bar
 from skbilevel.settings import SearchSettings
 from skbilevel.sharded.cluster import is_dask, is_joblib_on_dask
@@ -71,7 +73,7 @@ def fit_search(
         plan = make_plan(arguments, replace(settings.options, callback=bar), setup)
         for message in plan.warnings:
             warnings.warn(message, UserWarning, stacklevel=CALLER_OF_FIT + 1)
-        with blas_threads(setup.training.rows.is_small):
+        with blas_threads(setup.training.rows.is_small), _in_own_words():
             outcome = run_search(setup, plan, reporting)
             if callable(search.refit):
                 number = search.refit(results.cv_results(outcome))
@@ -83,6 +85,25 @@ def fit_search(
             history = outcome.history
             bar.show(history.table["mean_test_criterion"][history.best.number])
     return dataset.attributes() | attributes, results.convergence_warnings(outcome)
+
+
+@contextmanager
+def _in_own_words() -> Iterator[None]:
+    """Explain a solver's failure by what the user of a search can change."""
+    try:
+        yield
+    except NotConvexError:
+        raise NotConvexError(
+            "The model has no single best fit on some split, as far as rounding can "
+            "tell. Scale the columns of X, raise the lower of Penalty(bounds=...), and "
+            "penalize any column that separates the classes. Leave out constants that "
+            "you have given the backend, and make sure that any Loss of yours is convex."
+        ) from None
+    except NotFiniteError:
+        raise NotFiniteError(
+            "The held-out criterion or its slope is NaN or infinite. Scale X and y, "
+            "narrow Penalty(bounds=...), or shorten any step size that you have given."
+        ) from None
 
 
 def _set_up(

@@ -172,7 +172,8 @@ class RowDataFit(DataFit):
     @property
     def is_float32_safe(self) -> bool:
         """Whether the loss, the weights and the design all have a form in float32."""
-        is_usable = self.convex_loss.has_float32 and is_in_range(self.weights.max())
+        has_form = isinstance(self.loss, ConvexLoss) and self.loss.has_float32
+        is_usable = has_form and is_in_range(self.weights.max())
         return is_usable and self.design.in_float32 is not None
 
     @cached_property
@@ -282,7 +283,11 @@ class RowState(DataFitState):
 
     @cached_property
     def _row_curvatures(self) -> Array:
-        return self._loss.curvature()
+        values = self._loss.curvature()
+        if self.data_fit.convex_loss.has_curvature_jumps:
+            # All the rows of an unpenalized column may lie where such a loss is flat.
+            values = np.maximum(values, MIN_CURVATURE)
+        return values
 
     @property
     def curvature(self) -> Curvature:

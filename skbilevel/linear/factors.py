@@ -10,7 +10,7 @@ from skbilevel.optim.factor import cholesky
 
 # Below this side the factors are inverted, so that one call applies them all. Above
 # it, inverting would cost more than the calls that it saves.
-_INVERTED = 80
+_INVERTED = 128
 # Collinear columns under a tiny penalty are singular to rounding. The first jitter is
 # this multiple of the machine precision.
 _JITTER_IN_EPS = 40

@@ -19,8 +19,10 @@ from skbilevel.optim.cancel import stop_if_cancelled
 from skbilevel.optim.point import Blocks, Direction, Point, Preconditioner
 
 # A preconditioner whose penalty is off by this factor adds about one iteration to a
-# solve, which is less than factorising it again would cost.
+# solve, which is less than factorising it again would cost. One whose curvatures are
+# stale too loses no more by the second factor.
 _PENALTY_SLACK = 1.5
+_STALE_PENALTY_SLACK = 3
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,9 @@ class LinearPoint(Point):
     def grad_x(self) -> Array:
         return self._objective.derivatives.grad_x(self.y, self._state)
 
+    def block_values(self, step: Array) -> Array | None:
+        return np.asarray(self._state.values + (self.gradient * step).sum(axis=(1, 2)))
+
     def rough(self) -> Point | None:
         objective = self._objective
         if self._rough is None and (data_fit := objective.data_fit.in_float32):
@@ -178,7 +183,9 @@ class LinearPoint(Point):
         penalty = self._regularizer.curvature
         known = previous if isinstance(previous, LinearPreconditioner) else None
         if known is not None and not fresh:
-            known = known.with_penalty(penalty, _PENALTY_SLACK)
+            is_exact = self._objective.data_fit.is_quadratic
+            slack = _PENALTY_SLACK if is_exact else _STALE_PENALTY_SLACK
+            known = known.with_penalty(penalty, slack)
             if not known.is_coarse:
                 return known
         preconditioner = self._state.preconditioner(penalty, known)

@@ -217,7 +217,7 @@ class _Log:
         trial, status = outcome
         if status in {"converged", "course", "stalled"} and not trial.is_converged:
             status = "inner"
-        message = _MESSAGES[status]
+        message = self._run.problem.messages.get(status, _MESSAGES[status])
         if status in {"converged", "stalled"} and not self._run.problem.is_resolved:
             status, message = "inner", _UNRESOLVED
         elif status == "converged" and not self._run.is_confirmed(trial):

@@ -156,6 +156,10 @@ class Point(ABC):
     def prefetch(self) -> None:  # noqa: B027
         """Say that the gradient will be needed, so that it can come with others."""
 
+    def block_values(self, step: Array) -> Array | None:
+        """Return each block's value after a small step, if it has such blocks."""
+        return None
+
     def rough(self) -> Point | None:
         """Return the function in float32, if that is quicker to evaluate."""
         return None

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -44,6 +45,8 @@ class Estimate(NamedTuple):
     is_sampled: bool = False
     #: Whether y is still catching up with x, as it may in a single loop.
     is_lagging: bool = False
+    #: Each block's share of the value, if that is known.
+    values: Array | None = None
 
 
 class Part(ABC):
@@ -99,6 +102,8 @@ class Problem(ABC):
     is_minimax: bool = False
     #: Whether x and the objective are in units that `scale` and `max_step` describe.
     has_known_units: bool = False
+    #: What a result says for some statuses, where the general words would not help.
+    messages: Mapping[str, str] = MappingProxyType({})
 
     def for_run(self) -> Problem:
         """Return the problem with any state that belongs to one run."""

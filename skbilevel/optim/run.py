@@ -32,7 +32,7 @@ _TIGHTENING = 100
 _LEAST_TOLERANCE = 1e-10
 # A solve is repeated only if it was made for a gradient over this many times the one
 # that it found. With no such slack, nearly every step downhill would be solved twice.
-_SLOPE_SLACK = 3
+_SLOPE_SLACK = 10
 # In unknown units a value is taken to be off by this share, which covers the bias of
 # F2BA's slopes, or by this many times its machine precision.
 _LEAST_VALUE_ERROR = 1e-12

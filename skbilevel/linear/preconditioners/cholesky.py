@@ -23,7 +23,7 @@ _MIN_FLOAT32_SIDE = 48
 COLUMNS_PER_ITERATION = 100
 # Most rows are far from most classes' borders. One whose curvature is below this share
 # of a class's typical one adds next to nothing to its Gram matrix, and is left out.
-_NEGLIGIBLE_CURVATURE = 0.01
+_NEGLIGIBLE_CURVATURE = 0.003
 
 
 class CholeskyPreconditioner(LinearPreconditioner):

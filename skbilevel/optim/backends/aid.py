@@ -23,6 +23,8 @@ from skbilevel.optim.settings import check_count
 _EXHAUSTED = 1e-14
 # Products in float32 are exact enough for an adjoint of this tolerance or more.
 _LEAST_ROUGH_TOL = 1e-3
+# So is the upper function, beside an inner solve of this tolerance or more.
+_LEAST_ROUGH_VALUE_TOL = 3e-4
 
 
 class AIDState(NamedTuple):
@@ -71,6 +73,9 @@ class AID(Backend):
         preconditioner = inner.geometry.preconditioner or Preconditioner()
         tol = _EXHAUSTED if self.cg_steps else oracle.accuracy.adjoint
         is_rough = tol >= _LEAST_ROUGH_TOL and preconditioner.allows_float32
+        rough = lower.rough() if is_rough else None
+        if rough and oracle.accuracy.inner >= _LEAST_ROUGH_VALUE_TOL:
+            upper = upper.rough() or upper
         solve = partial(
             conjugate_gradients,
             target=upper.gradient,
@@ -81,7 +86,7 @@ class AID(Backend):
             keeps_start=bool(self.cg_steps),
         )
         adjoint = None
-        if is_rough and (rough := lower.rough()):
+        if rough:
             with suppress(NotConvexError):  # under a tiny penalty, float32 makes it so
                 adjoint = solve(rough)
         adjoint = adjoint or solve(lower)

@@ -130,8 +130,9 @@ def with_newton_correction(
         y, state = estimate.y, cast(State, estimate.state)
     if curvature <= 0 or not is_small:
         return estimate
-    y = estimate.y - correction / curvature * adjoint.vector
-    return estimate._replace(value=estimate.value - correction, y=y)
+    step = -correction / curvature * adjoint.vector
+    value, values = estimate.value - correction, adjoint.upper.block_values(step)
+    return estimate._replace(value=value, y=estimate.y + step, values=values)
 
 
 def check_solver(name: str, solver: object) -> None:

@@ -35,6 +35,8 @@ _PLATEAU_SLOPE = 10
 # exponent on, each step is so many times the last, and the models are extrapolated.
 _POWER_LAW = 0.7
 _POWER_LAW_GROWTH = 3
+# Other models grow ever more slowly, so a start goes this share of the way.
+_EXTRAPOLATED = 0.7
 # A step passes the secant's zero of the slope by this factor, so as to bracket it.
 _OVERSHOOT = 1.5
 # An interval over which the slopes change the value by this share of the tolerance has
@@ -82,14 +84,16 @@ class ScalarSearch(Optimizer):
         del known, others  # their models can be large
         while (x := self._propose(run, knots, best, ends[0])) is not None:
             near = _start_for(x, [best, here, *ends])
-            if x < knots[0].x and _is_power_law(run, knots):
-                near = along(x, ends[0], before)
-            # Between two knots a minimum is expected, and beyond them a slope.
-            slope = 0.0 if knots[0].x < x < knots[-1].x else run.slope_at(near)
+            if x < knots[0].x and not run.problem.has_kinks:
+                share = 1.0 if _is_power_law(run, knots) else _EXTRAPOLATED
+                near = along(knots[0].x + share * (x - knots[0].x), ends[0], before)
+            # Between two knots or at a bound the end is expected, and else a slope.
+            is_last = knots[0].x < x < knots[-1].x or x <= run.box.low.item()
+            slope = 0.0 if is_last else run.slope_at(near)
             here = run.evaluate(np.full_like(here.x, x), near, slope)
             bisect.insort(knots, _knot(here))
-            # The last trial is kept to extrapolate from only while that may be done.
-            before = ends[0] if _is_power_law(run, knots) else here
+            # The second lowest trial is kept only while the walk goes down.
+            before = ends[0] if x < ends[0].x.item() else min(ends[0], here, key=_knot)
             ends = [min(ends[0], here, key=_knot), max(ends[1], here, key=_knot)]
             # On a tail so flat that values tie, the slope says which point is lower.
             new, old = _knot(here), _knot(best)
@@ -149,7 +153,7 @@ def along(x: float, near: Trial, far: Trial) -> Trial:
     """Return `near`, with y moved to x on the line through both trials."""
     share = (x - near.x[0]) / ((far.x - near.x)[0] or math.inf)
     pairs = zip(near.estimates, far.estimates, strict=True)
-    moved = [a._replace(y=a.y + share * (b.y - a.y)) for a, b in pairs]
+    moved = [a._replace(y=a.y + share * (b.y - a.y), values=None) for a, b in pairs]
     return near._replace(estimates=moved)
 
 

@@ -153,6 +153,8 @@ class FoldBatch(HeldOutPart):
         return self.penalties.has_kinks
 
     def report(self, estimate: Estimate) -> Report:
+        if estimate.values is not None:
+            return Report(estimate.values)
         return Report(self.test.data_fit.at(estimate.y).values)
 
     def training_share(self, coef: Array) -> float:

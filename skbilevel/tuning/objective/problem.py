@@ -40,6 +40,18 @@ _MAX_ADJOINT_SLACK = 16
 _MAX_RELAXATION = Accuracy(inner=100, adjoint=3)
 # but no higher than this, at which a hypergradient still points the right way.
 _LOOSEST = Accuracy(inner=3e-3, adjoint=0.05)
+_MESSAGES = {
+    "stalled": (
+        "No step lowered the held-out criterion, although its slope is not small; "
+        "loosen tol, or narrow Penalty(bounds=...). With a Loss of your own, check its "
+        "gradient and its curvature."
+    ),
+    "inner": (
+        "A fit of the model did not converge, so the result is not reliable; scale the "
+        "columns of X, raise the lower of Penalty(bounds=...), or allow more steps, as "
+        "in backend=AID(inner=AGD(max_iter=50_000))."
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +60,7 @@ class SearchProblem(Problem):
 
     max_step = _MAX_STEP
     has_known_units = True
+    messages = _MESSAGES
 
     batches: Sequence[HeldOutPart]
     criterion: Criterion

@@ -100,8 +100,8 @@ class OnSupport(Backend):
     ) -> Estimate:
         """Find the adjoint with the solver's own factors, which lag by a step.
 
-        The value and y get the correction of `with_newton_correction`. While that is large,
-        the solve goes on.
+        The value and y get the correction of `with_newton_correction`. While that is
+        large, the solve goes on.
         """
         batch, max_iter = (
             cast(FoldBatch, oracle.part),

@@ -10,12 +10,14 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from skbilevel.optim.arrays import Array
+from skbilevel.optim.point import NotConvexError
 from skbilevel.optim.run import Run
 from skbilevel.optim.trial import Trial
 from skbilevel.tuning.objective.problem import SearchProblem
@@ -95,7 +97,10 @@ class Look(ABC):
                 if not (length := self.step(sign, end, before)):
                     break
                 x = sign * min(sign * end.x + length, sign * bound)
-                new = yield from self.visit(x, end, before)
+                try:
+                    new = yield from self.visit(x, end, before)
+                except NotConvexError:  # the penalty is lost to rounding from here on
+                    break
                 self._add(new, end)
                 before, self.ends[sign] = end, new
         for _ in range(self.max_splits):
@@ -104,7 +109,8 @@ class Look(ABC):
                 break
             _, x, *pair = self.intervals.pop()
             pair.sort(key=lambda point: abs(point.x - x))
-            self._add((yield from self.visit(x, *pair)), *pair)
+            with suppress(NotConvexError):
+                self._add((yield from self.visit(x, *pair)), *pair)
 
     @abstractmethod
     def step(self, sign: int, end: Point, before: Point | None) -> float:
