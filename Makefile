@@ -54,6 +54,7 @@ benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/scores.py $(ARGS)
 	$(BIN)/python benchmarks/sweep.py $(ARGS)
 	$(BIN)/python benchmarks/words.py $(ARGS)
+	$(BIN)/python benchmarks/lasso.py $(ARGS)
 	$(BIN)/python benchmarks/elastic_net.py $(ARGS)
 	$(BIN)/python benchmarks/sparse_text.py $(ARGS)
 	$(BIN)/python benchmarks/recency.py $(ARGS)

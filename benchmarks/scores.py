@@ -1,6 +1,8 @@
 """Search a score that has no gradient, beside a grid of ten values on the same folds.
 
-A gap is our best_score_ less the grid's, in points. The grid has the faster solver.
+A gap is our best_score_ less the grid's, in points. The timed grid has the faster
+solver. Under a weak penalty that solver stops far from the model that C defines, so the
+score is also compared with that of a grid whose fits have converged.
 """
 
 from __future__ import annotations
@@ -19,33 +21,56 @@ from skbilevel import BilevelSearchCV
 TABLES = (
     *(*tables.BINARY, "pima", "lending_club", "vowel", "marketing", "led7digit"),
     *("chess", "german", "sonar", "phoneme", "vehicle", "contraceptive"),
+    *("fashion_300", "splice_300"),
+    # The method was settled without these.
+    *(
+        "heart",
+        "ionosphere",
+        "saheart",
+        "bands",
+        "yeast1",
+        "yeast4",
+        "ecoli3",
+        "glass1",
+    ),
+    *("car-good", "page-blocks0", "fashion_rare", "splice_rare", "ames_rare"),
 )
+GRID = {"C": np.logspace(-4, 4, 10)}
+# Past this many coefficients, Newton's method with a factorisation is the slower.
+MAX_NEWTON = 400
 
 
-def compare(table: tables.Table, scoring: str, repeats: int) -> tuple[float, float]:
-    """Return the gap, and our time over the grid's."""
-    if scoring == "f1" and table.y.max() > 1:
-        scoring = "f1_macro"
+def compare(table: tables.Table, scoring: str, repeats: int) -> tuple[float, ...]:
+    """Return the gaps to the converged and the timed grid, and the ratio of times."""
+    n_outputs = table.y.max() + 1 if table.y.max() > 1 else 1
+    if scoring != "balanced_accuracy" and n_outputs > 1:
+        scoring += "_macro"
     shared: dict[str, Any] = {"scoring": scoring, "cv": folds_of(table)}
+    is_narrow = table.X.shape[1] * n_outputs <= MAX_NEWTON
     models = [BilevelSearchCV(LogisticRegression(), **shared)]
-    for solver in ("lbfgs", "newton-cholesky"):
+    for solver in ("lbfgs", "newton-cholesky")[: 1 + is_narrow]:
         model = LogisticRegression(solver=solver, max_iter=1000)
-        models.append(GridSearchCV(model, {"C": np.logspace(-4, 4, 10)}, **shared))
+        models.append(GridSearchCV(model, GRID, **shared))
     fits = [partial(model.fit, table.X, table.y) for model in models]
-    (seconds, ours), *grids = timed_in_turn(fits, repeats, 2)
-    theirs, grid = min(grids, key=lambda run: run[0])
-    return 100 * (ours.best_score_ - grid.best_score_), seconds / theirs
+    (seconds, ours), *grids = timed_in_turn(fits, repeats, 3)
+    theirs, timed = min(grids, key=lambda run: run[0])
+    solver = "newton-cholesky" if is_narrow else "newton-cg"
+    model = LogisticRegression(solver=solver, tol=1e-10, max_iter=1000)
+    exact = GridSearchCV(model, GRID, **shared).fit(table.X, table.y)
+    gaps = (100 * (ours.best_score_ - grid.best_score_) for grid in (exact, timed))
+    return *gaps, seconds / theirs
 
 
 if __name__ == "__main__":
     arguments = parse(__doc__, TABLES, repeats=3)
-    for key in ("f1", "balanced_accuracy"):
-        print_row(key, "gap", "time / grid's")
+    for key in ("f1", "balanced_accuracy", "precision"):
+        print_row(key, "gap, converged", "gap, timed", "time / grid's")
         rows = []
         for name in arguments.tables:
             table = tables.load(name, arguments.data).standardised()
             rows.append(compare(table, key, arguments.repeats))
             print_row(f"  {name}", *(f"{value:.2f}" for value in rows[-1]))
-        gaps, times = np.transpose(rows)
-        print_row("  mean", f"{gaps.mean():.2f}", f"{geometric_mean(times):.2f}")
-        print_row("  worst", f"{gaps.min():.2f}", f"{times.max():.2f}")
+        *gaps, times = np.transpose(rows)
+        means = *map(np.mean, gaps), geometric_mean(times)
+        print_row("  mean", *(f"{value:.2f}" for value in means))
+        print_row("  worst", *(f"{v:.2f}" for v in (*map(np.min, gaps), times.max())))

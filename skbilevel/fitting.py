@@ -97,7 +97,7 @@ def _in_own_words() -> Iterator[None]:
             "The model has no single best fit on some split, as far as rounding can "
             "tell. Scale the columns of X, raise the lower of Penalty(bounds=...), and "
             "penalize any column that separates the classes. Leave out constants that "
-            "you have given the backend, and make sure that any Loss of yours is convex."
+            "you have given the backend, and check that any Loss of yours is convex."
         ) from None
     except NotFiniteError:
         raise NotFiniteError(

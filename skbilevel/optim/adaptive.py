@@ -50,6 +50,9 @@ _LEAST_ROUGH_TOL = 1e-5
 _UNCONFIRMED_TOL = 3e-4
 # A solve that has taken this many steps in float32 may be held up by its rounding.
 _MAX_ROUGH_STEPS = 100
+# So is one whose steps have shrunk to this share of the natural one. They must not be
+# handed on, since a line search could not grow them back.
+_LEAST_ROUGH_STEP = 1e-6
 
 # With no known curvature, the line search first moves y by this share of its length:
 # too little to overshoot, and enough for two slopes to differ by more than rounding.
@@ -138,6 +141,10 @@ class Descent(ABC):
         goal = _goal(tol, measured)
         while True:
             if is_rough and not self.preconditioner.allows_float32:
+                return math.inf
+            natural = self.preconditioner.natural_step or 0.0
+            if is_rough and (self.step or natural) < _LEAST_ROUGH_STEP * natural:
+                self.step = natural
                 return math.inf
             ascent = self.preconditioner.solve(self.point.gradient)
             decrement = dot(ascent, self.point.gradient)

@@ -16,7 +16,6 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array, norm
 from skbilevel.optim.optimizers.base import Optimizer, Steps
-from skbilevel.optim.optimizers.scalar import along
 from skbilevel.optim.run import OutOfStepsError, Run
 from skbilevel.optim.trial import Trial
 from skbilevel.tuning.objective.problem import SearchProblem
@@ -215,12 +214,7 @@ class _ScoreLook(Look):
         )
         return step if _FITTED < new < (1 - _FLAT_TRAINING) * old else 0.0
 
-    def visit(self, x: float, near: Point, far: Point | None) -> Visit:
-        start = near.trial
-        # Separable models grow in step with the log penalty, so those are extrapolated.
-        is_growing = x < near.x and not self.problem.has_kinks
-        if far is not None and (is_growing or (far.x - x) * (near.x - x) < 0):
-            start = along(x, start, far.trial)
+    def visit(self, x: float, start: Trial) -> Visit:
         return self._judge.visit(np.append(x, start.x[1:]), start)
 
     def forecast(self, left: Point, right: Point) -> Array:

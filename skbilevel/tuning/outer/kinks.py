@@ -84,13 +84,10 @@ class _CriterionLook(Look):
         gain *= batch.reducible_share(end.trial.estimates[-1].y[-1])
         return step if rise < gain else 0.0
 
-    def visit(self, x: float, near: Point, far: Point | None) -> Visit:
-        start = near.trial
-        if far is not None and (far.x - x) * (near.x - x) < 0:
-            start = along(x, start, far.trial)
-        if x >= self._top:
-            start = self._empty
-        trial = self.run.evaluate(np.array([x]), start)
+    def visit(self, x: float, start: Trial) -> Visit:
+        trial = self.run.evaluate(
+            np.array([x]), start if x < self._top else self._empty
+        )
         yield trial
         return Point(trial, self.problem.criteria(trial.estimates))
 

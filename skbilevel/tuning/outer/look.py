@@ -17,6 +17,7 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from skbilevel.optim.arrays import Array
+from skbilevel.optim.optimizers.scalar import along
 from skbilevel.optim.point import NotConvexError
 from skbilevel.optim.run import Run
 from skbilevel.optim.trial import Trial
@@ -98,7 +99,7 @@ class Look(ABC):
                     break
                 x = sign * min(sign * end.x + length, sign * bound)
                 try:
-                    new = yield from self.visit(x, end, before)
+                    new = yield from self.visit(x, self._start(x, end, before))
                 except NotConvexError:  # the penalty is lost to rounding from here on
                     break
                 self._add(new, end)
@@ -109,16 +110,17 @@ class Look(ABC):
                 break
             _, x, *pair = self.intervals.pop()
             pair.sort(key=lambda point: abs(point.x - x))
+            start = along(x, pair[0].trial, pair[1].trial)
             with suppress(NotConvexError):
-                self._add((yield from self.visit(x, *pair)), *pair)
+                self._add((yield from self.visit(x, start)), *pair)
 
     @abstractmethod
     def step(self, sign: int, end: Point, before: Point | None) -> float:
         """Return how far to walk on beyond an end; 0 to stop."""
 
     @abstractmethod
-    def visit(self, x: float, near: Point, far: Point | None) -> Visit:
-        """Evaluate a point, given the two that are nearest."""
+    def visit(self, x: float, start: Trial) -> Visit:
+        """Evaluate a point, from the models of `start`."""
 
     @abstractmethod
     def forecast(self, left: Point, right: Point) -> Array:
@@ -133,6 +135,17 @@ class Look(ABC):
     def least_share(self) -> float:
         """The least share of an interval that a split cuts off, so as to narrow it."""
         return 0.25
+
+    def _start(self, x: float, end: Point, before: Point | None) -> Trial:
+        """Extrapolate to weaker penalties, under which separable models grow on."""
+        if before is None or x > end.x:
+            return end.trial
+        start = along(x, end.trial, before.trial)
+        if not self.problem.has_kinks:
+            return start
+        pairs = zip(start.estimates, end.trial.estimates, strict=True)
+        kept = [new._replace(y=new.y * (new.y * old.y > 0)) for new, old in pairs]
+        return start._replace(estimates=kept)  # no coefficient passes through zero
 
     def _rank(self, point: Point) -> tuple[float, float]:
         return point.loss, point.trial.value

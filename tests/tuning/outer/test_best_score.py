@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.metrics import balanced_accuracy_score, f1_score, make_scorer
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_score
 
 from skbilevel import BilevelSearchCV, Penalty
 from tests.samples import make, make_sparse, with_penalty
@@ -40,10 +40,57 @@ def test_the_best_score_is_that_of_a_grid(scoring, rare):
     assert search.best_score_ > score(np.exp(search.result_.x[0])) + 0.02
 
 
+def grid_score(X, y, scoring, penalties):
+    grid = GridSearchCV(MODEL, {"C": 1 / penalties}, scoring=scoring)
+    return grid.fit(X, y).best_score_
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_table_with_unequal_classes_does_not_lose_to_a_grid(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(70, 90)) + rng.normal(size=(70, 1))
+    y = 1 * (X[:, :10].sum(axis=1) / 5 + rng.logistic(size=70) > 2)
+    search = BilevelSearchCV(MODEL, scoring="balanced_accuracy").fit(X, y)
+    best = grid_score(X, y, "balanced_accuracy", np.logspace(-4, 4, 10))
+    assert search.best_score_ > best - 0.01
+
+
+@pytest.mark.filterwarnings("ignore:Precision is ill-defined")
+def test_a_peak_far_from_the_criterions_minimum_is_found(rng):
+    """Precision peaks just before a strong penalty predicts the class for no row."""
+    X = rng.normal(size=(1500, 5))
+    y = 1 * (X[:, 0] + rng.logistic(size=1500) > 0.6)
+    search = BilevelSearchCV(MODEL, scoring="precision").fit(X, y)
+    assert (
+        search.best_score_ > grid_score(X, y, "precision", np.logspace(0, 3, 13)) - 0.01
+    )
+    assert np.log(search.penalty_[0]) > search.result_.x[0] + 2
+
+
+@pytest.mark.parametrize("place", [-3.0, 9.0])
+def test_a_scorer_of_its_own_is_followed_past_a_drop(place, rare):
+    def two_peaks(model, X, y):
+        x = -np.log(model.C)
+        return np.exp(-((x - 3) ** 2) / 2) / 2 + np.exp(-((x - place) ** 2) / 18)
+
+    search = BilevelSearchCV(MODEL, scoring=two_peaks).fit(*rare)
+    assert np.log(search.penalty_[0]) == pytest.approx(place, abs=0.5)
+
+
+def test_a_scorer_that_only_seems_to_be_a_figure_has_the_last_word(rare):
+    def f1_with_a_floor_on_the_penalty(model, X, y):
+        return f1_score(y, model.predict(X)) - (model.C > 0.5)
+
+    scoring = f1_with_a_floor_on_the_penalty
+    assert BilevelSearchCV(MODEL, scoring="f1").fit(*rare).penalty_[0] < 2
+    search = BilevelSearchCV(MODEL, scoring=scoring).fit(*rare)
+    assert search.penalty_[0] >= 2
+    assert search.best_score_ > grid_score(*rare, scoring, np.logspace(-3, 3, 7)) - 0.01
+
+
 def test_points_are_screened_so_that_a_slow_scorer_is_seldom_called(rare):
-    plain = BilevelSearchCV(MODEL).fit(*rare)
     search = BilevelSearchCV(MODEL, scoring="f1").fit(*rare)
-    assert len(search.cv_results_["params"]) <= len(plain.cv_results_["params"]) + 2
+    assert len(search.cv_results_["params"]) <= 3
 
 
 def test_the_criterion_itself_is_not_searched_again():

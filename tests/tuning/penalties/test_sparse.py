@@ -399,3 +399,14 @@ def test_the_duality_gap_is_measured():
 def test_refuses_what_cannot_serve(params, message):
     with pytest.raises(ValueError, match=message):
         BilevelSearchCV(Lasso(), **params).fit(*make_sparse("targets"))
+
+
+@pytest.mark.parametrize("shape", [(1200, 8), (50, 400)])
+def test_inexact_hessians_leave_the_answer_exact(shape, rng):
+    """Tall folds share their curvatures, and wide ones take conjugate gradients."""
+    X = rng.normal(size=shape) + rng.normal(size=(shape[0], 1))
+    y = X.sum(axis=1) / shape[1] + rng.logistic(size=shape[0]) > 0
+    search = BilevelSearchCV(logistic(0.02), cv=CV).fit(X, y)
+    assert_is_own_fit(search.best_estimator_, X, y)
+    expected = cv_loss(search.best_estimator_, X, y)
+    assert -search.best_score_ == pytest.approx(expected, rel=1e-5)

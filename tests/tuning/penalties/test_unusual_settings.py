@@ -5,10 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import TimeSeriesSplit
+from sklearn.svm import LinearSVC
 
-from skbilevel import BilevelSearchCV, Penalty
+from skbilevel import AGD, AID, BilevelSearchCV, Loss, PenalizedRegressor, Penalty
 
 
 @pytest.mark.parametrize("backend", ["aid", "f2ba"])
@@ -63,3 +65,45 @@ def test_a_split_may_be_any_sequence(kind, rng):
         for form in (kind, np.array)
     )
     assert found == expected
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_a_free_column_may_have_all_its_rows_beyond_the_hinge(seed):
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.normal(size=(200, 4)), np.arange(200) % 40 == 0]
+    X[::40, 0] = 3
+    y = X[:, 0] + rng.logistic(size=200) / 3 > 0
+    free = BilevelSearchCV(LinearSVC(), Penalty(unpenalized=[4])).fit(X, y)
+    without = BilevelSearchCV(LinearSVC()).fit(X[:, :4], y)
+    assert free.best_score_ == pytest.approx(without.best_score_, rel=0.01)
+
+
+class _Concave(Loss):
+    """Its curvature is that of a squared error, and its slope the opposite."""
+
+    def value(self, margins, target):
+        return (margins - target) ** 2 / 2
+
+    def gradient(self, margins, target):
+        return target - margins
+
+    def curvature(self, margins, target):
+        return np.ones_like(margins)
+
+
+def test_a_failed_solve_is_explained_in_the_terms_of_a_search(rng):
+    X = rng.normal(size=(100, 3))
+    with pytest.raises(ValueError, match="any Loss of yours is convex") as caught:
+        BilevelSearchCV(PenalizedRegressor(_Concave())).fit(X, X[:, 0])
+    assert "`lower`" not in str(caught.value)
+
+
+def test_so_is_one_that_falls_short(rng):
+    X = rng.normal(size=(100, 3))
+    y = X[:, 0] + rng.logistic(size=100) > 0
+    search = BilevelSearchCV(
+        LogisticRegression(), Penalty(bounds=(1, 1)), backend=AID(inner=AGD(max_iter=1))
+    )
+    with pytest.warns(ConvergenceWarning) as caught:
+        search.fit(X, y)
+    assert "scale the columns of X" in str(caught[0].message)
