@@ -307,8 +307,11 @@ class DenseDesign(Design):
         height = max(_BLOCK // 2 // self.n_columns, least)  # a block and its copy
         for top in range(0, len(rows), height):
             roots = np.sqrt(weights[top : top + height])
-            raw = self._X[rows[top : top + height]]
-            block = np.subtract(raw, self.offset, out=np.empty(raw.shape, gram.dtype))
+            own = rows[top : top + height]
+            # take is the quicker, but would first copy all of an X in another order.
+            raw = self._X.take(own, 0) if self._X.flags.c_contiguous else self._X[own]
+            block = raw if raw.dtype == gram.dtype else np.empty(raw.shape, gram.dtype)
+            np.subtract(raw, self.offset, out=block)
             block *= roots[:, None]
             gram[: self.n_features, : self.n_features] += block.T @ block
             if self.intercept:

@@ -47,13 +47,14 @@ def conjugate_gradients(
     patience = int(
         min(_PATIENCE_FACTOR * preconditioner.cost + _PATIENCE_STEPS, max_iter)
     )
-    solution = _iterate(point, target, start, preconditioner, tol, max_iter, patience)
+    first = None if start is None else _first(point, target, start, keeps_start)
+    solution = _iterate(point, target, first, preconditioner, tol, max_iter, patience)
     if solution.converged or solution.preconditioner is preconditioner:
         return solution
     return _iterate(
         point,
         target,
-        solution.vector,
+        _first(point, target, solution.vector, True),
         solution.preconditioner,
         tol,
         max_iter - patience,
@@ -61,10 +62,20 @@ def conjugate_gradients(
     )
 
 
+def _first(
+    point: Point, target: Array, start: Array, is_kept: bool
+) -> tuple[Array, Array]:
+    """Return `start` or else its best multiple, and the residual there."""
+    product = point.hvp(start)
+    curvature = dot(start, product)
+    factor = 1.0 if is_kept or not curvature > 0 else dot(start, target) / curvature
+    return factor * start, target - factor * product
+
+
 def _iterate(
     point: Point,
     target: Array,
-    start: Array | None,
+    first: tuple[Array, Array] | None,
     preconditioner: Preconditioner,
     tol: float,
     max_iter: int,
@@ -77,8 +88,8 @@ def _iterate(
     if squared_norm <= 0:
         return LinearSolution(vector, preconditioner, True)
     goal = tol**2 * squared_norm
-    if start is not None:
-        vector, residual = start, target - point.hvp(start)
+    if first is not None:
+        vector, residual = first
         direction = preconditioner.solve(residual)
         squared_norm = dot(residual, direction)
     for count in range(max_iter):

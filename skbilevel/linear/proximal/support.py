@@ -101,12 +101,19 @@ def restrict_to_support(
 
 
 def solve_on_support(
-    regularizer: ElasticNetRegularizer, solution: SparseSolution, target: Array
+    regularizer: ElasticNetRegularizer,
+    solution: SparseSolution,
+    target: Array,
+    is_exact: bool,
 ) -> Array:
-    """Multiply by the inverse of each model's last Hessian, on its support."""
+    """Multiply by the inverse of each model's last Hessian, on its support.
+
+    Only where the solution `is_exact` do its signs lie in a singular block's range. Any
+    other needs the pseudo-inverse.
+    """
     blocks = []
     for model, support, hessian, free, ridge in _free_blocks(regularizer, solution):
-        if hessian.is_direct:  # its preconditioner copes with a singular block
+        if hessian.is_direct and not is_exact:
             blocks.append((model, support, hessian.preconditioner(free, ridge)[0]))
         else:
             blocks.append((model, support, hessian.inverse(free, ridge)))

@@ -116,7 +116,10 @@ class OnSupport(Backend):
             )
             y, upper = found.coef, batch.test.data_fit.at(found.coef)
             oracle.calls.update(["upper_gradient", "lower_gradient", "cross"])
-            adjoint = solve_on_support(regularizer, found, target := upper.gradient())
+            target = upper.gradient()
+            adjoint = solve_on_support(
+                regularizer, found, target, data_fit.is_quadratic
+            )
             smooth = regularizer.near(y, np.zeros(()), slice(None))
             gradient = penalties.pull_back(x, -smooth.cross(y, upper, adjoint))
             value, curvature = float(upper.values.sum()), dot(adjoint, target)
