@@ -91,8 +91,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     optimizer : str or a configured optimizer, default="auto"
         The outer step: ``"lbfgs"``, ``"gd"``, ``"accelerated"`` or ``"adam"``.
         ``"auto"`` is cubic interpolation for one penalty, L-BFGS for several, and
-        gradient descent with a backend that uses mini-batches. A penalty and its
-        ``l1_ratio`` get trust-region steps.
+        gradient descent with a backend that uses mini-batches. One L1 penalty is first
+        looked over as a whole, and with its ``l1_ratio`` it gets trust-region steps.
     escape : {"perturb", "neon"}, a configured escape, or None, default=None
         How to leave saddle points, as in `minimize`.
     criterion : str, default="auto"
@@ -102,9 +102,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         tunes the weights of rows or sources. Sample weights count in it;
         ``class_weight`` counts only when weights are tuned.
     scoring : str, callable, list or dict, optional
-        Scorers, as in ``GridSearchCV``. With one penalty, the search goes on from the
-        criterion's minimum to the best score. With several, the scores only pick
-        among the points that were visited.
+        Scorers, as in ``GridSearchCV``. With one penalty, the search looks over its
+        whole range for the best score. With several, the scores only pick among the
+        points that were visited.
     cv : int, splitter, iterable or "loo", optional
         As in ``GridSearchCV``: 5 folds by default, stratified for a classifier.
         ``LeaveOneOut()`` needs only one factorisation for a squared error. ``"loo"``

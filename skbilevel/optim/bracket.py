@@ -111,17 +111,13 @@ class Bracket(NamedTuple):
             new = centre + np.log((weights * odds).sum(axis=0) / weights.sum(axis=0))
             least, gain = values.min(axis=0), np.minimum(rise, 0) - change
             # A step that would gain next to nothing is taken on trust.
-            is_open = (gain > least_gain * least) & (x[1] - x[0] > _MIN_WIDTH) | (
-                not step
-            )
+            is_open = (gain > least_gain * least) & (x[1] - x[0] > _MIN_WIDTH)
+            is_open |= step == 0
             guess = Knots(new, least - np.maximum(gain, 0), np.zeros(len(new)))
             if not is_open.all():
                 found.append((numbers[~is_open], guess.take(~is_open)))
-            numbers, centre, ends = (
-                numbers[is_open],
-                centre[is_open],
-                ends[..., is_open],
-            )
+            numbers, centre = numbers[is_open], centre[is_open]
+            ends = ends[..., is_open]
             if not len(numbers):
                 break
             found.append((numbers, knots := evaluate(numbers, new[is_open])))

@@ -103,10 +103,8 @@ class OnSupport(Backend):
         The value and y get the correction of `with_newton_correction`. While that is
         large, the solve goes on.
         """
-        batch, max_iter = (
-            cast(FoldBatch, oracle.part),
-            self.smooth.inner_solver.max_iter,
-        )
+        batch = cast(FoldBatch, oracle.part)
+        max_iter = self.smooth.inner_solver.max_iter
         penalties = cast(ElasticNetMap, batch.penalties)
         data_fit, regularizer = batch.train.data_fit, penalties.elastic_net(x)
         tol = min(tol, _QUADRATIC_TOL) if data_fit.is_quadratic else tol

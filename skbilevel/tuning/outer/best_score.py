@@ -19,7 +19,7 @@ from skbilevel.optim.optimizers.base import Optimizer, Steps
 from skbilevel.optim.run import OutOfStepsError, Run
 from skbilevel.optim.trial import Trial
 from skbilevel.tuning.objective.problem import SearchProblem
-from skbilevel.tuning.outer.look import SHARES, Look, Point, Visit, uncertainty
+from skbilevel.tuning.outer.look import SHARES, Look, Probe, Visit, uncertainty
 from skbilevel.tuning.reporting.screening import Screen
 
 # A change of the score by this share is none.
@@ -111,12 +111,12 @@ class _Judge:
     def __init__(self, run: Run, source: ScoreSource) -> None:
         self.run, self.source, self.screen = run, source, source.screen
         self._exact = run.accuracy._replace(adjoint=_ADJOINT_TOL)
-        self._scored: list[Point] = []
+        self._scored: list[Probe] = []
 
     def note(self, trial: Trial) -> None:
         """Keep the point that the scorers have just seen, if it can compete."""
         if (scores := self.source.last()) is not None and trial.is_settled:
-            self._scored.append(point := Point(trial, -scores, self._image(trial)))
+            self._scored.append(point := Probe(trial, -scores, self._image(trial)))
             self.screen.compare(point.image, -point.loss)
 
     def look(self, x: Array, skipped: list[Trial]) -> Generator[Trial, None, None]:
@@ -159,9 +159,9 @@ class _Judge:
         self.note(trial)
         return self._scored[-1]
 
-    def _screened(self, trial: Trial) -> Point:
+    def _screened(self, trial: Trial) -> Probe:
         image = self._image(trial)
-        return Point(trial, -self.screen.scores(image), image)
+        return Probe(trial, -self.screen.scores(image), image)
 
     def _image(self, trial: Trial) -> Array:
         if self.screen.figure is None:
@@ -183,7 +183,7 @@ class _Judge:
 class _ScoreLook(Look):
     max_splits = 8
 
-    def __init__(self, judge: _Judge, points: list[Point]) -> None:
+    def __init__(self, judge: _Judge, points: list[Probe]) -> None:
         self._judge = judge
         super().__init__(judge.run, points)
 
@@ -191,7 +191,7 @@ class _ScoreLook(Look):
     def least_gain(self) -> float:
         return _NEGLIGIBLE * abs(self.best.loss)
 
-    def step(self, sign: int, end: Point, before: Point | None) -> float:
+    def step(self, sign: int, end: Probe, before: Probe | None) -> float:
         first, value = self.problem.max_step, end.trial.value
         if before is None:
             return first
@@ -217,7 +217,7 @@ class _ScoreLook(Look):
     def visit(self, x: float, start: Trial) -> Visit:
         return self._judge.visit(np.append(x, start.x[1:]), start)
 
-    def forecast(self, left: Point, right: Point) -> Array:
+    def forecast(self, left: Probe, right: Probe) -> Array:
         width, changes = right.x - left.x, right.losses - left.losses
         noise = _UNEXPLAINED * uncertainty(changes, width)
         if not self._judge.screen.is_matched:

@@ -16,7 +16,7 @@ from skbilevel.optim.run import Run
 from skbilevel.optim.trial import Trial
 from skbilevel.tuning.objective.fold_batch import FoldBatch
 from skbilevel.tuning.objective.problem import SearchProblem
-from skbilevel.tuning.outer.look import SHARES, Look, Point, Visit, uncertainty
+from skbilevel.tuning.outer.look import SHARES, Look, Probe, Visit, uncertainty
 
 # Another dip is worth looking for if it may be lower by this many times tol.
 _DIP_GAIN = 5
@@ -59,14 +59,14 @@ class _CriterionLook(Look):
         empty = [estimate._replace(y=batch.baseline) for batch, estimate in pairs]
         self._empty = here._replace(estimates=empty)
         self._baseline = float(problem.criteria(empty).mean())
-        super().__init__(run, [Point(here, problem.criteria(here.estimates))])
+        super().__init__(run, [Probe(here, problem.criteria(here.estimates))])
 
     @property
     def least_gain(self) -> float:
         scale = self.problem.scale(self.best.loss)
         return _DIP_GAIN * self.run.tol * scale + self.problem.floor
 
-    def step(self, sign: int, end: Point, before: Point | None) -> float:
+    def step(self, sign: int, end: Probe, before: Probe | None) -> float:
         if sign > 0:
             if before is None and end.x < self._top:
                 return self._top - end.x
@@ -89,9 +89,9 @@ class _CriterionLook(Look):
             np.array([x]), start if x < self._top else self._empty
         )
         yield trial
-        return Point(trial, self.problem.criteria(trial.estimates))
+        return Probe(trial, self.problem.criteria(trial.estimates))
 
-    def forecast(self, left: Point, right: Point) -> Array:
+    def forecast(self, left: Probe, right: Probe) -> Array:
         """Take the lower of two guesses: by the slopes, and by the models between."""
         x = np.array([left.x, right.x])
         values = np.array([left.loss, right.loss])

@@ -31,7 +31,7 @@ _BRIDGE = 2 * np.sqrt(SHARES * (1 - SHARES))
 _RESOLUTION = 0.1
 
 
-class Point(NamedTuple):
+class Probe(NamedTuple):
     """A trial, and the loss of each split there."""
 
     trial: Trial
@@ -56,12 +56,12 @@ class Interval(NamedTuple):
 
     bound: float
     x: float
-    left: Point
-    right: Point
+    left: Probe
+    right: Probe
 
 
 #: The trials that a look has to show, and then the point that it has found.
-Visit: TypeAlias = Generator[Trial, None, Point]
+Visit: TypeAlias = Generator[Trial, None, Probe]
 
 
 def uncertainty(changes: Array, width: float, least: float = 0.0) -> Array:
@@ -81,7 +81,7 @@ class Look(ABC):
     #: The most intervals that are split.
     max_splits: int
 
-    def __init__(self, run: Run, points: Sequence[Point]) -> None:
+    def __init__(self, run: Run, points: Sequence[Probe]) -> None:
         self.run, self.problem = run, cast(SearchProblem, run.problem)
         points = sorted(points, key=lambda point: point.x)
         self.best = min(points, key=self._rank)
@@ -115,7 +115,7 @@ class Look(ABC):
                 self._add((yield from self.visit(x, start)), *pair)
 
     @abstractmethod
-    def step(self, sign: int, end: Point, before: Point | None) -> float:
+    def step(self, sign: int, end: Probe, before: Probe | None) -> float:
         """Return how far to walk on beyond an end; 0 to stop."""
 
     @abstractmethod
@@ -123,7 +123,7 @@ class Look(ABC):
         """Evaluate a point, from the models of `start`."""
 
     @abstractmethod
-    def forecast(self, left: Point, right: Point) -> Array:
+    def forecast(self, left: Probe, right: Probe) -> Array:
         """Return the least loss to hope for, at `SHARES` of an interval."""
 
     @property
@@ -136,7 +136,7 @@ class Look(ABC):
         """The least share of an interval that a split cuts off, so as to narrow it."""
         return 0.25
 
-    def _start(self, x: float, end: Point, before: Point | None) -> Trial:
+    def _start(self, x: float, end: Probe, before: Probe | None) -> Trial:
         """Extrapolate to weaker penalties, under which separable models grow on."""
         if before is None or x > end.x:
             return end.trial
@@ -147,13 +147,13 @@ class Look(ABC):
         kept = [new._replace(y=new.y * (new.y * old.y > 0)) for new, old in pairs]
         return start._replace(estimates=kept)  # no coefficient passes through zero
 
-    def _rank(self, point: Point) -> tuple[float, float]:
+    def _rank(self, point: Probe) -> tuple[float, float]:
         return point.loss, point.trial.value
 
     def _may_gain(self, interval: Interval) -> bool:
         return interval.bound < self.best.loss - self.least_gain
 
-    def _add(self, point: Point, *neighbours: Point) -> None:
+    def _add(self, point: Probe, *neighbours: Probe) -> None:
         self.best = min(self.best, point, key=self._rank)
         for other in neighbours:
             self._add_interval(*sorted([point, other], key=lambda each: each.x))
@@ -164,7 +164,7 @@ class Look(ABC):
             if self._may_gain(interval) or any(self.best is end for end in interval[2:])
         ]
 
-    def _add_interval(self, left: Point, right: Point) -> None:
+    def _add_interval(self, left: Probe, right: Probe) -> None:
         width, bound, x = right.x - left.x, math.inf, left.x
         if width > _RESOLUTION and math.isfinite(left.loss + right.loss):
             bounds, least = self.forecast(left, right), self.least_share
