@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.linear.data_fit import DataFitState
+from skbilevel.linear.gram_fit import GRAM_ROUNDING
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import JointDerivatives, Objective, ZeroDerivatives
 from skbilevel.optim.adaptive import Geometry
@@ -172,7 +173,11 @@ class FoldBatch(HeldOutPart):
         state, index = self._last_at(coef), np.arange(coef.size)
         gradient, value = state.gradient()[-1].ravel(), float(state.values[-1])
         hessian = state.hessian_on(len(state.values) - 1, index)
-        decrement = gradient @ hessian.inverse(index, np.zeros(len(index)))(gradient)
+        # A constant column is left with the rounding of its offset, of either sign.
+        offsets, design = np.zeros(coef.shape), self.train.rows.design
+        offsets[: design.n_features] = design.offset[:, None]
+        ridge = GRAM_ROUNDING * offsets**2 * hessian.diagonal.reshape(coef.shape)[-1]
+        decrement = gradient @ hessian.inverse(index, ridge.ravel())(gradient)
         return min(abs(float(decrement)) / 2, value) / (value or 1.0)
 
     def _last_at(self, coef: Array) -> DataFitState:
