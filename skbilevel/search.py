@@ -149,7 +149,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         The best row of `cv_results_`. Without `scoring` it is that of the least
         ``"objective"``: the criterion plus the shrinkage term.
     cv_results_ : dict of arrays
-        One row for the start and for each step. With several penalties, only the
+        One row for the start and for each step. Points that only show where to look
+        along one penalty may be left out. With several penalties, only the
         best row's ``"params"`` is filled; the others have ``"min_penalty"``,
         ``"median_penalty"``, ``"max_penalty"`` and, for at most 64 groups,
         ``"param_penalty_<group>"``. With an L1 penalty or ``positive=True`` there is

@@ -66,9 +66,8 @@ def _free_blocks(
     """
     penalties = Penalties.of(*regularizer.flattened(solution.coef.shape[2]))
     for model, (index, hessian) in enumerate(solution.working_sets):
-        is_free = (solution.coef[model].ravel()[index] != 0) | ~penalties.has_kink[
-            index
-        ]
+        coef = solution.coef[model].ravel()[index]
+        is_free = (coef != 0) | ~penalties.has_kink[index]
         if len(free := np.flatnonzero(is_free)):
             yield model, index[free], hessian, free, penalties.l2[index]
 

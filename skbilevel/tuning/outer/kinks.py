@@ -53,7 +53,7 @@ class _CriterionLook(Look):
     max_splits = 50
 
     def __init__(self, run: Run, here: Trial, search: KinkedSearch) -> None:
-        self._search, self._top = search, search.top
+        self._search = search
         problem = cast(SearchProblem, run.problem)
         pairs = zip(problem.batches, here.estimates, strict=True)
         empty = [estimate._replace(y=batch.baseline) for batch, estimate in pairs]
@@ -68,8 +68,8 @@ class _CriterionLook(Look):
 
     def step(self, sign: int, end: Probe, before: Probe | None) -> float:
         if sign > 0:
-            if before is None and end.x < self._top:
-                return self._top - end.x
+            if before is None and end.x < self._search.top:
+                return self._search.top - end.x
             gain = _FOLDS_TOP * abs(end.trial.gradient[0])
             return _FOLDS_TOP if gain and end.loss - gain < self.best.loss else 0.0
         step, rise = self.problem.max_step, end.loss - self.best.loss + self.least_gain
@@ -85,9 +85,8 @@ class _CriterionLook(Look):
         return step if rise < gain else 0.0
 
     def visit(self, x: float, start: Trial) -> Visit:
-        trial = self.run.evaluate(
-            np.array([x]), start if x < self._top else self._empty
-        )
+        start = start if x < self._search.top else self._empty
+        trial = self.run.evaluate(np.array([x]), start)
         yield trial
         return Probe(trial, self.problem.criteria(trial.estimates))
 

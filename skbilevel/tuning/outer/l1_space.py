@@ -52,9 +52,8 @@ def find_l1_scale(data_fit: RowDataFit, varies: Array) -> L1Scale:
     depth = top - math.log(noise) if noise else math.inf
     start = top - min(max(depth, _START_DEPTHS[0]), _START_DEPTHS[1])
     # A fold's gradient may far exceed that of all the rows, but not Cauchy's bound.
-    most = float(data_fit.weights.sum() * variances[varies].max()) * len(
-        data_fit.target
-    )
+    total = float(data_fit.weights.sum()) * len(data_fit.target)
+    most = total * float(variances[varies].max())
     return L1Scale(start, top, max(math.log(most) / 2, top))
 
 
