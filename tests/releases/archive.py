@@ -28,6 +28,7 @@ FOLDER = Path(__file__).parent
 #: The archive for the installed scikit-learn, which loads no other version's models.
 ARCHIVE = f"scikit-learn-{sklearn.__version__}.tar.xz"
 _MISSING = object()
+_GRADES = ["poor", "fair", "good", "fine", "best"]
 _ZONES = {
     "zoneinfo": ZoneInfo,
     "pytz": lambda name: pytest.importorskip("pytz").timezone(name),
@@ -97,6 +98,8 @@ def _typed(library, values, kind=None, zone=None):
         else:
             tzinfo = _ZONES[zone[0]](zone[1])
             values = [each.astimezone(tzinfo) for each in values]
+    if kind == "ordered":  # the values are the numbers of the grades
+        return pd.Series(pd.Categorical.from_codes(values, _GRADES, ordered=True))
     if library == "pandas":
         return pd.Series(values, dtype="category" if kind == "category" else None)
     return pl.Series(values, dtype=pl.Categorical if kind == "category" else None)
@@ -115,6 +118,27 @@ def additive_step(model):
     model = getattr(model, "best_estimator_", model)
     first = model[0] if isinstance(model, Pipeline) else model
     return first if isinstance(first, AdditiveFeatures) else None
+
+
+def reports(model, new_rows):
+    """Return what a reviewer reads of an additive estimator, as dicts of columns."""
+    summary = model.summary()
+    kinds = ["mean"] if hasattr(model, "classes_") else ["mean", "observation"]
+    tables = {
+        "summary": summary,
+        "figures": {name: [value] for name, value in vars(summary).items()},
+        "intervals": {k: model.predict_interval(new_rows, 0.9, k) for k in kinds},
+        **{f"term {name}": model.term_table(name) for name in summary["term"]},
+    }
+    return {
+        title: {name: _as_json(column) for name, column in table.items()}
+        for title, table in tables.items()
+    }
+
+
+def _as_json(column):
+    values = np.asarray(column)
+    return (values if values.dtype.kind in "bif" else values.astype(str)).tolist()
 
 
 def full_name(named):

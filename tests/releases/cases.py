@@ -19,7 +19,7 @@ from sklearn.linear_model import (
     RidgeClassifier,
     TweedieRegressor,
 )
-from sklearn.model_selection import KFold, LeaveOneOut
+from sklearn.model_selection import KFold, LeaveOneOut, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC, LinearSVR
@@ -34,7 +34,9 @@ from skbilevel import (
     STABLE,
     Accelerated,
     Adam,
+    AdditiveClassifier,
     AdditiveFeatures,
+    AdditiveRegressor,
     BilevelSearchCV,
     GradientDescent,
     PenalizedClassifier,
@@ -99,6 +101,14 @@ def make_columns(n_train):
         "words": np.array(["ash", "birch", "cedar"])[margins.argmax(axis=1)],
         "counts": rng.poisson(np.exp(0.4 * first)),
         "positive": (0.01 + rng.gamma(2, np.exp(0.4 * first))).round(2),
+        "crossed": (X[:, 0] * (X[:, 1] + 2 * (X[:, 2] > 0)) + noise[:, 0] / 3).round(2),
+        "crossed_binary": X[:, 0] * X[:, 1] + noise[:, 0] / 4 > 0,
+        "spiked": (3 * (np.abs(X[:, 0] - 0.3) < 0.1) + noise[:, 0] / 5).round(2),
+        "claims": rng.poisson(np.exp(0.5 * X[:, 0] + X[:, 5] / 2)),
+        "drifting": (first * np.linspace(-1, 2, n) + noise[:, 0] / 2).round(2),
+        "drifting_binary": first * np.linspace(-2, 4, n) + noise[:, 0] > 0,
+        # The rows of one source follow the opposite rule.
+        "one_bad_source": (np.where(is_wrong, -first, first) + noise[:, 0]).round(2),
     }
 
 
@@ -109,6 +119,8 @@ def make_raw_columns(X):
     seconds = 1_609_459_200 + HOUR * (rows * 7919 % 17_520)
     colours = np.array(["red", "green", "blue", None])[rows * 3 % 7 % 4]
     colours[-1] = "mauve"  # a level that only the new rows have
+    prices = [f"{9 + x:.2f} €".replace(".", ",") for x in X[:, 0]]
+    days = seconds.astype("datetime64[s]")
     return {
         "a": {"values": X[:, 0]},
         "b": {"values": X[:, 1]},
@@ -122,6 +134,17 @@ def make_raw_columns(X):
         "item": {"values": np.char.add("i", (rows % 24).astype(str))},
         "when": {"values": seconds, "kind": "date"},
         "wait": {"values": 60 * (rows * 13 % 47), "kind": "duration"},
+        "log_years": {"values": X[:, 5] / 2},
+        "depth": {"values": np.where(rows % 9 == 0, -999, X[:, 4])},
+        "grade": {
+            "values": np.digitize(X[:, 1], [-1, -0.3, 0.3, 1]),
+            "kind": "ordered",
+        },
+        # These are as a CSV file delivers them.
+        "price": {"values": np.where(rows % 11 == 0, "?", prices)},
+        "sold": {"values": np.array([f"{day:%d/%m/%Y}" for day in days.tolist()])},
+        "opens": {"values": np.array([f"{n * 5 % 24}:{n % 60:02}" for n in rows])},
+        "town": {"values": np.array(["Ely", "Rye", "ELY ", "Wem", "Ely"])[rows % 5]},
     }
 
 
@@ -161,6 +184,8 @@ def make_data(case):
         "y_val": y[val].tolist(),
         "sample_weight": (1.0 + rows % 3).tolist(),
         "sources": np.array(["north", "south", "east", "west"])[rows % 4].tolist(),
+        "groups": (rows // 3).tolist(),
+        "times": (7 * (rows // 2)).tolist(),
     }
     return {name: arguments[name] for name in ("X", "y", *case.extras)}, table(new)
 
@@ -417,6 +442,89 @@ def additive_cases():
     }
 
 
+def additive_estimator_cases():
+    def case(model, target, names=("a", "b", "side"), extras=(), n_train=120, **how):
+        model.set_params(n_basis=4, cv=model.cv or 3)
+        return Case(model, target, extras, raw=Raw(names, **how), n_train=n_train)
+
+    def regressor(target, *args, loss="squared_error", **settings):
+        return case(AdditiveRegressor(loss, **settings), target, *args)
+
+    def classifier(target, *args, loss="log_loss", **settings):
+        return case(AdditiveClassifier(loss, **settings), target, *args)
+
+    kinds = ("a", "gaps", "depth", "colour", "grade", "flag", "code", "hour", "wait")
+    roles = {"linear": ["wait"], "categorical": ["code"], "cyclic": {"hour": 24}}
+    pairs = [("a", "gaps"), ("a", "side"), ("side", "colour")]
+    exposed, weighted = ("a", "side", "log_years"), ("sample_weight",)
+    as_text = ("price", "sold", "opens", "town", "side")
+    return {
+        "gam_array": Case(AdditiveRegressor(n_basis=4, cv=3), "curved"),
+        "gam_found_pairs": regressor("crossed", ("a", "side")),
+        "gam_named_pairs": regressor(
+            "crossed", ("a", "gaps", "side", "colour"), interactions=pairs
+        ),
+        "gam_detail": regressor("spiked", ("a", "side"), (), 300),
+        "gam_kinds": regressor("real", kinds, interactions=0, **roles),
+        "gam_text": regressor("real", as_text, interactions=0),
+        "gam_dates": regressor("curved", ("a", "when")),
+        "gam_polars_zone": case(
+            AdditiveRegressor(), "curved", ("a", "when"), library="polars", zone=BERLIN
+        ),
+        "gam_monotone": regressor("curved", monotonic_cst={"a": 1}),
+        "gam_monotone_pair": regressor(
+            "real", monotonic_cst={"a": 1, "b": -1}, interactions=[("a", "side")]
+        ),
+        "gam_offset": regressor("claims", exposed, loss="poisson", offset="log_years"),
+        "gam_gamma": regressor("positive", loss="gamma"),
+        "gam_tweedie": regressor(
+            "counts", ("a",), weighted, loss=TweedieLoss(1.5), weight_type="precision"
+        ),
+        "gam_targets": regressor("two_reals"),
+        "gam_groups": regressor("curved", ("a", "side"), (*weighted, "groups")),
+        "gam_forward": regressor("curved", cv=TimeSeriesSplit(3), backend=F2BA()),
+        "gam_user_loss": regressor("curved", loss=PseudoHuber(2.0)),
+        "gam_user_link": regressor("positive", loss=Gamma()),
+        "gam_binary": classifier("crossed_binary"),
+        "gam_binary_monotone": classifier(
+            "binary", exposed, monotonic_cst={"a": 1}, offset="log_years"
+        ),
+        "gam_classes": classifier("words"),
+        "gam_classes_pair": classifier("words", interactions=[("a", "side")]),
+        "gam_hinge": classifier("binary", loss="squared_hinge"),
+        "features_text": Case(
+            AdditiveFeatures(n_basis=3, weight_type="sampling"),
+            "real",
+            weighted,
+            raw=Raw((*as_text, "depth", "grade")),
+        ),
+    }
+
+
+def unlike_row_cases():
+    def borrowing(tune, target="one_bad_source", extras=(), model=None):
+        found = search(Ridge() if model is None else model, tune)
+        return Case(found, target, ("X_val", "y_val", *extras))
+
+    recency, whole = SampleWeight("recency"), SampleWeight(None, include_trusted=True)
+    by_source = SampleWeight("source", include_trusted=True)
+    capped = SampleWeight(max_noise=0.1)
+    return {
+        "recency": Case(search(Ridge(), recency), "drifting"),
+        "recency_times": Case(
+            search(Ridge(), [Penalty(), recency]), "drifting", ("times",)
+        ),
+        "recency_classes": Case(
+            search(logistic(), recency), "drifting_binary", n_train=240
+        ),
+        "recency_no_drift": Case(search(Ridge(), recency), "real"),
+        "borrow_all": borrowing(whole),
+        "borrow_classes": borrowing([Penalty(), whole], "binary", model=logistic()),
+        "borrow_by_source": borrowing([Penalty(), by_source], extras=("sources",)),
+        "max_noise": Case(search(logistic(), capped), "wrong_words", n_train=240),
+    }
+
+
 def all_cases():
     return (
         penalty_cases()
@@ -428,4 +536,6 @@ def all_cases():
         | leave_one_out_cases()
         | user_loss_cases()
         | additive_cases()
+        | additive_estimator_cases()
+        | unlike_row_cases()
     )

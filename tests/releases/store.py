@@ -6,6 +6,7 @@ Run it from the root of the release's checkout, once for each version of scikit-
 """
 
 import argparse
+import contextlib
 import json
 import pickle
 import subprocess
@@ -27,6 +28,7 @@ from tests.releases.archive import (
     as_input,
     as_inputs,
     describe,
+    reports,
     write_archive,
 )
 from tests.releases.cases import all_cases, make_data
@@ -88,8 +90,13 @@ def fit_and_store(name, case):
             {term: values.tolist() for term, values in each.items()}
             for each in model.predict_terms(as_input(new_rows), return_std=True)
         ]
+    if hasattr(model, "summary"):
+        record["reports"] = reports(model, as_input(new_rows))
+        with contextlib.suppress(ValueError):  # not every model has a query
+            record["has_sql"] = bool(model.to_sql("new_rows"))
     if (features := additive_step(model)) is not None:
         record["names_out"] = features.get_feature_names_out().tolist()
+        record["schema"] = features.schema_
     return StoredModel(pickled, saved, record)
 
 

@@ -24,7 +24,7 @@ RELEASED = [
 
 def test_every_release_has_its_interface_and_its_models():
     with_interface = {path.parent.name for path in FOLDER.glob("*/interface.json")}
-    assert with_interface >= {"6722433", "cc425b8"}
+    assert with_interface >= {"6722433", "cc425b8", "709dc0d"}
     assert with_interface == {path.parent.name for path in FOLDER.glob("*/*.tar.xz")}
 
 

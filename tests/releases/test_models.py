@@ -2,9 +2,12 @@
 
 import pickle
 import pkgutil
+import sqlite3
+from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 import skops.io
@@ -13,6 +16,7 @@ from sklearn.base import clone
 from sklearn.utils import estimator_html_repr
 
 from skbilevel.plot import (
+    ContributionDisplay,
     ConvergenceDisplay,
     NoiseMatrixDisplay,
     PenaltyDisplay,
@@ -30,6 +34,7 @@ from tests.releases.archive import (
     differences,
     full_name,
     read_archive,
+    reports,
 )
 
 MODELS = {
@@ -138,6 +143,35 @@ def test_its_columns_have_the_same_names(stored, loaded):
     assert names.tolist() == stored.record["names_out"]
 
 
+@for_each(lambda model: "schema" in model.record)
+def test_its_schema_is_the_same(stored, loaded):
+    assert additive_step(loaded).schema_ == stored.record["schema"]
+
+
+@for_each(lambda model: "reports" in model.record)
+def test_its_summary_intervals_and_term_tables_are_the_same(stored, loaded):
+    found = reports(loaded, as_input(stored.record["new_rows"]))
+    for title, table in stored.record["reports"].items():
+        for name, expected in table.items():
+            own, place = found[title][name], f"{title}: {name}"
+            if np.asarray(expected).dtype.kind == "f":
+                assert_allclose(own, expected, rtol=1e-9, atol=1e-12, err_msg=place)
+            else:
+                assert own == expected, place
+
+
+@for_each(lambda model: "has_sql" in model.record)
+def test_its_query_gives_the_stored_predictions(stored):
+    model, rows = load(stored, "pickle"), as_input(stored.record["new_rows"])
+    predictions = stored.record["predictions"]
+    expected = np.array(predictions.get("predict_proba", predictions["predict"]))
+    table = pd.DataFrame(rows).set_axis(list(model.schema_), axis=1)
+    with closing(sqlite3.connect(":memory:")) as database:
+        table.to_sql("new_rows", database, index=False)
+        found = pd.read_sql(model.to_sql("new_rows"), database)["prediction"]
+    assert_allclose(found, expected.reshape(len(rows), -1)[:, -1], rtol=0, atol=1e-6)
+
+
 @for_each(is_costly=True)
 def test_it_prints_and_clones(stored, to_show):
     # These read every parameter, so one that is newer than the file must have got a
@@ -162,7 +196,13 @@ def test_its_course_and_its_penalties_are_drawn(stored, to_show):
     assert_array_equal(points.get_xdata(), sorted(to_show.group_penalties_.values()))
 
 
-@for_each(lambda model: has(model, "sample_weight_"))
+@for_each(lambda model: has(model, "half_life_"))
+def test_its_weights_are_drawn_over_time(stored, to_show):
+    line, _ = SampleWeightDisplay.from_estimator(to_show).ax_.lines
+    assert_allclose(line.get_ydata(), to_show.sample_weight_)
+
+
+@for_each(lambda model: has(model, "sample_weight_") and not has(model, "half_life_"))
 def test_its_weights_are_drawn(stored, to_show):
     inputs = as_inputs(stored.record["arguments"])
     display = SampleWeightDisplay.from_estimator(to_show, inputs["X"], inputs["y"])
@@ -180,7 +220,22 @@ def test_its_noise_matrix_is_drawn(stored, to_show):
     assert labels == [str(y) for y in np.unique(stored.record["arguments"]["y"])]
 
 
-@for_each(lambda model: "terms" in model.record)
+@for_each(lambda model: "reports" in model.record, is_costly=True)
+def test_its_terms_and_one_rows_contributions_are_drawn(stored, to_show):
+    record = stored.record
+    inputs, rows = as_inputs(record["arguments"]), as_input(record["new_rows"])
+    display = TermDisplay.from_estimator(to_show, inputs["X"], inputs["y"])
+    names = record["reports"]["summary"]["term"]
+    assert sorted(effect.name for effect in display.effects) == sorted(names)
+    first = getattr(to_show, "classes_", [0])[0]
+    bars = ContributionDisplay.from_estimator(to_show, rows[:1], target=first)
+    expected = [np.ravel(values)[0] for values in record["terms"][0].values()]
+    assert_allclose(list(bars.contributions.values()), expected, atol=1e-12)
+
+
+@for_each(
+    lambda model: "terms" in model.record and has(model, "result_"), is_costly=True
+)
 def test_its_terms_are_drawn(stored, to_show):
     inputs = as_inputs(stored.record["arguments"])
     display = TermDisplay.from_estimator(to_show, inputs["X"], inputs["y"])
@@ -234,8 +289,22 @@ def test_its_clone_refits_to_the_same_columns(stored):
     )
 
 
+@for_each(lambda model: "reports" in model.record, is_costly=True)
+def test_its_clone_refits_to_a_like_additive_model(stored):
+    # A later release may find other pairs, or smooth the terms otherwise.
+    rows = as_input(stored.record["new_rows"])
+    old, new = (margins(model, rows).ravel() for model in refit(stored))
+    assert np.corrcoef(new, old)[0, 1] > 0.95
+
+
 @for_each(
-    lambda model: not (has(model, "sample_weight_") or is_transformer(model)),
+    lambda model: (
+        not (
+            has(model, "sample_weight_")
+            or is_transformer(model)
+            or "reports" in model.record
+        )
+    ),
     is_costly=True,
 )
 def test_its_clone_refits_to_the_same_answer(stored):
@@ -275,7 +344,8 @@ def test_its_clone_refits_to_the_model_of_its_own_weights(stored):
     # The weights themselves are not compared: a later release may learn better ones.
     new, inputs = refit(stored)[1], as_inputs(stored.record["arguments"])
     X, y, weights = inputs["X"], inputs["y"], new.sample_weight_
-    if getattr(new.tune, "include_trusted", False):
+    tunes = new.tune if isinstance(new.tune, list) else [new.tune]
+    if any(getattr(tune, "include_trusted", False) for tune in tunes):
         X, y = np.vstack([X, inputs["X_val"]]), np.concatenate([y, inputs["y_val"]])
         weights = np.concatenate([weights, np.ones(len(inputs["y_val"]))])
     independent = clone(new.best_estimator_).fit(X, y, sample_weight=weights)
