@@ -11,9 +11,9 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from skbilevel.additive.options import DEFAULT_N_BASIS, Key, Keys, Period
-from skbilevel.additive.reporting import FittedAdditiveModel
-from skbilevel.additive.training import train
+from skbilevel.additive.columns.options import DEFAULT_N_BASIS, Key, Keys, Period
+from skbilevel.additive.fit.training import train
+from skbilevel.additive.fitted.reporting import FittedAdditiveModel
 from skbilevel.estimators import MarginClassifierMixin
 from skbilevel.linear.pointwise import Loss, TweedieLoss
 from skbilevel.optim.arrays import Array

@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbilevel.additive.assembly import dense_design, sparse_design, stored_per_row
 from skbilevel.additive.bases import Basis, Inputs, Levels, Values, width, without
-from skbilevel.additive.cycles import DATE_CYCLES
-from skbilevel.additive.options import (
+from skbilevel.additive.columns.cycles import DATE_CYCLES
+from skbilevel.additive.columns.options import (
     DEFAULT_N_BASIS,
     ColumnSpec,
     Key,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skbilevel.additive.bases import Basis, Levels, factors, width
-from skbilevel.additive.options import ColumnSpec
+from skbilevel.additive.columns.options import ColumnSpec
 from skbilevel.additive.terms import Term, column_terms, pair_term
 from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import MISSING, NO_LEVEL, NUMBERS, TEXT, Column

@@ -22,9 +22,13 @@ from skbilevel.additive.bases import (
     Sample,
     Values,
 )
-from skbilevel.additive.cycles import DATE_CYCLES, goes_round_the_clock, sampled_cycles
-from skbilevel.additive.options import ColumnSpec
-from skbilevel.additive.sentinels import find_sentinels
+from skbilevel.additive.columns.cycles import (
+    DATE_CYCLES,
+    goes_round_the_clock,
+    sampled_cycles,
+)
+from skbilevel.additive.columns.options import ColumnSpec
+from skbilevel.additive.columns.sentinels import find_sentinels
 from skbilevel.additive.splines import MAX_N_BASIS
 from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import (

@@ -303,6 +303,6 @@ class BinnedDesign(Design):
             gram += batch @ batch.T
         return gram
 
-    def kernel(self, scales: Array) -> Array:
+    def row_gram(self, scales: Array) -> Array:
         scaled = self._X.expanded(slice(None)) * np.sqrt(scales)[:, None]
         return np.asarray(scaled.T @ scaled)

@@ -35,7 +35,7 @@ _MIN_HEIGHT_MANY = 256
 # The blocks in one call. More save Python's overhead, but need more partial sums at
 # once.
 _BLOCKS_PER_BATCH = 64
-# Each block of a Gram or kernel matrix costs a sweep over the result. Blocks of this
+# Each block of any Gram matrix costs a sweep over the result. Blocks of this
 # many rows or columns make that negligible, and their copies stay small.
 _GRAM_BLOCK = 1024
 # Up to this many values, 4 MiB in float32, X is also copied by rows.
@@ -218,12 +218,12 @@ class Design(ABC):
         """
 
     @abstractmethod
-    def kernel(self, scales: Array) -> Array:
+    def row_gram(self, scales: Array) -> Array:
         """Return the inner products of the rows, each feature weighted by `scales`."""
 
     @abstractmethod
     def norms(self, scales: Array) -> Array:
-        """Return the diagonal of `kernel`."""
+        """Return the diagonal of `row_gram`."""
 
     @abstractmethod
     def moment(self, weights: Array, power: int) -> Array:
@@ -320,14 +320,14 @@ class DenseDesign(Design):
             gram[:-1, -1], gram[-1, -1] = gram[-1, :-1], weights.sum()
         return gram
 
-    def kernel(self, scales: Array) -> Array:
-        kernel = np.zeros((self.n_rows, self.n_rows))
+    def row_gram(self, scales: Array) -> Array:
+        row_gram = np.zeros((self.n_rows, self.n_rows))
         for left in range(0, self.n_features, _GRAM_BLOCK):
             columns = slice(left, left + _GRAM_BLOCK)
             block = self._X[:, columns] - self.offset[columns]
             block *= np.sqrt(scales[columns])
-            kernel += block @ block.T
-        return kernel
+            row_gram += block @ block.T
+        return row_gram
 
     def norms(self, scales: Array) -> Array:
         blocks = (self._X[rows] - self.offset for rows in self._blocks())
@@ -404,11 +404,11 @@ class SparseDesign(Design):
         inner -= np.outer(sums, self.offset) + np.outer(self.offset, centred)
         return np.block([[inner, centred[:, None]], [centred, total]])
 
-    def kernel(self, scales: Array) -> Array:
+    def row_gram(self, scales: Array) -> Array:
         scaled = self._like(self._X.data * scales[self._X.indices])
         shift = scaled @ self.offset - 0.5 * (self.offset * scales) @ self.offset
-        kernel: Array = (scaled @ self._X.T).toarray() - shift - shift[:, None]
-        return kernel
+        row_gram: Array = (scaled @ self._X.T).toarray() - shift - shift[:, None]
+        return row_gram
 
     def moment(self, weights: Array, power: int) -> Array:
         stored, present = np.zeros((2, self.n_features, len(weights)))

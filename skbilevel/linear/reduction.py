@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from skbilevel.linear.design import Design, SparseDesign
-from skbilevel.linear.kernel import Kernel, RowSpaceDesign
+from skbilevel.linear.woodbury import RowGram, RowSpaceDesign
 from skbilevel.optim.arrays import Array
 
 # A pivot below this share of the greatest is the rounding of the rows' inner products.
@@ -98,6 +98,6 @@ def row_space(design: Design, log_scales: Array) -> Design | None:
         return None
     scales = np.ones(design.n_columns)
     scales[design.n_features :] = 0.0
-    kernel = Kernel(design, scales, np.flatnonzero(scales == 0))
-    reduced = RowSpaceDesign(kernel, _RANK_TOLERANCE)
+    row_gram = RowGram(design, scales, np.flatnonzero(scales == 0))
+    reduced = RowSpaceDesign(row_gram, _RANK_TOLERANCE)
     return reduced if reduced.rank else None

@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
 from skbilevel.additive.bases import without
-from skbilevel.additive.lookup import LookupTerm
+from skbilevel.additive.fitted.lookup import LookupTerm
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.plot.grid import (
     Grid,

@@ -11,7 +11,7 @@ from scipy.ndimage import maximum_filter
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from skbilevel.additive.reporting import FittedAdditiveModel
+from skbilevel.additive.fitted.reporting import FittedAdditiveModel
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count
 from skbilevel.plot.canvas import fitted_search, open_panels, shortened

@@ -153,11 +153,11 @@ class ShardedDesign(Design):
             self.total(partial(_moment, power), self.scatter_weights(weights))
         )
 
-    def kernel(self, scales: Array) -> Array:
+    def row_gram(self, scales: Array) -> Array:
         raise NotImplementedError("It would bring the rows together.")
 
     def norms(self, scales: Array) -> Array:
-        raise NotImplementedError("Only a kernel needs them.")
+        raise NotImplementedError("Only a RowGram needs them.")
 
 
 def _on_chunk(

@@ -27,8 +27,8 @@ def test_products_match_the_explicit_matrix(form, intercept, rng):
     gram = full[rows].T * weights[rows] @ full[rows]
     assert_allclose(design.gram(rows, weights[rows]), gram, **close)
     assert_allclose(design.moment(weights[None], 4)[0], weights @ centred**4, **close)
-    kernel = centred[:50] * scales @ centred[:50].T
-    assert_allclose(design.rows(np.arange(50)).kernel(scales), kernel, **close)
+    row_gram = centred[:50] * scales @ centred[:50].T
+    assert_allclose(design.rows(np.arange(50)).row_gram(scales), row_gram, **close)
     assert_allclose(design.norms(scales), centred**2 @ scales, **close)
     slopes, intercepts = design.unpack(coef[0])
     assert_allclose(X @ slopes.T + intercepts, full @ coef[0], **close)

@@ -38,8 +38,8 @@ def test_keeps_margins_and_norms(density, form, intercept, rng):
     )
     assert_allclose(np.linalg.norm(expanded, axis=0), np.linalg.norm(coef, axis=0))
     assert_allclose(
-        reduced.kernel(np.ones(reduced.n_features)),
-        whole.kernel(np.ones(400)),
+        reduced.row_gram(np.ones(reduced.n_features)),
+        whole.row_gram(np.ones(400)),
         atol=1e-9,
     )
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.linear.direct.spectrum import Spectrum
-from skbilevel.linear.kernel import mapped_diagonal
+from skbilevel.linear.woodbury import mapped_diagonal
 from skbilevel.optim.arrays import Array
 
 #: One minus a leverage is a difference, and no more than its rounding below this. That

@@ -18,12 +18,12 @@ from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.direct.exact import MIN_COMPLEMENT
 from skbilevel.linear.direct.forms import RowForms, row_forms
-from skbilevel.linear.kernel import Kernel, RowSpaceDesign, mapped_diagonal
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
 from skbilevel.linear.preconditioners.cholesky import (
     MAX_FLOAT32_INFLATION,
     JointPreconditioner,
 )
+from skbilevel.linear.woodbury import RowGram, RowSpaceDesign, mapped_diagonal
 from skbilevel.optim.arrays import Array
 
 #: Returns the gradient of a criterion in the margins, of shape (n_outputs, n_rows), of
@@ -80,9 +80,9 @@ def one_newton_step(
         found = _for_all_outputs(data_fit, margins, penalty, gradient)
         diagonal, adjoint = np.diagonal(found.matrix), found.adjoint
     else:
-        kernel = Kernel.of(design, data_fit.weights[0], penalty)
-        reduced = RowSpaceDesign(kernel, _RANK_TOLERANCE)
-        own = np.append(np.ones(reduced.n_factored), penalty[kernel.apart])
+        row_gram = RowGram.of(design, data_fit.weights[0], penalty)
+        reduced = RowSpaceDesign(row_gram, _RANK_TOLERANCE)
+        own = np.append(np.ones(reduced.n_factored), penalty[row_gram.apart])
         found = _for_all_outputs(
             replace(data_fit, design=reduced), margins, own, gradient
         )._replace(hessian=None)

@@ -17,7 +17,7 @@ from scipy import linalg
 
 from skbilevel.linear.design import Design
 from skbilevel.linear.factors import Factors
-from skbilevel.linear.kernel import Kernel
+from skbilevel.linear.woodbury import RowGram
 from skbilevel.optim.arrays import EPS, Array
 
 #: The longest side of a matrix that is factorised. One of this side takes 512 MiB.
@@ -201,14 +201,17 @@ class _Dual(Spectrum):
     ) -> None:
         super().__init__(design, weights, target, penalty)
         n_rows, roots = len(weights), np.sqrt(weights)[:, None]
-        kernel = Kernel.of(design, weights, penalty, _LEAST if rotate else 1.0)
+        row_gram = RowGram.of(design, weights, penalty, _LEAST if rotate else 1.0)
         # A column that is kept apart has its penalty as one more row, with a target 0.
-        own, columns = np.sqrt(penalty[kernel.apart]), roots * kernel.columns_apart()
+        own, columns = (
+            np.sqrt(penalty[row_gram.apart]),
+            roots * row_gram.columns_apart(),
+        )
         apart = np.vstack([columns, np.diag(own)[own > 0]])
-        matrix = np.pad(roots * kernel.matrix() * roots.T, (0, len(apart) - n_rows))
+        matrix = np.pad(roots * row_gram.matrix() * roots.T, (0, len(apart) - n_rows))
         inverse, span = _pseudo_inverse_and_span(apart)
         values, basis = _eigh_beside(matrix, span)
-        self._kernel, self._roots, self._basis = kernel, roots, basis[:n_rows]
+        self._row_gram, self._roots, self._basis = row_gram, roots, basis[:n_rows]
         self._inverse, self._of_apart = inverse[:, :n_rows], -inverse @ matrix @ basis
         # The residual of such a row tells that column's whole coefficient.
         self._of_apart[own > 0] = -basis[n_rows:] / own[own > 0, None]
@@ -228,14 +231,16 @@ class _Dual(Spectrum):
     @cached_property
     def offsets(self) -> Array:
         offsets = np.zeros((self.design.n_columns, len(self.target)))
-        offsets[self._kernel.apart] = self._inverse @ self.weighted_target(_ALL, _ALL).T
+        offsets[self._row_gram.apart] = (
+            self._inverse @ self.weighted_target(_ALL, _ALL).T
+        )
         offsets[-1] += self._means[:, 0]
         return offsets
 
     def coef(self, coordinates: Array) -> Array:
         dual = self._basis @ (coordinates * ~self._is_null)
-        coef = self._kernel.coef(self._roots * dual)
-        coef[self._kernel.apart] = self._of_apart @ coordinates
+        coef = self._row_gram.coef(self._roots * dual)
+        coef[self._row_gram.apart] = self._of_apart @ coordinates
         return coef
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
@@ -259,12 +264,12 @@ def _pseudo_inverse_and_span(columns: Array) -> tuple[Array, Array]:
     return inverse, left[:, :rank]
 
 
-def _eigh_beside(kernel: Array, span: Array) -> tuple[Array, Array]:
-    """Diagonalise a kernel on what is orthogonal to `span`."""
+def _eigh_beside(row_gram: Array, span: Array) -> tuple[Array, Array]:
+    """Diagonalise the rows' Gram matrix on what is orthogonal to `span`."""
     # The projection gives that span a negative eigenvalue, which sets it apart.
-    mixed, shift = kernel @ span, kernel.diagonal().mean() or 1.0
+    mixed, shift = row_gram @ span, row_gram.diagonal().mean() or 1.0
     mixed -= span @ (span.T @ mixed - shift * np.eye(span.shape[1])) / 2
-    projected = kernel - np.hstack([mixed, span]) @ np.hstack([span, mixed]).T
+    projected = row_gram - np.hstack([mixed, span]) @ np.hstack([span, mixed]).T
     values, basis = linalg.eigh(
         projected, driver="evd", overwrite_a=True, check_finite=False
     )

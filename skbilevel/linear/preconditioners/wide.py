@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from skbilevel.linear.design import Design
-from skbilevel.linear.kernel import Kernel, Woodbury
 from skbilevel.linear.preconditioners.base import LinearPreconditioner, pooled_penalty
+from skbilevel.linear.woodbury import RowGram, Woodbury
 from skbilevel.optim.arrays import Array
 
 # The factor of this many rows costs a few passes over a sparse design.
@@ -86,8 +86,10 @@ class WoodburyPreconditioner(LinearPreconditioner):
         floored = np.maximum(floored, _MIN_PENALTY * squares)
         scales = np.zeros(design.n_columns)
         scales[: design.n_features] = 1 / np.where(floored > 0, floored, 1.0)
-        kernel = Kernel(design, scales, np.arange(design.n_features, design.n_columns))
-        self._woodbury = Woodbury(kernel, self._roots, of_intercept)
+        row_gram = RowGram(
+            design, scales, np.arange(design.n_features, design.n_columns)
+        )
+        self._woodbury = Woodbury(row_gram, self._roots, of_intercept)
 
     @property
     def nbytes(self) -> int:
@@ -133,8 +135,8 @@ class LowRankPreconditioner(LinearPreconditioner):
         units = np.eye(len(weights))
         axes = units[outputs] - self._is_redundant * units[top_outputs[rows]]
         roots = np.sqrt(weights[outputs, rows]) * axes.T
-        kernel = Kernel(design.rows(rows), scales, apart=np.arange(0))
-        self._woodbury = Woodbury(kernel, roots[None], penalty_apart=np.zeros(0))
+        row_gram = RowGram(design.rows(rows), scales, apart=np.arange(0))
+        self._woodbury = Woodbury(row_gram, roots[None], penalty_apart=np.zeros(0))
 
     @property
     def nbytes(self) -> int:

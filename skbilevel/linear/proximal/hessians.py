@@ -19,7 +19,7 @@ from skbilevel.linear.curvature import Curvature
 from skbilevel.linear.design import MAX_SIDE, DenseDesign
 from skbilevel.linear.factors import upper_factors
 from skbilevel.linear.float32 import is_in_range
-from skbilevel.linear.kernel import Kernel, Woodbury
+from skbilevel.linear.woodbury import RowGram, Woodbury
 from skbilevel.optim.arrays import Array
 
 #: Multiplies a vector by the inverse of a matrix.
@@ -30,7 +30,7 @@ Inverse: TypeAlias = Callable[[Array], Array]
 _JITTER = 1e-12
 # A pivot that shrinks by this factor shows that columns are collinear.
 _MAX_INFLATION = 1e10
-# Conjugate gradients and the kernel form round more, and need this share of the
+# Conjugate gradients and the form in the rows round more, and need this share of the
 # diagonal as a penalty.
 _DAMPING = 1e-7
 # An inexact Newton step leaves this share of the gradient, or ends after these steps.
@@ -42,12 +42,12 @@ _CG_COST = 1000
 # Up to this side, a factorisation costs less than the calls of conjugate gradients, of
 # which a nearly singular Hessian needs hundreds.
 _CHEAP_SIDE = 1000
-# With this many coefficients for each row, the rows' kernel is clearly the smaller.
+# With this many coefficients for each row, their Gram matrix is clearly the smaller.
 _KERNEL_RATIO = 1.3
-# Under an L2 penalty of this share of the kernel's mean eigenvalue or more, conjugate
+# Under an L2 penalty of this share of that matrix's mean eigenvalue or more, conjugate
 # gradients need so few steps that they beat its factorisation.
 _FIRM_PENALTY = 0.1
-# The rows of a kernel are taken straight from X if they have this share of its columns.
+# The rows are taken straight from X if they have this share of its columns.
 _MIN_DIRECT_SHARE = 0.3
 _TINY = 1e-100
 
@@ -142,13 +142,13 @@ def _pseudo_inverse(matrix: Array) -> Inverse:
     return inverse
 
 
-class KernelHessian(Hessian):
+class RowGramHessian(Hessian):
     """``rows.T @ rows`` for few rows, which are already weighted."""
 
     def __init__(self, rows: Array) -> None:
         self._rows, self._design = rows, DenseDesign(rows, intercept=False)
         self.diagonal = np.einsum("ij,ij->j", rows, rows) + _TINY
-        # The last kernel's matrix, and the scale that each coefficient has in it.
+        # The rows' last Gram matrix, and the scale that each coefficient has in it.
         self._matrix = np.zeros((len(rows), len(rows)))
         self._scales = np.zeros(rows.shape[1])
         self._last: dict[bytes, Woodbury] = {}
@@ -165,7 +165,7 @@ class KernelHessian(Hessian):
         return self
 
     def _smaller(self, free: Array, ridge: Array) -> MatrixHessian | None:
-        """Return the stored block, if the kernel would not serve better."""
+        """Return the stored block, if the rows' Gram matrix would not serve better."""
         n_damped = np.count_nonzero((ridge > _DAMPING * self.diagonal)[free])
         if n_damped > len(self._rows) > len(free) - n_damped:
             return None
@@ -173,7 +173,7 @@ class KernelHessian(Hessian):
         return MatrixHessian(columns.T @ columns)
 
     def _woodbury(self, free: Array, ridge: Array) -> Woodbury:
-        """Update the kernel by the few columns that have come or gone."""
+        """Update the rows' Gram matrix by the few columns that have come or gone."""
         if (key := free.tobytes()) in self._last:
             return self._last[key]
         self._last.clear()
@@ -186,9 +186,9 @@ class KernelHessian(Hessian):
                 scaled = self._rows[:, own]
                 scaled *= np.sqrt(sign * change[own])
                 self._matrix += sign * (scaled @ scaled.T)
-        kernel, roots = Kernel(self._design, scales, apart), np.ones(len(self._rows))
+        row_gram, roots = RowGram(self._design, scales, apart), np.ones(len(self._rows))
         self._last[key] = Woodbury(
-            kernel, roots[None, None], ridge[apart], self._matrix
+            row_gram, roots[None, None], ridge[apart], self._matrix
         )
         return self._last[key]
 
@@ -258,7 +258,7 @@ class OperatorHessian(_IterativeHessian):
 
 
 class _Float32Rows(_IterativeHessian):
-    """The rows of a `KernelHessian` in float32, which is enough for inexact steps."""
+    """The rows of a `RowGramHessian` in float32, which is enough for inexact steps."""
 
     def __init__(self, rows: Array, diagonal: Array) -> None:
         self._rows, self.diagonal = rows.astype(np.float32), diagonal
@@ -339,5 +339,5 @@ def hessian_of_rows(curvature: Curvature, index: Array) -> Hessian:
     if is_wide:
         block = design.block(rows, columns)
         block *= np.sqrt(by_row)[:, None]
-        return KernelHessian(block)
+        return RowGramHessian(block)
     return hessian_of_gram(design.gram(rows, by_row), index, n_outputs)

@@ -61,8 +61,8 @@ class OnDemandDesign(Design):
     def gram(self, rows: Array, weights: Array) -> Array:
         return self._design.gram(rows, weights)
 
-    def kernel(self, scales: Array) -> Array:
-        return self._design.kernel(scales)
+    def row_gram(self, scales: Array) -> Array:
+        return self._design.row_gram(scales)
 
     def norms(self, scales: Array) -> Array:
         return self._design.norms(scales)

@@ -1,6 +1,6 @@
 """A penalised Hessian in the space of the rows, for designs with many columns.
 
-A `Kernel` holds the rows' inner products, each column over its penalty. `Woodbury`
+A `RowGram` holds the rows' inner products, each column over its penalty. `Woodbury`
 solves with them under given curvatures of the rows. `RowSpaceDesign` factorises them
 into as many columns as there are rows, which serve under any curvatures.
 """
@@ -28,7 +28,7 @@ _BLOCK = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class RowGram:
     """The columns that go into the inner products, and those that are kept apart.
 
     A column that is neither has no coefficient.
@@ -42,7 +42,7 @@ class Kernel:
     @classmethod
     def of(
         cls, design: Design, weights: Array, penalty: Array, least_factor: float = 1.0
-    ) -> Kernel:
+    ) -> RowGram:
         """Split the columns, for penalties down to `least_factor` times these.
 
         A column is kept apart if it has no penalty, or so little that it would swamp
@@ -59,7 +59,7 @@ class Kernel:
     def matrix(self) -> Array:
         """Return the rows' inner products, each column over its penalty."""
         of_features, of_intercept = np.split(self.scales, [self.design.n_features])
-        matrix = self.design.kernel(of_features)
+        matrix = self.design.row_gram(of_features)
         if of_intercept.any():
             matrix += of_intercept
         return matrix
@@ -69,7 +69,7 @@ class Kernel:
         return self.design.block(slice(None), self.apart)
 
     def coef(self, dual: Array) -> Array:
-        """Return the coefficients of the kernel's columns, given one for each row."""
+        """Return the coefficients of the columns that go in, given one for each row."""
         return np.asarray(self.scales[:, None] * self.design.pull_back(dual.T[None])[0])
 
 
@@ -79,26 +79,26 @@ class Woodbury:
     `roots` has shape (n_models, n_outputs or 1, n_rows), and a row's Hessian in its
     margins is the outer product of its roots. A single root serves each output alike.
     `penalty_apart` is that of the columns that are kept apart, and `matrix` is the
-    kernel's, if that is known.
+    `RowGram`'s, if that is known.
     """
 
     def __init__(
         self,
-        kernel: Kernel,
+        row_gram: RowGram,
         roots: Array,
         penalty_apart: Array,
         matrix: Array | None = None,
     ) -> None:
-        self._kernel, self._roots = kernel, roots
+        self._row_gram, self._roots = row_gram, roots
         # With a single root, broadcasting is twice as fast as BLAS.
         product = np.multiply if roots.shape[1] == 1 else np.matmul
         inner = product(roots.swapaxes(1, 2), roots)
-        inner *= kernel.matrix() if matrix is None else matrix
+        inner *= row_gram.matrix() if matrix is None else matrix
         self._factors = Factors(inner, 1.0)
-        if len(kernel.apart):
+        if len(row_gram.apart):
             # These are solved through their Schur complement.
             assert roots.shape[1] == 1, "they would couple the outputs"
-            self._apart = roots * kernel.columns_apart().T
+            self._apart = roots * row_gram.columns_apart().T
             self._solved = self._factors.solve(self._apart.swapaxes(1, 2))
             schur = self._apart @ self._solved + np.diag(penalty_apart)
             self._inverse = np.linalg.pinv(schur, _APART_ROUNDING, hermitian=True)
@@ -106,12 +106,12 @@ class Woodbury:
     @property
     def nbytes(self) -> int:
         """The memory that it takes, but for arrays of a few values a row."""
-        return self._factors.nbytes + self._kernel.scales.nbytes
+        return self._factors.nbytes + self._row_gram.scales.nbytes
 
     def solve(self, gradient: Array) -> Array:
         """Return the solutions, of shape (n_models, n_columns, n_outputs)."""
-        design, apart, roots = self._kernel.design, self._kernel.apart, self._roots
-        scales = self._kernel.scales[:, None]
+        design, apart, roots = self._row_gram.design, self._row_gram.apart, self._roots
+        scales = self._row_gram.scales[:, None]
         step: Array = scales * gradient
         image = roots * design.margins(step)
         if roots.shape[1] > 1:
@@ -127,25 +127,25 @@ class Woodbury:
 
 
 class RowSpaceDesign(DenseDesign):
-    """A pivoted Cholesky factor of a kernel, beside the columns that are kept apart.
+    """A pivoted Cholesky factor of a `RowGram`, beside the columns that it keeps apart.
 
     With a penalty of 1 on the factor's columns, it gives the same models as the whole
     design. A pivot below `tolerance` times the greatest is taken for rounding.
     """
 
-    def __init__(self, kernel: Kernel, tolerance: float) -> None:
-        whole, matrix = kernel.design, kernel.matrix()
+    def __init__(self, row_gram: RowGram, tolerance: float) -> None:
+        whole, matrix = row_gram.design, row_gram.matrix()
         rounding = tolerance * matrix.diagonal().max()
         factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=rounding, lower=True)
-        # A design has at least one feature, so a kernel of zeros gives an empty one.
+        # A design has at least one feature, so a matrix of zeros gives an empty one.
         factor = np.tril(factor[:, :rank]) if rank else np.zeros((len(matrix), 1))
-        self._kernel, self._pivots = kernel, pivots[:rank] - 1
+        self._row_gram, self._pivots = row_gram, pivots[:rank] - 1
         self._triangle = factor[:rank]
-        #: The rank of the kernel, and the number of the factor's columns.
+        #: The rank of that matrix, and the number of the factor's columns.
         self.rank, self.n_factored = rank, factor.shape[1]
         X = factor[np.argsort(pivots)]
-        if n_apart := len(kernel.apart) - whole.intercept:
-            X = np.hstack([X, kernel.columns_apart()[:, :n_apart]])
+        if n_apart := len(row_gram.apart) - whole.intercept:
+            X = np.hstack([X, row_gram.columns_apart()[:, :n_apart]])
         super().__init__(X, whole.intercept)
 
     def expand(self, coef: Array) -> Array:
@@ -154,12 +154,12 @@ class RowSpaceDesign(DenseDesign):
             dual[self._pivots] = solve_triangular(
                 self._triangle, coef[: self.rank], trans="T", lower=True
             )
-        expanded = self._kernel.coef(dual)
-        expanded[self._kernel.apart] = coef[self.n_factored :]
+        expanded = self._row_gram.coef(dual)
+        expanded[self._row_gram.apart] = coef[self.n_factored :]
         return expanded
 
     def unpack(self, coef: Array) -> tuple[Array, Array]:
-        return self._kernel.design.unpack(self.expand(coef))
+        return self._row_gram.design.unpack(self.expand(coef))
 
 
 def mapped_diagonal(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from skbilevel.additive.binning import BinnedTable, PartKey
+from skbilevel.additive.binned.binning import BinnedTable, PartKey
 from skbilevel.linear.binned import BinnedMatrix, Block
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.linear.score_test import gains

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from skbilevel.additive.axes import Axis
-from skbilevel.additive.components import interpolate
-from skbilevel.additive.lookup import LookupTerm
+from skbilevel.additive.binned.axes import Axis
+from skbilevel.additive.binned.components import interpolate
+from skbilevel.additive.fitted.lookup import LookupTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import DATES, SECONDS_PER_DAY
 from skbilevel.tables.schema import Field

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from skbilevel.additive.model import Model
+from skbilevel.additive.binned.model import Model
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count
 from skbilevel.tuning.data.containers import split_rows

@@ -18,7 +18,7 @@ from skbilevel.additive.bases import (
     Values,
     without,
 )
-from skbilevel.additive.cycles import WEEK
+from skbilevel.additive.columns.cycles import WEEK
 from skbilevel.additive.splines import warp
 from skbilevel.additive.terms import Term, distinct_values
 from skbilevel.optim.arrays import Array

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh, eigh_tridiagonal
 
-from skbilevel.additive.axes import Axis
+from skbilevel.additive.binned.axes import Axis
 from skbilevel.optim.arrays import Array
 
 # A pair has this many knots along a number, and is linear between them.

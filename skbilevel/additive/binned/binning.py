@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skbilevel.additive.axes import Axis, bin_term
 from skbilevel.additive.bases import Basis, Inputs, width
-from skbilevel.additive.components import (
+from skbilevel.additive.binned.axes import Axis, bin_term
+from skbilevel.additive.binned.components import (
     Components,
     level_components,
     number_components,
 )
-from skbilevel.additive.options import ColumnSpec
+from skbilevel.additive.columns.options import ColumnSpec
 from skbilevel.additive.reading import Learned
 from skbilevel.additive.terms import Term
 from skbilevel.linear.binned import Block

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skbilevel.additive.binning import BinnedTable, PartKey
+from skbilevel.additive.binned.binning import BinnedTable, PartKey
 from skbilevel.linear.binned import BinnedDesign, Block
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.losses import ConvexLoss

@@ -11,14 +11,14 @@ from scipy.special import expit, logit, ndtri, softmax
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skbilevel.additive import sql
-from skbilevel.additive.axes import Axis
-from skbilevel.additive.constraints import read_offset
-from skbilevel.additive.lookup import LookupTerm
-from skbilevel.additive.margin_variance import MarginVariance
-from skbilevel.additive.noise import Noise
+from skbilevel.additive.binned.axes import Axis
+from skbilevel.additive.binned.constraints import read_offset
+from skbilevel.additive.fitted import sql
+from skbilevel.additive.fitted.lookup import LookupTerm
+from skbilevel.additive.fitted.margin_variance import MarginVariance
+from skbilevel.additive.fitted.noise import Noise
+from skbilevel.additive.fitted.summary import Summary, term_columns
 from skbilevel.additive.reading import read_inputs
-from skbilevel.additive.summary import Summary, term_columns
 from skbilevel.linear.losses import ClassLoss, ConvexLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_number, choose

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skbilevel.additive.binning import PartKey
-from skbilevel.additive.components import interpolate
-from skbilevel.additive.cycles import DATE_CYCLES
-from skbilevel.additive.lookup import LookupTerm
-from skbilevel.additive.model import Model
-from skbilevel.additive.monotone import mend
+from skbilevel.additive.binned.binning import PartKey
+from skbilevel.additive.binned.components import interpolate
+from skbilevel.additive.binned.model import Model
+from skbilevel.additive.binned.monotone import mend
+from skbilevel.additive.columns.cycles import DATE_CYCLES
+from skbilevel.additive.fitted.lookup import LookupTerm
 from skbilevel.linear.bands import Bands
 from skbilevel.linear.laplace import Posterior
 from skbilevel.optim.arrays import Array

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skbilevel.additive.components import interpolate
-from skbilevel.additive.model import Model
+from skbilevel.additive.binned.components import interpolate
+from skbilevel.additive.binned.model import Model
 from skbilevel.linear.bands import Bands
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.parts import LEVELS

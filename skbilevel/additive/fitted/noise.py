@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from skbilevel.additive.components import interpolate
-from skbilevel.additive.model import Model
+from skbilevel.additive.binned.components import interpolate
+from skbilevel.additive.binned.model import Model
 from skbilevel.linear.binned import BinnedDesign, BinnedMatrix, Block
 from skbilevel.linear.losses import SquaredLoss
 from skbilevel.optim.arrays import Array

@@ -12,15 +12,15 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_consistent_length
 
-from skbilevel.additive.binning import BinnedTable, PartKey
-from skbilevel.additive.constraints import read_offset, read_signs, signs_of_axes
-from skbilevel.additive.description import describe
+from skbilevel.additive.binned.binning import BinnedTable, PartKey
+from skbilevel.additive.binned.constraints import read_offset, read_signs, signs_of_axes
+from skbilevel.additive.binned.model import Model
+from skbilevel.additive.columns.options import position_of, read_pairs
 from skbilevel.additive.features import AdditiveFeatures
-from skbilevel.additive.fitting import fit_model
-from skbilevel.additive.folds import enough_rows, make_splits
-from skbilevel.additive.model import Model
-from skbilevel.additive.options import position_of, read_pairs
-from skbilevel.additive.selection import Selection
+from skbilevel.additive.fit.description import describe
+from skbilevel.additive.fit.fitting import fit_model
+from skbilevel.additive.fit.folds import enough_rows, make_splits
+from skbilevel.additive.fit.selection import Selection
 from skbilevel.linear.binned import BinnedDesign, BinnedMatrix
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.methods import get_backend

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skbilevel.additive.components import interpolate
+from skbilevel.additive.binned.components import interpolate
 from skbilevel.optim.arrays import Array
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.additive.axes import Axis
 from skbilevel.additive.bases import SAME
-from skbilevel.additive.lookup import LookupTerm
+from skbilevel.additive.binned.axes import Axis
+from skbilevel.additive.fitted.lookup import LookupTerm
 from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import DATES, DURATIONS, NUMBERS, TIMES
 from skbilevel.tables.schema import Field

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from skbilevel.additive.binning import PartKey
-from skbilevel.additive.model import Model
-from skbilevel.additive.screening import MAX_FACTORS, screen_details, screen_pairs
+from skbilevel.additive.binned.binning import PartKey
+from skbilevel.additive.binned.model import Model
+from skbilevel.additive.fit.screening import MAX_FACTORS, screen_details, screen_pairs
 from skbilevel.linear.binned import BinnedDesign, BinnedMatrix
 from skbilevel.linear.design import MAX_SIDE
 from skbilevel.linear.laplace import Posterior

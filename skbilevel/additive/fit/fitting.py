@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skbilevel.additive.model import KINDS, Model
-from skbilevel.additive.monotone import constrain
-from skbilevel.additive.selection import MIN_DOF, Selection
+from skbilevel.additive.binned.model import KINDS, Model
+from skbilevel.additive.binned.monotone import constrain
+from skbilevel.additive.fit.selection import MIN_DOF, Selection
 from skbilevel.linear.laplace import Posterior
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array

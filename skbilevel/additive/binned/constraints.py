@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from skbilevel.additive.binning import BinnedTable
-from skbilevel.additive.options import Key, position_of
+from skbilevel.additive.binned.binning import BinnedTable
+from skbilevel.additive.columns.options import Key, position_of
 from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import NUMBERS
 from skbilevel.tables.containers import read_column

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from skbilevel.additive.fitting import Fitted
-from skbilevel.additive.margin_variance import MarginVariance
-from skbilevel.additive.model import Model
-from skbilevel.additive.noise import fit_noise
-from skbilevel.additive.tabulation import tabulate
+from skbilevel.additive.binned.model import Model
+from skbilevel.additive.fit.fitting import Fitted
+from skbilevel.additive.fitted.margin_variance import MarginVariance
+from skbilevel.additive.fitted.noise import fit_noise
+from skbilevel.additive.fitted.tabulation import tabulate
 from skbilevel.linear.bands import Bands
 from skbilevel.linear.design import make_design
 from skbilevel.linear.objective import Objective

@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from skbilevel.additive.components import interpolate
-from skbilevel.additive.model import Model
+from skbilevel.additive.binned.components import interpolate
+from skbilevel.additive.binned.model import Model
 from skbilevel.linear.factors import upper_factors
 from skbilevel.linear.laplace import Posterior
 from skbilevel.optim.arrays import Array

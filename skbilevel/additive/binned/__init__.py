@@ -1,0 +1,1 @@
+"""An additive model on the bins of a table's columns."""

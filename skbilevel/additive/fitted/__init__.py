@@ -1,0 +1,1 @@
+"""What a fitted additive estimator holds, and how it is read and exported."""
