@@ -13,7 +13,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbilevel.linear.losses import log_loss_for
-from skbilevel.linear.pointwise import Loss, TweedieLoss
+from skbilevel.linear.pointwise import Loss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count, check_number, choose
 from skbilevel.sharded.source import refuse_sharded
@@ -306,8 +306,8 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
 
     def score(self, X: Table, y: Table, sample_weight: Table | None = None) -> float:
         """Return R² or D², as `score_metric` says."""
-        loss = getattr(self._model_spec().convex_loss(), "loss", None)
-        if self.score_metric == "r2" or not isinstance(loss, TweedieLoss):
+        power = self._model_spec().convex_loss().family.power
+        if self.score_metric == "r2" or not power:
             return float(super().score(X, y, sample_weight))
         predicted = self.predict(X)
         targets, predictions = (
@@ -315,7 +315,7 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
             for values in (y, predicted)
         )
         scores = [
-            d2_tweedie_score(*pair, sample_weight=sample_weight, power=loss.power)
+            d2_tweedie_score(*pair, sample_weight=sample_weight, power=power)
             for pair in zip(targets, predictions, strict=True)
         ]
         return float(np.mean(scores))
@@ -337,6 +337,6 @@ def penalized_like(estimator: BaseEstimator, model: ModelSpec) -> BaseEstimator:
         return PenalizedClassifier(
             model.loss, class_weight=model.class_weight, **shared
         )
-    is_deviance = isinstance(getattr(model.convex_loss(), "loss", None), TweedieLoss)
+    is_deviance = bool(model.convex_loss().family.power)
     metric = getattr(estimator, "score_metric", "d2" if is_deviance else "r2")
     return PenalizedRegressor(model.loss, score_metric=metric, **shared)

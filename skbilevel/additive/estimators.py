@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
@@ -193,13 +195,15 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
         self.verbose = verbose
         self.random_state = random_state
 
-    def _model_spec(self) -> ModelSpec:
-        return ModelSpec(self.loss, False, True, is_multi_output=not self._is_tweedie)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Format 3 knew no variance function of a user's own loss.
+        for noise in state.get("_noise_", ()):
+            noise.setdefault("is_pearson", isinstance(self.loss, str | TweedieLoss))
 
-    @property
-    def _is_tweedie(self) -> bool:
-        """Whether it takes one positive target, as ``TweedieRegressor`` does."""
-        return isinstance(self.loss, TweedieLoss) or self.loss in ("poisson", "gamma")
+    def _model_spec(self) -> ModelSpec:
+        spec = ModelSpec(self.loss, False, True)
+        return replace(spec, is_multi_output=spec.convex_loss().family.is_multi_output)
 
     def predict(self, X: Table) -> Array:
         """Return the predicted target of each row."""
@@ -208,8 +212,10 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = not self._is_tweedie
-        tags.target_tags.positive_only = self._is_tweedie
+        with suppress(ValueError):  # fit says what is wrong with the loss
+            family = self._loss().family
+            tags.target_tags.multi_output = family.is_multi_output
+            tags.target_tags.positive_only = bool(family.power)
         return tags
 
 

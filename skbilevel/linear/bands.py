@@ -9,7 +9,6 @@ from skbilevel.linear.data_fit import RowState
 from skbilevel.linear.design import Design
 from skbilevel.linear.factors import upper_factors
 from skbilevel.linear.laplace import Posterior
-from skbilevel.linear.losses import ClassLoss
 from skbilevel.linear.schur import MANY_LEVELS, SplitFactors, SplitHessian
 from skbilevel.optim.arrays import Array
 
@@ -59,7 +58,7 @@ class Bands:
             for own in hessian.categories[1:_MAX_CATEGORIES]
         ]
         design, weights = curvature.design, curvature.weights
-        if not isinstance(curvature.loss, ClassLoss):
+        if not curvature.loss.family.has_known_dispersion:
             excess = _relative_noise(state, counts) - 1
             excess = np.maximum(excess, _OWN_NOISE * excess)
             self._factors = [_sandwich(each, design, excess) for each in self._factors]

@@ -219,7 +219,7 @@ class RowDataFit(DataFit):
         spread, size = float(np.ptp(extremes, axis=1).max()), float(abs(extremes).max())
         rounding = _RANGE_ROUNDING * spread**2 + _SIZE_ROUNDING * size**2
         if isinstance(self.loss, ConvexLoss) and size:  # a deviance has other units
-            rounding /= float(self.loss.variance(np.array(size)))
+            rounding /= float(self.loss.family.variance(np.array(size)))
         return float(self.weights.sum()) * (rounding or 1.0)
 
     def loss_decreases(self, before: Array, after: Array) -> Callable[[float], Array]:
@@ -284,7 +284,7 @@ class RowState(DataFitState):
     @cached_property
     def _row_curvatures(self) -> Array:
         values = self._loss.curvature()
-        if self.data_fit.convex_loss.has_curvature_jumps:
+        if self.data_fit.convex_loss.family.has_curvature_jumps:
             # All the rows of an unpenalized column may lie where such a loss is flat.
             values = np.maximum(values, MIN_CURVATURE)
         return values

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.linear.data_fit import RowState
-from skbilevel.linear.losses import ClassLoss
 from skbilevel.linear.schur import SplitFactors, SplitHessian
 from skbilevel.optim.arrays import Array
 
@@ -76,7 +75,7 @@ def _deviances(state: RowState, counts: Array) -> tuple[Array, Dispersion]:
     loss, weights, n_outputs = data_fit.loss, data_fit.weights[0], margins.shape[1]
     squared_weights = np.square(weights) / np.maximum(counts, 1)
     curvatures = state.curvature.row_diagonals[0]
-    if isinstance(loss, ClassLoss):
+    if data_fit.convex_loss.family.has_known_dispersion:
         # Residuals would vanish as the classes separate, so their variance stands in.
         known = (curvatures @ squared_weights).sum() / (curvatures @ weights).sum()
         deviances = np.full(n_outputs, 2 * state.values[0] / n_outputs)

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from skbilevel.linear.family import Family, Link
 from skbilevel.optim.arrays import Array
 
 # exp overflows a little above this.
@@ -26,6 +27,9 @@ _MAX_FLOAT32_EXPONENT = 30.0
 
 class RowLoss(ABC):
     """A smooth, non-negative loss of each row's margins."""
+
+    #: Whether it is half the squared error.
+    is_quadratic = False
 
     @abstractmethod
     def value(self, margins: Array, target: Array) -> Array:
@@ -65,16 +69,15 @@ class LossState:
 class ConvexLoss(RowLoss):
     """A loss that a model can be fitted to."""
 
-    is_quadratic = False
     #: Whether adding one number to all of a row's margins changes nothing.
     is_redundant = False
     #: Whether its `LossState` works in float32 if the margins have that type.
     has_float32 = False
 
     @property
-    def has_curvature_jumps(self) -> bool:
-        """Whether its second derivative may be discontinuous."""
-        return False
+    @abstractmethod
+    def family(self) -> Family:
+        """Its link, its variance function and their like."""
 
     @abstractmethod
     def curvature(self, margins: Array, target: Array) -> Array:
@@ -84,11 +87,6 @@ class ConvexLoss(RowLoss):
     def baseline(self, target: Array, weights: Array) -> Array:
         """Return the best constant margins, of shape (n_models, n_outputs)."""
 
-    @property
-    def is_halved(self) -> bool:
-        """Whether it is half of the figure that is usually reported."""
-        return self.is_quadratic
-
     def encode(self, codes: Array, n_classes: int) -> Array:
         """Turn class numbers into targets of -1 and 1: one output, or one per class."""
         outputs = np.arange(n_classes)[int(n_classes == 2) :, None]
@@ -97,10 +95,6 @@ class ConvexLoss(RowLoss):
     def predict(self, margins: Array) -> Array:
         """Return a regressor's predictions."""
         return margins
-
-    def variance(self, predictions: Array) -> Array:
-        """Return how a regressor's target varies about them, up to a factor."""
-        return np.ones_like(predictions)
 
     def check_target(self, target: Array) -> None:
         """Refuse a regression target outside the loss's domain."""
@@ -144,6 +138,7 @@ class SquaredLoss(ConvexLoss):
     """Half the squared error, summed over the outputs."""
 
     is_quadratic = True
+    family = Family(power=0.0, factor=2.0)
 
     def value(self, margins: Array, target: Array) -> Array:
         value: Array = 0.5 * np.square(margins - target).sum(axis=1)
@@ -164,6 +159,7 @@ class ClassLoss(ConvexLoss):
     """A loss that comes with class probabilities."""
 
     has_float32 = True
+    family = Family(Link.LOGIT, has_known_dispersion=True)
 
     @abstractmethod
     def log_probabilities(self, margins: Array) -> Array:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import xlogy
 
-from skbilevel.linear.losses import ConvexLoss, weighted_mean
+from skbilevel.linear.family import Family, Link
+from skbilevel.linear.losses import ConvexLoss, SquaredLoss, weighted_mean
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_number
 
@@ -16,6 +20,11 @@ from skbilevel.optim.settings import check_number
 _MAX_LOG_MEAN = 200.0
 # The mean that stands in for a target of all zeros, whose logarithm is not finite.
 _MIN_MEAN = 1e-30
+# A loss is compared with the known ones on these margins and targets. They span so many
+# decades that no threshold of its own, such as Huber's, can lie beyond them.
+_MARGINS = np.linspace(-30, 30, 13)
+_TARGETS = np.geomspace(2e-12, 2e14, 14)
+_SAME = 1e-6
 
 
 class Loss(ABC):
@@ -25,6 +34,9 @@ class Loss(ABC):
     `PenalizedClassifier`; that estimator then works with every backend. The methods
     act on each entry of `margins`, against which `target` broadcasts. A classifier's
     targets are -1 and 1, with one model per class if there are more than two.
+
+    A loss that is a squared error, or a Poisson, gamma or Tweedie deviance with a log
+    link, is recognised by its values and treated as the built-in one is.
 
     Examples
     --------
@@ -66,6 +78,15 @@ class Loss(ABC):
 
     def check_target(self, target: Array) -> None:  # noqa: B027
         """Raise a ValueError for a target outside the loss's domain."""
+
+    def _describe_family(self) -> Family:
+        """Return its link and variance function; by default, as its methods show."""
+        family = Family(Link.OTHER, has_curvature_jumps=True)
+        # These are not the user's rows, so a loss that refuses them is not at fault.
+        with np.errstate(all="ignore"), suppress(Exception):
+            family = _with_link(family, self)
+            family = _with_variance(family, self)
+        return family
 
 
 @dataclass(frozen=True)
@@ -120,6 +141,50 @@ class TweedieLoss(Loss):
                 f"value is {target.min():g}."
             )
 
+    def _describe_family(self) -> Family:
+        # As TweedieRegressor does, it takes one target.
+        return Family(
+            Link.LOG, self.power, 2.0, is_positive=True, is_multi_output=False
+        )
+
+
+def _with_link(family: Family, loss: Loss) -> Family:
+    """Find the link from a loss's predictions."""
+    means = loss.predict(_MARGINS.copy())
+    links = {Link.IDENTITY: _MARGINS, Link.LOG: np.exp(_MARGINS)}
+    found = (link for link, own in links.items() if np.allclose(means, own, 1e-12, 0))
+    is_positive = bool(loss.predict(np.array([-1.0]))[0] > 0)
+    return replace(family, link=next(found, Link.OTHER), is_positive=is_positive)
+
+
+def _with_variance(family: Family, loss: Loss) -> Family:
+    """Find whether a loss has the gradient, and the value, of half a deviance."""
+
+    def at(method: Callable[[Array, Array], Array], *pairs: Array) -> Array:
+        margins, target = (np.array(each, float).ravel() for each in pairs)
+        return np.ravel(method(margins[None, None], target[None]))
+
+    known: Loss | SquaredLoss
+    if family.link is Link.IDENTITY:
+        known, power = SquaredLoss(), 0.0
+        pairs = np.meshgrid(_MARGINS, np.append(_TARGETS, -_TARGETS))
+    elif family.link is Link.LOG:
+        # The gradient's slope in the target is in proportion to mean ** (1 - power).
+        corners = at(loss.gradient, *np.meshgrid([0, 1], [1, 2])).reshape(2, 2)
+        first, second = corners[0] - corners[1]
+        power = round(1 - float(np.log(second / first)), 12)
+        if not 1 <= power <= 2:
+            return family
+        known, pairs = TweedieLoss(power), np.meshgrid(_MARGINS, _TARGETS)
+    else:
+        return family
+    ratios = at(loss.gradient, *pairs) / at(known.gradient, *pairs)
+    if not np.allclose(ratios, ratios[0], _SAME, 0):
+        return family
+    is_half = np.allclose(at(loss.value, *pairs), at(known.value, *pairs), _SAME, 0)
+    factor = 2.0 if is_half else 1.0
+    return replace(family, power=power, factor=factor, has_curvature_jumps=False)
+
 
 @dataclass(frozen=True)
 class SquaredEpsilonLoss(Loss):
@@ -166,13 +231,9 @@ class SummedLoss(ConvexLoss):
 
     loss: Loss
 
-    @property
-    def is_halved(self) -> bool:
-        return isinstance(self.loss, TweedieLoss)
-
-    @property
-    def has_curvature_jumps(self) -> bool:
-        return not isinstance(self.loss, TweedieLoss)
+    @cached_property
+    def family(self) -> Family:
+        return self.loss._describe_family()
 
     def _call(self, method: str, margins: Array, target: Array) -> Array:
         values = getattr(self.loss, method)(margins, target)
@@ -204,10 +265,6 @@ class SummedLoss(ConvexLoss):
 
     def predict(self, margins: Array) -> Array:
         return self.loss.predict(margins)
-
-    def variance(self, predictions: Array) -> Array:
-        power = self.loss.power if isinstance(self.loss, TweedieLoss) else 0
-        return np.asarray(predictions**power)
 
     def check_target(self, target: Array) -> None:
         self.loss.check_target(target)

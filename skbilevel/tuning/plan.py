@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 
-from skbilevel.linear.losses import SquaredLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.aid import AID
 from skbilevel.tuning.checks import warn_of_prior, warn_of_splits, warn_of_weights
@@ -195,7 +194,7 @@ def _plan_penalties(
         return _plan_sparse(plan, setup, adds_path=is_one and has_callable), []
     idle: list[str] = []
     criterion = criterion_of(setup.training, plan.criterion)
-    is_squared = isinstance(criterion.loss, SquaredLoss)
+    is_squared = criterion.loss.is_quadratic
     is_by_target = setup.groups.is_by_target and not is_one
     # The closed form of leave-one-out works on the rows' inner products by itself.
     plan = replace(plan, may_rotate=setup.groups.is_one and not setup.is_closed_form)

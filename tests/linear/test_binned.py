@@ -36,7 +36,7 @@ USES = {
     "gram": lambda d, r: d.gram(np.arange(0, d.n_rows, 5), r.random(d.n_rows // 5)),
     "moment": lambda d, r: d.moment(r.random((2, d.n_rows)), 4),
     "norms": lambda d, r: d.norms(r.random(d.n_features)),
-    "kernel": lambda d, r: d.row_gram(r.random(d.n_features)),
+    "row_gram": lambda d, r: d.row_gram(r.random(d.n_features)),
     "block": lambda d, r: d.block(slice(3, 9), np.array([0, 4, 7, d.n_features])),
 }
 

@@ -36,6 +36,7 @@ from tests.releases.archive import (
     read_archive,
     reports,
 )
+from tests.releases.user_code import Gamma
 
 MODELS = {
     (path.parent.name, name): model
@@ -262,7 +263,8 @@ def refit(stored):
     assert [name for name in names if not hasattr(new, name)] == []
     if has(stored, "result_"):
         assert new.cv_results_.keys() >= old.cv_results_.keys()
-        assert new.best_params_.keys() == old.best_params_.keys()
+        # Release 709dc0d set `dual` by mistake where scikit-learn deprecates it.
+        assert new.best_params_.keys() == old.best_params_.keys() - {"dual"}
         assert new.group_penalties_.keys() == old.group_penalties_.keys()
         assert new.result_.history.keys() >= old.result_.history.keys()
         assert new.result_.oracle_calls.keys() >= old.result_.oracle_calls.keys()
@@ -326,7 +328,10 @@ def test_its_clone_refits_to_the_same_answer(stored):
             )
         return
     if has(stored, "best_score_"):
-        assert new.best_score_ == pytest.approx(old.best_score_, rel=SCORE_TOLERANCE)
+        # The releases up to 709dc0d reported half of a user's own deviance.
+        is_halved = isinstance(getattr(old.estimator, "loss", None), Gamma)
+        expected = old.best_score_ * (2 if is_halved else 1)
+        assert new.best_score_ == pytest.approx(expected, rel=SCORE_TOLERANCE)
     if predictions := record["predictions"]:
         expected = predictions.get("decision_function", predictions["predict"])
         found = margins(new, as_input(record["new_rows"]))

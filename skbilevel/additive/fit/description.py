@@ -48,9 +48,8 @@ def describe(
         kept = slice(None, None, 1 + len(fitted.held_out) // _MAX_NOISE_ROWS)
         rows, means = fitted.held_out[kept], model.loss.predict(fitted.margins[:, kept])
         own = replace(model, rows=model.rows.take(rows), counts=model.counts[rows])
-        is_positive = bool(model.loss.predict(np.array([-1.0]))[0] > 0)
         attributes["_noise_"] = [
-            vars(fit_noise(own, axes, *pair, is_positive))
+            vars(fit_noise(own, axes, *pair))
             for pair in zip(means, own.rows.target, strict=True)
         ]
     return attributes

@@ -22,6 +22,7 @@ from skbilevel.additive.fit.fitting import fit_model
 from skbilevel.additive.fit.folds import enough_rows, make_splits
 from skbilevel.additive.fit.selection import Selection
 from skbilevel.linear.binned import BinnedDesign, BinnedMatrix
+from skbilevel.linear.family import Family
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.methods import get_backend
 from skbilevel.optim.settings import check_count, make_rng
@@ -83,7 +84,9 @@ def train(
         names = input_names(estimator)
         signs = read_signs(estimator.monotonic_cst, names)
         given = None if sample_weight is None else weights
-        table, attributes, notes = _bin(estimator, X, given, names, signs, workers)
+        table, attributes, notes = _bin(
+            estimator, loss.family, X, given, names, signs, workers
+        )
         named, max_pairs = _read_interactions(
             estimator.interactions, table, names, notes
         )
@@ -162,6 +165,7 @@ def _centred_offset(
 
 def _bin(
     estimator: BaseEstimator,
+    family: Family,
     X: Table,
     weights: Array | None,
     names: Sequence[str],
@@ -175,9 +179,12 @@ def _bin(
         raise ValueError(
             "monotonic_cst names the offset, which has no term; leave it out."
         )
-    if offset is not None and estimator.loss == "poisson":
-        # The bases then are those that the same exposures would give as weights.
-        logs = read_offset(X, offset, Field(names[offset], NUMBERS))
+    if offset is not None and family.power:
+        # The bases then are those of the equivalent model of a rate, in which a row
+        # has the weight exposure ** (2 - power).
+        logs = (2 - family.power) * read_offset(
+            X, offset, Field(names[offset], NUMBERS)
+        )
         weights = np.exp(logs.clip(-_MAX_LOG, _MAX_LOG)) * (
             1.0 if weights is None else weights
         )

@@ -53,11 +53,14 @@ class Noise:
     is_count: bool
     #: The share of held-out rows that the ends at each of the lower `levels` cover.
     coverages: Array
+    #: Whether the residuals were divided by the root of the loss's variance function.
+    is_pearson: bool = True
 
     def interval(
         self, places: Array, means: Array, spreads: Array, coverage: float
     ) -> Array:
         """Return the ends, given the predictions and the roots of their `variance`."""
+        spreads = spreads if self.is_pearson else np.ones_like(spreads)
         tails = self.levels[: len(self.coverages)]
         tail = float(np.interp(coverage, self.coverages[::-1], tails[::-1]))
         return self.ends(means, spreads * self.scales(places, means), tail)
@@ -81,11 +84,9 @@ class Noise:
         return np.column_stack([low, np.maximum(high, low)])
 
 
-def fit_noise(
-    model: Model, axes: list[int], means: Array, y: Array, is_positive: bool
-) -> Noise:
+def fit_noise(model: Model, axes: list[int], means: Array, y: Array) -> Noise:
     """Fit the held-out predictions of a model's rows, with a scale along some axes."""
-    spreads = np.sqrt(model.loss.variance(means))
+    spreads = np.sqrt(model.loss.family.variance(means))
     residuals, counts = (y - means) / spreads, model.counts
     sizes = np.abs(residuals)
     logs = np.log(
@@ -95,6 +96,7 @@ def fit_noise(
         _quantiles(means, counts, (np.arange(_N_BINS) + 0.5) / _N_BINS)
     )
     tables, by_prediction, dof = _fit_scale(model, axes, means, predictions, logs)
+    is_positive = model.loss.family.is_positive
     least = 0.0 if is_positive else -np.inf
     is_count = is_positive and bool((y == np.rint(y)).all())
     none = np.zeros(0)

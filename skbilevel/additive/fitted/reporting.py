@@ -19,7 +19,8 @@ from skbilevel.additive.fitted.margin_variance import MarginVariance
 from skbilevel.additive.fitted.noise import Noise
 from skbilevel.additive.fitted.summary import Summary, term_columns
 from skbilevel.additive.reading import read_inputs
-from skbilevel.linear.losses import ClassLoss, ConvexLoss
+from skbilevel.linear.family import Link
+from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_number, choose
 from skbilevel.sharded.source import refuse_sharded
@@ -145,7 +146,7 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
             ends = np.stack(
                 [
                     Noise(**own).interval(
-                        places, m, np.sqrt(loss.variance(m)), coverage
+                        places, m, np.sqrt(loss.family.variance(m)), coverage
                     )
                     for own, m in by_target
                 ],
@@ -157,7 +158,7 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
                 margins, variances = _against_the_rest(margins, variances)
             sides = ndtri((1 + coverage) / 2) * np.array([-1, 1])
             ends = margins[..., None] + np.sqrt(variances)[..., None] * sides
-            ends = expit(ends) if isinstance(loss, ClassLoss) else loss.predict(ends)
+            ends = expit(ends) if loss.family.link is Link.LOGIT else loss.predict(ends)
         return np.asarray(ends[:, 0] if ends.shape[1] == 1 else ends)
 
     def summary(self) -> Summary:
@@ -230,7 +231,7 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
             axes,
             [Field(**self._fields_[axis.position]) for axis in axes],
             [f": {output}" for output in outputs] if n_outputs > 1 else [""],
-            self._link() == "EXP({})",
+            self._loss().family.link is Link.LOG,
         )
 
     def to_sql(
@@ -255,7 +256,9 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
             The query.
         """
         check_is_fitted(self, "term_dof_")
-        if np.ndim(self.term_intercept_) or (link := self._link()) is None:
+        link, is_classifier = self._loss().family.link, hasattr(self, "classes_")
+        links = (Link.LOGIT,) if is_classifier else (Link.IDENTITY, Link.LOG)
+        if np.ndim(self.term_intercept_) or link not in links:
             raise ValueError(
                 "to_sql needs one target with no link or a logarithm, or two classes "
                 "under the log loss. Use term_table for any other model."
@@ -269,17 +272,6 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
             float(self.term_intercept_),
             self._offset_,
             link,
-        )
-
-    def _link(self) -> str | None:
-        """Return the inverse link in SQL, if it is a known one."""
-        loss, margins = self._loss(), np.linspace(-30, 30, 13)
-        if hasattr(self, "classes_"):
-            return "1 / (1 + EXP(-({})))" if isinstance(loss, ClassLoss) else None
-        links = {"{}": margins, "EXP({})": np.exp(margins)}
-        found = loss.predict(margins)
-        return next(
-            (k for k, v in links.items() if np.allclose(found, v, 1e-12, 0)), None
         )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from skbilevel.additive.bases import SAME
 from skbilevel.additive.binned.axes import Axis
 from skbilevel.additive.fitted.lookup import LookupTerm
+from skbilevel.linear.family import Link
 from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import DATES, DURATIONS, NUMBERS, TIMES
 from skbilevel.tables.schema import Field
@@ -24,6 +25,11 @@ _BRANCHES = 8
 _MAX_COLUMNS = 500
 # The days from 1 March of the year 0 to 1 January 1970.
 _EPOCH_DAYS = 719_468
+_INVERSE_LINKS = {
+    Link.IDENTITY: "{}",
+    Link.LOG: "EXP({})",
+    Link.LOGIT: "1 / (1 + EXP(-({})))",
+}
 
 
 def identifier(name: str) -> str:
@@ -59,9 +65,9 @@ def select(
     fields: Sequence[Field],
     constant: float,
     offset: int | None,
-    link: str,
+    link: Link,
 ) -> str:
-    """Return the query. `link` has a place for the margin."""
+    """Return the query."""
     reads = {
         axis.position: _read(fields[axis.position], axis) for axis in reversed(axes)
     }
@@ -83,7 +89,7 @@ def select(
         addends = [f"({' + '.join(addends[top : top + _BRANCHES])})" for top in tops]
     columns = "*" if kept is None else ", ".join(map(identifier, kept))
     inputs_sql = ",\n".join(f"{read} AS _input{j}" for j, read in sorted(reads.items()))
-    prediction = link.format("\n+ ".join(addends))
+    prediction = _INVERSE_LINKS[link].format("\n+ ".join(addends))
     return (
         f"SELECT {columns}{', ' * bool(columns)}{prediction} AS prediction\n"
         f"FROM (WITH _inputs AS MATERIALIZED (SELECT *,\n{inputs_sql}\nFROM {source})\n"

@@ -231,7 +231,7 @@ def _read_logistic(estimator: BaseEstimator) -> ModelSpec:
     model = _model(estimator, "log_loss", parameter)
     model = _with_ratio(model, ratio, estimator.solver, "saga")
     settings = dict(model.ratio_settings or {})
-    if estimator.dual:  # only liblinear has a dual form
+    if _setting(estimator, "dual", False):  # only liblinear has a dual form
         settings["dual"] = False
     if estimator.solver == "liblinear" and ratio in (0, 1):
         model = _liblinear(

@@ -9,13 +9,12 @@ from functools import partial
 
 import numpy as np
 
+from skbilevel.linear.family import Link
 from skbilevel.linear.losses import ClassLoss, ConvexLoss, RowLoss, log_loss_for
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import choose
 from skbilevel.tuning.data.training_set import TrainingSet
 
-#: Margins that aim at -1 and 1 are read as logits after multiplying them by this.
-MARGIN_TO_LOGIT = 3.0
 # exp(200) outweighs any criterion, and is still far from overflowing.
 _MAX_EXPONENT = 200.0
 # Near the cube root of the machine precision, central differences err least.
@@ -65,7 +64,7 @@ class BrierLoss(RowLoss):
     The log loss's gradient is ``p - y``, and its Hessian is the Jacobian of p.
     """
 
-    link: ClassLoss
+    link: ConvexLoss
 
     def value(self, margins: Array, target: Array) -> Array:
         value: Array = np.square(self.link.gradient(margins, target)).sum(axis=1)
@@ -81,15 +80,11 @@ def _log_loss(
     loss: ConvexLoss, margins: Array, target: Array
 ) -> tuple[ClassLoss, Array, Array, float]:
     """Return a log loss for any classifier, its arguments, and the margins' scale."""
-    if isinstance(loss, ClassLoss):
-        return loss, margins, target, 1.0
-    link = log_loss_for(max(len(target), 2))
-    return (
-        link,
-        MARGIN_TO_LOGIT * margins,
-        np.maximum(target, 0) if link.is_redundant else target,
-        MARGIN_TO_LOGIT,
-    )
+    link, scale = log_loss_for(max(len(target), 2)), loss.family.logit_scale
+    if loss.family.link is not Link.LOGIT:
+        margins = scale * margins
+        target = np.maximum(target, 0) if link.is_redundant else target
+    return link, margins, target, scale
 
 
 def label_probability(loss: ConvexLoss, margins: Array, target: Array) -> Array:
@@ -107,7 +102,7 @@ def class_numbers(margins: Array) -> Array:
 
 def class_logits(loss: ConvexLoss, margins: Array) -> Array:
     """Return a logit for each class, on the last axis but one, with a mean of zero."""
-    logits = margins if isinstance(loss, ClassLoss) else MARGIN_TO_LOGIT * margins
+    logits = loss.family.logit_scale * margins
     if margins.shape[-2] == 1:
         return np.concatenate([-logits, logits], axis=-2) / 2
     logits = np.maximum(logits - logits.max(axis=-2, keepdims=True), _MIN_LOGIT)
@@ -175,7 +170,7 @@ def read_criterion(
 
     A regressor's robust criterion has yet to be given its scale.
     """
-    if isinstance(loss, ClassLoss):
+    if loss.family.link is Link.LOGIT:
         options = {
             "auto": Criterion(loss),
             "log_loss": Criterion(loss),
@@ -184,7 +179,7 @@ def read_criterion(
         }
     else:
         # These losses leave the noise's size open, as a squared error does.
-        own = Criterion(loss, (2 if loss.is_halved else 1) / n_outputs, n_outputs)
+        own = Criterion(loss, loss.family.factor / n_outputs, n_outputs)
         options = {"auto": own, "deviance": own}
         if loss.is_quadratic:
             options["squared_error"] = own

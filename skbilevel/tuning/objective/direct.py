@@ -186,5 +186,5 @@ def ridge_parts(objective: UpperObjective) -> list[RidgePart]:
     """Return an objective's parts if they have `curves` of its criterion, or none."""
     if not isinstance(objective, DirectObjective):
         return []
-    is_squared = isinstance(objective.criterion.loss, SquaredLoss)
+    is_squared = objective.criterion.loss.is_quadratic
     return [p for p in objective.parts if is_squared and isinstance(p, RidgePart)]

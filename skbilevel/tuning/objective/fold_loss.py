@@ -14,7 +14,7 @@ import numpy as np
 
 from skbilevel.linear.data_fit import DataFit, Expansion, RowDataFit
 from skbilevel.linear.gram_fit import GramDataFit
-from skbilevel.linear.losses import ConvexLoss, RowLoss
+from skbilevel.linear.losses import RowLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.fold_weights import FoldWeights
 from skbilevel.tuning.data.rows import Rows
@@ -66,8 +66,7 @@ class FoldLoss:
 
     def with_gram(self, workers: Workers) -> FoldLoss:
         """Keep a quadratic loss as Gram matrices, which do not grow with the rows."""
-        is_quadratic = isinstance(self.loss, ConvexLoss) and self.loss.is_quadratic
-        if not (is_quadratic and self.rows.design.is_narrow):
+        if not (self.loss.is_quadratic and self.rows.design.is_narrow):
             return self
         origin = self.baseline
         if self.cache is not None and self.rows.is_small:

@@ -130,7 +130,7 @@ class _Approximate(DirectPart):
 
     @property
     def has_kinks(self) -> bool:
-        return self.data_fit.convex_loss.has_curvature_jumps
+        return self.data_fit.convex_loss.family.has_curvature_jumps
 
     def estimate(
         self, oracle: Oracle, x: Array, y: Array, inner: AGD, geometry: Geometry

@@ -100,7 +100,7 @@ class _TargetFold(RidgePart):
 
 def has_closed_form(folds: list[Fold], criterion: Criterion) -> bool:
     """Tell whether `targets_on_folds` can take these."""
-    return isinstance(criterion.loss, SquaredLoss) and all(
+    return criterion.loss.is_quadratic and all(
         fold.train.design.is_local and fold.train.direct_side <= MAX_DIRECT_SIDE
         for fold in folds
     )

@@ -72,7 +72,9 @@ class WeightMeaning(NamedTuple):
         means = loss.predict(rows.data_fit(loss, [rows.weights]).at(coef).image[0])[
             :, is_used
         ]
-        squares = np.square(rows.target[:, is_used] - means) / loss.variance(means)
+        squares = np.square(rows.target[:, is_used] - means) / loss.family.variance(
+            means
+        )
         squares, logs = squares[squares.any(axis=1)], np.log(rows.weights[is_used])
         ratios = squares.sum(axis=1) / (squares @ np.exp(logs - logs.mean()))
         evidence = len(logs) / 2 * np.log(ratios).sum()

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skbilevel.linear.losses import ClassLoss, ConvexLoss, RowLoss
+from skbilevel.linear.family import Link
+from skbilevel.linear.losses import ConvexLoss, RowLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.objective.criteria import Criterion, class_numbers, read_criterion
 
@@ -44,7 +45,7 @@ def row_scores(
     """Return those that suit a model, by their scorers' names. Greater is better."""
     if is_classifier:
         scores, negated = {"accuracy": Criterion(IsCorrect())}, {}
-        if isinstance(loss, ClassLoss):
+        if loss.family.link is Link.LOGIT:
             negated = {"neg_log_loss": "log_loss", "neg_brier_score": "brier"}
     else:
         scores = {"neg_mean_absolute_error": Criterion(_AbsoluteError(loss), -1.0)}

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skbilevel.linear.losses import ClassLoss, ConvexLoss, RowLoss
+from skbilevel.linear.losses import ConvexLoss, RowLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.objective.criteria import (
-    MARGIN_TO_LOGIT,
     class_logits,
     class_numbers,
 )
@@ -44,5 +43,5 @@ class NoisyLabelLoss(RowLoss):
         # Where a probability is nearly 1, rounding is all that is left of its error.
         # The errors must still add up to zero, since no model can change their sum.
         errors -= errors.mean(axis=1, keepdims=True)
-        unit = 1.0 if isinstance(self.model_loss, ClassLoss) else MARGIN_TO_LOGIT
+        unit = self.model_loss.family.logit_scale
         return np.asarray(self.noise.slope * unit * errors[:, -len(target) :])

@@ -92,7 +92,7 @@ class Target(NamedTuple):
         # A GLM that has seen few events predicts next to nothing for most rows.
         quartile = weighted_quantile(np.abs(self.values), self.varied, 0.25)
         least = _MIN_MEAN * quartile * self.varied.sum() / self.weights.sum()
-        variances = loss.variance(np.maximum(predictions, least))
+        variances = loss.family.variance(np.maximum(predictions, least))
         return self._standardise(self.values - predictions, variances)
 
     def deviations(self) -> Array:
