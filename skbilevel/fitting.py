@@ -18,6 +18,9 @@ from skbilevel.sharded.cluster import is_dask, is_joblib_on_dask
 from skbilevel.sharded.source import ShardedSource, refuse_sharded_validation
 from skbilevel.tuning.checks import check_combination
 from skbilevel.tuning.data.dataset import Dataset, FitArguments
+from skbilevel.tuning.hyperparameters.blocks import (
+    penalty_variable,
+)
 from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.model.export import init_fitted_state
 from skbilevel.tuning.model.pipeline import final_step
@@ -33,6 +36,7 @@ from skbilevel.tuning.model.scorers import (
 from skbilevel.tuning.parallel import Workers, blas_threads, open_workers
 from skbilevel.tuning.plan import make_plan
 from skbilevel.tuning.protocols import Params, Table
+from skbilevel.tuning.reporting.models import holds_result
 from skbilevel.tuning.run import Reporting, run_search
 from skbilevel.tuning.setup import Setup, assign_groups
 from skbilevel.tuning.source import DataSource, InMemorySource
@@ -118,9 +122,12 @@ def _set_up(
     splits, groups = assign_groups(dataset.split(workers, fits_all), spec.penalty)
     estimator = final_step(arguments.metadata.estimator)[1]
     template = init_fitted_state(estimator, model, splits.training.classes, dataset.y)
-    if spec.penalty is not None and not (groups.is_uniform and model.can_hold_result):
+    variable = penalty_variable(len(groups.names), model, splits.training.data_fit())
+    if spec.penalty is not None and not holds_result(model, groups, variable):
         template = penalized_like(estimator, model)
-    return Setup(spec, search.criterion, dataset, splits, groups, template, workers)
+    return Setup(
+        spec, search.criterion, dataset, splits, groups, variable, template, workers
+    )
 
 
 def score_search(search: BaseEstimator, X: Table, y: Table, params: Params) -> float:

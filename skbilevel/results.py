@@ -15,8 +15,8 @@ from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.model.parts import UntraceableTermsError, makes_terms
 from skbilevel.tuning.model.pipeline import has_preprocessing
-from skbilevel.tuning.model.presets import weight_type_of
 from skbilevel.tuning.model.scale import LossScale
+from skbilevel.tuning.model.term_makers import weight_type_of
 from skbilevel.tuning.penalties.likelihood import Likelihood
 from skbilevel.tuning.penalties.observations import WeightMeaning
 from skbilevel.tuning.protocols import CVResults
@@ -48,7 +48,7 @@ def cv_results(outcome: SearchOutcome) -> CVResults:
 
 def attributes(outcome: SearchOutcome) -> dict[str, object]:
     """Return the fitted attributes, but for those of the refit."""
-    setup, x, best = outcome.setup, outcome.log_penalties, outcome.history.best.number
+    setup, x, best = outcome.setup, outcome.x, outcome.history.best.number
     table, models, metric = cv_results(outcome), setup.models, outcome.history.metric
     table["params"][best] = models.params(x)
     found = {
@@ -91,14 +91,19 @@ def attributes(outcome: SearchOutcome) -> dict[str, object]:
 
 def refit(outcome: SearchOutcome) -> dict[str, object]:
     """Fit the best model to all the rows."""
-    began, setup, x = time.perf_counter(), outcome.setup, outcome.log_penalties
+    began, setup, x = time.perf_counter(), outcome.setup, outcome.x
     training, preprocessor = setup.training, setup.splits.preprocessor
-    estimator, penalty, start = setup.models.model(x), setup.penalties.penalty(x), None
+    estimator, penalty, start = (
+        setup.models.model(x),
+        setup.penalties.penalty(setup.models.log_penalties(x)),
+        None,
+    )
     if all(fold.train.index is training.rows.index for fold in setup.folds):
         mean = np.mean(outcome.history.best.coefs, axis=0)
         start = setup.folds[0].train.design.expand(mean)
-    model = replace(training.model, l1_ratio=setup.models.l1_ratio(x))
-    training = replace(training, model=model)
+    model = replace(training.model, **setup.variable.params(x))
+    loss = model.convex_loss(0 if training.classes is None else len(training.classes))
+    training = replace(training, model=model, loss=loss)
     # Under an averaged loss, the search's model has the weights of a split's.
     is_solved = (
         setup.is_closed_form
@@ -156,7 +161,7 @@ def _describe_terms(
 def convergence_warnings(outcome: SearchOutcome) -> list[str]:
     """Say if the search did not converge, or if a best penalty is at a bound."""
     result = outcome.result
-    x = outcome.setup.models.log_penalties(outcome.history.best.x)
+    x = outcome.setup.models.log_penalties(outcome.x)
     messages = [] if result.success else [f"The search fell short. {result.message}"]
     setup, model = outcome.setup, outcome.setup.training.model
     example = (

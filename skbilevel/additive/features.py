@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -31,9 +31,8 @@ from skbilevel.tables.column import Column
 from skbilevel.tables.containers import as_table
 from skbilevel.tables.schema import Field
 from skbilevel.tuning.data.validation import read_weights
-from skbilevel.tuning.model.parts import CURVE, LEVELS, Part
 from skbilevel.tuning.model.preprocessor import distinct, input_names
-from skbilevel.tuning.model.presets import Preset
+from skbilevel.tuning.model.term_makers import CURVE, LEVELS, Part, TermMaker
 from skbilevel.tuning.penalties.observations import WEIGHT_TYPES
 from skbilevel.tuning.protocols import Table
 
@@ -44,7 +43,7 @@ _MAX_DENSE_ZEROS = 500
 _MAX_INPUTS, _MAX_WIDTH, _MAX_VALUES = 100_000, 5_000_000, 2**33
 
 
-class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
+class AdditiveFeatures(TransformerMixin, TermMaker):  # type: ignore[misc]
     """Turn a raw table into the columns of an additive model.
 
     A number or a date gives a line and a curve, and any other column one column for
@@ -114,8 +113,6 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     # Weights have one meaning here, so they need no request under metadata routing.
     __metadata_request__fit = {"sample_weight": True}  # noqa: RUF012
-    #: What a search has settled for the next fit, which clones inherit.
-    _preset = Preset()
     #: The container that `set_output` chose, if it did.
     _container: str | None = None
     #: Whether this is fitted to one fold, of whose rows the search has warned already.
@@ -254,7 +251,6 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return np.array(distinct(names), dtype=object)
 
     def _output_parts(self, names: Array | None) -> list[Part]:
-        """Tell a search which part of which term each output column belongs to."""
         is_named = names is not None and len(names) == self.n_features_in_
         given = distinct(np.asarray(names)) if is_named else input_names(self)
         parts = []
@@ -268,7 +264,6 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return parts
 
     def _read_column(self, position: int, column: Column) -> Column:
-        """Read one column as `transform` does, with its sentinels as missing values."""
         field = Field(**self._fields[position])
         column = field.read(column, is_strict=False)[0]
         for term in self._terms:
@@ -282,8 +277,15 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     def _fit(self, X: Table, sample_weight: Table | None) -> tuple[Inputs, int]:
         """Fit, and return the bases' inputs and the number of rows."""
-        table = as_table(X)
-        learned = self._learn(table, sample_weight)[0]
+        table, preset = as_table(X), self._take_preset()
+        if (
+            sample_weight is None
+            and preset.weights is not None
+            and len(preset.weights) == table.shape[0]
+        ):
+            sample_weight = preset.weights
+        learned = self._learn(table, sample_weight, preset.fields)[0]
+        self._is_quiet = preset.fields is not None
         self._warn(learned.messages)
         return learned.inputs, table.shape[0]
 
@@ -291,18 +293,17 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         self,
         table: Any,
         sample_weight: Table | None,
+        fields: list[dict[str, Any]] | None = None,
         monotone: Container[int] = (),
         offset: int | None = None,
     ) -> tuple[Learned, list[ColumnSpec]]:
-        """Fit, and leave the warnings to the caller."""
+        """Fit under any known schema, and leave the warnings to the caller."""
         self._check_output_settings()
         choose("weight_type", self.weight_type, dict.fromkeys(WEIGHT_TYPES, str))
-        weights, preset = None, self.__dict__.pop("_preset", Preset())
+        weights = None
         n_rows, n_columns = table.shape
         _check_limit("X has", n_columns, "columns", _MAX_INPUTS, "leave some out")
         validate_data(self, table, skip_check_array=True)
-        if sample_weight is None and np.shape(preset.weights) == (n_rows,):
-            sample_weight = preset.weights
         if sample_weight is not None:
             weights = read_weights("sample_weight", sample_weight, n_rows)
         names = input_names(self)
@@ -313,14 +314,13 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
                 column_specs(names, *settings, self.max_categories)
             )
         ]
-        schema = [Field(**stored) for stored in preset.fields or ()]
+        schema = [Field(**stored) for stored in fields or ()]
         # An earlier step may give each fold other columns.
         is_same = [field.name for field in schema] == names
         pairs = read_pairs(self.interactions, names)
         learned = learn_terms(table, specs, pairs, weights, schema if is_same else None)
         self._fields = [vars(field) for field in learned.fields]
         self._terms, self._blank_shares = learned.terms, learned.blank_shares
-        self._is_quiet = preset.fields is not None
         remedy = "lower max_categories or n_basis, or name fewer interactions"
         _check_limit(
             "The design would have", self._width, "columns", _MAX_WIDTH, remedy
@@ -380,9 +380,9 @@ class AdditiveFeatures(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return make(self._bases, inputs, n_rows, self.dtype)
 
     def __sklearn_clone__(self) -> AdditiveFeatures:
-        copy: AdditiveFeatures = super().__sklearn_clone__()
-        own = vars(self)
-        copy.__dict__.update({k: own[k] for k in ("_preset", "_container") if k in own})
+        copy = cast(AdditiveFeatures, super().__sklearn_clone__())
+        if "_container" in vars(self):
+            copy._container = self._container
         return copy
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -113,9 +113,15 @@ class DataFitState(ABC):
 
     @abstractmethod
     def preconditioner(
-        self, penalty: Array, previous: LinearPreconditioner | None
+        self,
+        penalty: Array,
+        previous: LinearPreconditioner | None,
+        known: SplitHessian | None = None,
     ) -> LinearPreconditioner:
-        """Build a preconditioner, or adapt `previous` if its curvature still holds."""
+        """Build a preconditioner, or adapt `previous` if its curvature still holds.
+
+        A `known` Hessian of the one model may save building any.
+        """
 
 
 class Expansion(NamedTuple):
@@ -143,8 +149,6 @@ class RowDataFit(DataFit):
     #: A copy of the design in float32. With it, the coefficients are in float64, and
     #: all that has an entry for each row is in float32.
     rough: Float32Design | None = None
-    #: The Hessian of a single additive model, if one is at hand.
-    split_hessian: SplitHessian | None = None
     #: What is added to each row's margins.
     offset: Array | None = None
 
@@ -156,7 +160,7 @@ class RowDataFit(DataFit):
         if mask.all():
             return self
         design = self.design.columns(mask[: self.design.n_features])
-        return replace(self, design=design, split_hessian=None)
+        return replace(self, design=design)
 
     def image(self, vector: Array) -> Array:
         return (self.rough or self.design).margins(vector)
@@ -347,7 +351,10 @@ class RowState(DataFitState):
         return hessian_of_rows(curvature, index)
 
     def preconditioner(
-        self, penalty: Array, previous: LinearPreconditioner | None
+        self,
+        penalty: Array,
+        previous: LinearPreconditioner | None,
+        known: SplitHessian | None = None,
     ) -> LinearPreconditioner:
-        grams, known = self.data_fit.grams, self.data_fit.split_hessian
+        grams = self.data_fit.grams
         return choose_preconditioner(self.curvature, grams, penalty, previous, known)

@@ -13,6 +13,7 @@ from skbilevel.linear.preconditioners.base import (
 )
 from skbilevel.linear.preconditioners.cholesky import CholeskyPreconditioner
 from skbilevel.linear.proximal.hessians import Hessian, hessian_of_gram
+from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array, dot
 
 #: A value from Gram matrices is a difference from the baseline's, and has the rounding
@@ -99,7 +100,10 @@ class _GramState(DataFitState):
         return hessian_of_gram(self._data_fit.grams[model], index, self.n_outputs)
 
     def preconditioner(
-        self, penalty: Array, previous: LinearPreconditioner | None
+        self,
+        penalty: Array,
+        previous: LinearPreconditioner | None,
+        known: SplitHessian | None = None,
     ) -> LinearPreconditioner:
         if previous is not None:
             return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)

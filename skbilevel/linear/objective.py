@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ import numpy as np
 from skbilevel.linear.data_fit import DataFit, DataFitState
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
 from skbilevel.linear.regularizers import Regularizer, UpperDerivatives
+from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.agd import AGD, Solution
 from skbilevel.optim.arrays import Array, dot
@@ -42,6 +44,24 @@ class ZeroDerivatives:
 
 
 @dataclass(frozen=True, eq=False)
+class Partials:
+    """The derivatives in a few variables, from functions of the coefficients."""
+
+    #: Each returns one derivative for each variable.
+    of_value: Callable[[Array], list[float]]
+    of_gradient: Callable[[Array], list[Array]]
+
+    def grad_x(self, coef: Array, state: DataFitState) -> Array:
+        return np.array(self.of_value(coef))
+
+    def cross(self, coef: Array, state: DataFitState, vector: Array) -> Array:
+        return np.array([dot(each, vector) for each in self.of_gradient(coef)])
+
+    def cross_matrix(self, coef: Array, state: DataFitState) -> Array:
+        return np.stack(self.of_gradient(coef), axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
 class JointDerivatives:
     """The derivatives in an x whose parts, one after another, set different terms."""
 
@@ -64,13 +84,15 @@ class Objective:
 
     data_fit: DataFit
     regularizer: Regularizer | None
-    #: Those of the regularizer if x sets penalties, and of the data fit if weights.
+    #: Its derivatives in the upper variable.
     derivatives: UpperDerivatives = field(default_factory=lambda: ZeroDerivatives(0))
     #: The level of the bilevel problem, under which `calls` counts the gradients.
     level: str = "lower"
     calls: Counter[str] = field(default_factory=Counter)
     #: The objective that this one is a rough form of, if it is.
     original: Objective | None = None
+    #: An additive model's Hessian near the minimum, from which to precondition.
+    hessian: SplitHessian | None = None
 
     def at(self, coef: Array) -> Point:
         """Return the objective at `coef`."""
@@ -188,7 +210,9 @@ class LinearPoint(Point):
             known = known.with_penalty(penalty, slack)
             if not known.is_coarse:
                 return known
-        preconditioner = self._state.preconditioner(penalty, known)
+        preconditioner = self._state.preconditioner(
+            penalty, known, self._objective.hessian
+        )
         # The key is public, in Result.oracle_calls.
         self._objective.calls["metric"] += preconditioner is not previous
         return preconditioner

@@ -81,13 +81,12 @@ class L2Regularizer:
 
 @dataclass(frozen=True, eq=False)
 class ElasticNetRegularizer:
-    """``sum(l1 * abs(coef))`` plus `ridge`, with ``l1 ~ exp(x[groups])``.
+    """``sum(l1 * abs(coef))`` plus `ridge`, with the same groups.
 
     The arrays have shape (n_columns, 1).
     """
 
     l1: Array
-    groups: Array
     ridge: L2Regularizer
     #: Marks the columns whose coefficients may not be negative.
     is_positive: Array
@@ -102,7 +101,7 @@ class ElasticNetRegularizer:
         own = self.ridge
         ridge = L2Regularizer(own.curvature[columns], own.groups[columns], own.n_groups)
         slopes = self.l1[columns] * np.sign(coef)
-        return FixedSigns(slopes, self.groups[columns], ridge, damping, coef)
+        return FixedSigns(slopes, ridge, damping, coef)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +109,6 @@ class FixedSigns:
     """The `Regularizer` that an elastic net is while no coefficient changes sign."""
 
     slopes: Array
-    groups: Array
     ridge: L2Regularizer
     #: A slight pull towards `centre`, which makes the minimum unique.
     damping: Array
@@ -135,10 +133,10 @@ class FixedSigns:
         return np.asarray(self._of_l1(vector) + self.ridge.cross(coef, state, vector))
 
     def cross_matrix(self, coef: Array, state: DataFitState) -> Array:
-        is_own = self.groups[..., None] == np.arange(self.ridge.n_groups)
+        is_own = self.ridge.groups[..., None] == np.arange(self.ridge.n_groups)
         of_l1 = self.slopes[..., None] * is_own
         return np.asarray(of_l1 + self.ridge.cross_matrix(coef, state))
 
     def _of_l1(self, vector: Array) -> Array:
         products = np.einsum("mck,mck->c", self.slopes, vector)
-        return np.bincount(self.groups.ravel(), products, self.ridge.n_groups)
+        return np.bincount(self.ridge.groups.ravel(), products, self.ridge.n_groups)

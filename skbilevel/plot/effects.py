@@ -30,9 +30,8 @@ from skbilevel.tables.containers import as_table, read_column
 from skbilevel.tables.schema import Field
 from skbilevel.tuning.data.transformed import model_input
 from skbilevel.tuning.data.validation import read_weights
-from skbilevel.tuning.model.parts import LEVELS, LINEAR, MISSING
 from skbilevel.tuning.model.preprocessor import input_names
-from skbilevel.tuning.model.presets import term_makers
+from skbilevel.tuning.model.term_makers import LEVELS, LINEAR, MISSING, term_makers
 from skbilevel.tuning.protocols import Table
 from skbilevel.tuning.reporting.contributions import FittedTerm, by_columns
 
@@ -147,7 +146,7 @@ class TermEffects:
                     is_named or step.n_features_in_ == len(self._positions)
                 ):
                     with suppress(ValueError):  # an earlier step has converted it
-                        return step._read_column(j, column)  # type: ignore[no-any-return]
+                        return step._read_column(j, column)
         return column
 
     def _grid(self, term: Any, position: int, n_points: int) -> Grid:

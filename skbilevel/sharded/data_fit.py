@@ -19,6 +19,7 @@ from skbilevel.linear.preconditioners.base import (
 from skbilevel.linear.preconditioners.choice import has_drifted
 from skbilevel.linear.preconditioners.cholesky import cholesky_preconditioner
 from skbilevel.linear.preconditioners.wide import DiagonalPreconditioner, column_moments
+from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.sharded.cluster import Future
 from skbilevel.sharded.design import Chunk, ShardedDesign
@@ -115,7 +116,10 @@ class _ShardedState(RowState):
         return self.data_fit.by_row(_slopes, self._coef, vector)
 
     def preconditioner(
-        self, penalty: Array, previous: LinearPreconditioner | None
+        self,
+        penalty: Array,
+        previous: LinearPreconditioner | None,
+        known: SplitHessian | None = None,
     ) -> LinearPreconditioner:
         data_fit, design = self.data_fit, self.data_fit.design
         weights = data_fit.weights

@@ -18,18 +18,19 @@ from skbilevel.tuning.data.dataset import FitArguments
 from skbilevel.tuning.data.dealing import N_FOLDS
 from skbilevel.tuning.data.folds import reduce_columns
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec, WeightSpec
-from skbilevel.tuning.objective.base import Observer, Precision, UpperObjective
+from skbilevel.tuning.objective.base import Precision, UpperObjective
 from skbilevel.tuning.objective.criteria import Criterion, criterion_of
 from skbilevel.tuning.objective.support import OnSupport
 from skbilevel.tuning.objective.targets import has_closed_form
 from skbilevel.tuning.outer.options import OuterOptions
 from skbilevel.tuning.penalties import objectives, sparse
 from skbilevel.tuning.penalties.groups import start_from_level_prior, start_tied
+from skbilevel.tuning.penalties.joint import tune_jointly
 from skbilevel.tuning.penalties.one import start_at_ridge_minimum, start_from_scale
 from skbilevel.tuning.penalties.problem import (
     ChooseStart,
     PenaltyProblem,
-    TunedPenalties,
+    Search,
 )
 from skbilevel.tuning.penalties.targets import start_each_target
 from skbilevel.tuning.penalties.terms import tune_terms
@@ -71,7 +72,7 @@ class PenaltyPlan:
     start: ChooseStart
     #: The backend among these holds the inner solver.
     options: OuterOptions
-    search: Callable[[PenaltyProblem, Observer], TunedPenalties] = PenaltyProblem.solve
+    search: Search = PenaltyProblem.solve
     #: Whether an L1 penalty or a constraint sets coefficients to zero.
     is_sparse: bool = False
     #: Whether the columns may be rotated, which leaves one L2 penalty as it is.
@@ -122,13 +123,8 @@ def make_plan(arguments: FitArguments, options: OuterOptions, setup: Setup) -> P
         weights = _plan_weights(arguments, weight, options, setup)
         warnings += warn_of_weights(weight, setup)
     if penalty is not None:
-        penalties, idle = _plan_penalties(arguments, penalty, options, setup)
-        if (
-            weights
-            and weights.borrows
-            and penalties.start in (start_from_scale, start_tied)
-        ):
-            penalties = replace(penalties, start=start_from_level_prior)
+        borrows = weights is not None and weights.borrows
+        penalties, idle = _plan_penalties(arguments, penalty, options, setup, borrows)
         warnings += warn_of_prior(penalty, setup)
         if weight is None:  # or else the weights use all the options
             warnings += idle
@@ -173,98 +169,115 @@ def _plan_weights(
 
 
 def _plan_penalties(
-    arguments: FitArguments, spec: PenaltySpec, options: OuterOptions, setup: Setup
+    arguments: FitArguments,
+    spec: PenaltySpec,
+    options: OuterOptions,
+    setup: Setup,
+    borrows: bool,
 ) -> tuple[PenaltyPlan, list[str]]:
     """Return the plan, and a warning for each option that it has no use for."""
-    search, is_one = arguments.search, len(setup.groups.names) == 1
+    search, groups = arguments.search, setup.groups
+    is_one, is_sparse = len(groups.names) == 1, not arguments.model.is_smooth
+    is_scored, has_callable = search.scoring is not None, callable(search.refit)
+    is_by_target = groups.is_by_target and not is_one
+
     # After the weights, a robust criterion would drive the penalty to 0 for the sake of
     # confidence.
     is_reset = arguments.spec.weight is not None and search.criterion == "robust"
-    is_scored, has_callable = search.scoring is not None, callable(search.refit)
+    name = "auto" if is_reset else search.criterion
+    criterion = criterion_of(setup.training, name)
+
+    objective: Callable[[Setup, Criterion], UpperObjective]
+    if setup.dataset.is_leave_one_out:
+        objective, closed_form = objectives.on_one_fit, "leave-one-out"
+    elif is_by_target and has_closed_form(reduce_columns(setup.folds, None), criterion):
+        objective, closed_form = objectives.by_target, "each target"
+    else:
+        objective, closed_form = objectives.on_folds, None
+
+    # A jump to the minimum suits only those who need not see the points on the way.
+    is_watched = is_scored or has_callable or options.optimizer is not None
+    may_jump = not is_watched and options.max_iter is None
+    is_squared = criterion.loss.is_quadratic
+    start: ChooseStart
+    if is_one and setup.is_closed_form and is_squared and may_jump:
+        start = start_at_ridge_minimum
+    elif is_by_target and not spec.shrinkage:  # a tie would ignore the targets' units
+        start = start_each_target
+    elif borrows:
+        start = start_from_level_prior
+    else:
+        start = start_from_scale if is_one else start_tied
+
+    # Scorers compare every point with the others, so none may be solved loosely.
+    options = replace(options, precision=Precision(is_uniform=is_scored))
+    idle: list[str] = []
+    if is_sparse:
+        options = replace(options, backend=OnSupport(options.backend))
+    elif closed_form is not None:
+        keeps_solver = not setup.training.loss.is_quadratic
+        options, idle = _without_backend(options, closed_form, keeps_solver)
+    if start is start_each_target and is_squared:  # their own minima are the answer
+        options, more = _without_steps(options)
+        idle += more
+
+    outer = _outer_search(spec, setup, adds_path=is_one and has_callable)
+    is_joint = setup.variable.sets_data_fit
+    if is_joint and closed_form is not None:
+        raise ValueError(
+            f"The closed form for {closed_form} tunes only penalties, and this model "
+            "has more to tune; use folds, as in cv=5."
+        )
     plan = PenaltyPlan(
         spec,
-        "auto" if is_reset else search.criterion,
-        objectives.on_folds,
-        start_from_scale if is_one else start_tied,
-        # Scorers compare every point with the others, so none may be solved loosely.
-        replace(options, precision=Precision(is_uniform=is_scored)),
-        seeks_score=is_one and is_scored,
+        name,
+        objective,
+        start,
+        options,
+        partial(tune_jointly, first=outer) if is_joint else outer,
+        is_sparse,
+        # The closed form of leave-one-out works on the rows' inner products by itself.
+        may_rotate=groups.is_one and not (is_sparse or setup.is_closed_form),
+        seeks_score=is_one and is_scored and not is_joint,
+        closed_form=closed_form,
     )
-    if not arguments.model.is_smooth:
-        return _plan_sparse(plan, setup, adds_path=is_one and has_callable), []
-    idle: list[str] = []
-    criterion = criterion_of(setup.training, plan.criterion)
-    is_squared = criterion.loss.is_quadratic
-    is_by_target = setup.groups.is_by_target and not is_one
-    # The closed form of leave-one-out works on the rows' inner products by itself.
-    plan = replace(plan, may_rotate=setup.groups.is_one and not setup.is_closed_form)
-    if setup.dataset.is_leave_one_out:
-        plan = replace(
-            plan, objective=objectives.on_one_fit, closed_form="leave-one-out"
-        )
-    elif is_by_target and has_closed_form(reduce_columns(setup.folds, None), criterion):
-        plan = replace(plan, objective=objectives.by_target, closed_form="each target")
-    if plan.closed_form is not None:
-        plan, idle = _without_backend(
-            plan, keeps_solver=not setup.training.loss.is_quadratic
-        )
-    # A jump to the minimum suits only those who need not see the points on the way.
-    may_jump = (
-        not (is_scored or has_callable or options.optimizer)
-        and options.max_iter is None
-    )
-    if is_one and setup.is_closed_form and is_squared and may_jump:
-        plan = replace(plan, start=start_at_ridge_minimum)
-    elif spec.kind == "term" and not is_one:
-        plan = replace(plan, search=tune_terms)
-    elif is_by_target and not spec.shrinkage:  # a tie would ignore the targets' units
-        plan = replace(plan, start=start_each_target)
-        if is_squared:  # a sum over the targets, so their own minima are the answer
-            plan, more = _without_steps(plan)
-            idle += more
     return plan, idle
 
 
-def _plan_sparse(plan: PenaltyPlan, setup: Setup, adds_path: bool) -> PenaltyPlan:
-    search: Callable[[PenaltyProblem, Observer], TunedPenalties]
-    if setup.training.model.l1_ratio is not None:
-        search = partial(sparse.tune_at_own_ratio, adds_path=adds_path)
-    elif len(setup.groups.names) == 1:
-        search = partial(sparse.tune_with_ratio, adds_path=adds_path)
-    else:
-        search = sparse.tune_ratio_then_groups
-    return replace(
-        plan,
-        options=replace(plan.options, backend=OnSupport(plan.options.backend)),
-        search=search,
-        is_sparse=True,
-    )
+def _outer_search(spec: PenaltySpec, setup: Setup, adds_path: bool) -> Search:
+    """Return the search over the penalties and any ratio."""
+    model, is_one = setup.training.model, len(setup.groups.names) == 1
+    if model.is_smooth:
+        is_by_term = spec.kind == "term" and not is_one
+        return tune_terms if is_by_term else PenaltyProblem.solve
+    if model.l1_ratio is not None:
+        return partial(sparse.tune_at_own_ratio, adds_path=adds_path)
+    if is_one:
+        return partial(sparse.tune_with_ratio, adds_path=adds_path)
+    return sparse.tune_ratio_then_groups
 
 
 def _without_backend(
-    plan: PenaltyPlan, keeps_solver: bool
-) -> tuple[PenaltyPlan, list[str]]:
+    options: OuterOptions, closed_form: str, keeps_solver: bool
+) -> tuple[OuterOptions, list[str]]:
     """Drop the backend for which a closed form stands in, or all but its solver."""
-    given = plan.options.backend
+    given = options.backend
     kept = AID(inner=given.inner_solver) if keeps_solver else AID()
     if given == kept:
-        return plan, []
+        return options, []
     warning = (
         f"backend={given!r} has no effect{' beyond its inner solver' * keeps_solver}, "
-        f"since a closed form for {plan.closed_form} gives the hypergradients; leave "
-        "it out."
+        f"since a closed form for {closed_form} gives the hypergradients; leave it out."
     )
-    return replace(plan, options=replace(plan.options, backend=kept)), [warning]
+    return replace(options, backend=kept), [warning]
 
 
-def _without_steps(plan: PenaltyPlan) -> tuple[PenaltyPlan, list[str]]:
+def _without_steps(options: OuterOptions) -> tuple[OuterOptions, list[str]]:
     """Drop the options of the outer steps, which each target's own search replaces."""
-    options = plan.options
     warnings = [
         f"{name}={value!r} has no effect, since Penalty('target') searches along each "
         "target's penalty by itself; leave it out, or tie the targets by a shrinkage."
         for name in ("optimizer", "escape", "max_iter")
         if (value := getattr(options, name)) is not None
     ]
-    options = replace(options, optimizer=None, escape=None, max_iter=None)
-    return replace(plan, options=options), warnings
+    return replace(options, optimizer=None, escape=None, max_iter=None), warnings

@@ -12,10 +12,10 @@ from sklearn.base import BaseEstimator
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.result import Result
 from skbilevel.tuning.data.folds import reduce_columns
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
 from skbilevel.tuning.objective.base import Evaluation
 from skbilevel.tuning.objective.criteria import criterion_of
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.best_score import ScoreSource
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.penalties.problem import PenaltyProblem
@@ -89,8 +89,8 @@ class SearchOutcome:
     penalty_prior: Prior | None = None
 
     @property
-    def log_penalties(self) -> Array:
-        """The logarithms of the groups' final penalties."""
+    def x(self) -> Array:
+        """The final value of the setup's `variable`."""
         if self.setup.spec.penalty is None:
             return self.setup.own_log_penalties
         return self.history.best.x
@@ -125,11 +125,14 @@ def _tune_penalties(
     )
     if plan.is_sparse:
         # The span is that of an L2 penalty, and an L1 penalty has other units.
-        describe, span = partial(_describe_sparse, setup), (np.inf, -np.inf)
+        span = (np.inf, -np.inf)
     else:
-        log_variances = space.log_variances if plan.may_rotate else None
+        log_variances, span = (
+            space.log_variances if plan.may_rotate else None,
+            space.span,
+        )
         setup = setup.with_folds(reduce_columns(setup.folds, log_variances))
-        describe, span = partial(_describe_penalties, setup), space.span
+    describe = partial(_describe, setup, plan.is_sparse)
     recorder, options = reporting.recorder(setup, describe), plan.options
     if plan.seeks_score:
         screen = screen_of(setup.folds)
@@ -139,26 +142,21 @@ def _tune_penalties(
     problem = PenaltyProblem(
         setup, objective, solver, plan.start, plan.spec.shrinkage, prior
     )
-    result, shrinkage, bounds = plan.search(problem, recorder)
+    result, found, bounds = plan.search(problem, recorder)
     if plan.closed_form is not None:
         note = f"A closed form for {plan.closed_form} stood in for the backend."
         result = replace(result, message=f"{result.message} {note}")
     history = recorder.finish(result, objective.floor)
-    return SearchOutcome(setup, result, history, shrinkage, bounds)
+    return SearchOutcome(setup, result, history, found.shrinkage, bounds)
 
 
-def _describe_penalties(setup: Setup, point: Evaluation) -> dict[str, float]:
-    if len(x := point.x[: len(setup.groups.names)]) == 1:
-        return {}
-    low, middle, high = np.exp([x.min(), np.median(x), x.max()]).tolist()
-    return {"min_penalty": low, "median_penalty": middle, "max_penalty": high}
-
-
-def _describe_sparse(setup: Setup, point: Evaluation) -> dict[str, float]:
+def _describe(setup: Setup, is_sparse: bool, point: Evaluation) -> dict[str, float]:
+    columns = setup.variable.report(point.x)
+    if not is_sparse:
+        return columns
     pairs = zip(setup.folds, point.coefs, strict=True)
     counts = [np.count_nonzero(c[: fold.train.design.n_features]) for fold, c in pairs]
-    penalties = _describe_penalties(setup, point)
-    return penalties | {"mean_n_nonzero_coefs": float(np.mean(counts))}
+    return columns | {"mean_n_nonzero_coefs": float(np.mean(counts))}
 
 
 def _tune_weights(
@@ -170,7 +168,9 @@ def _tune_weights(
     setup = problem.setup
     numbers = {fold.number for fold in problem.objective.folds}
     scored = setup.with_folds([f for f in setup.folds if f.number in numbers])
-    recorder = reporting.recorder(scored, lambda point: problem.describe(point.x))
+    recorder = reporting.recorder(
+        scored, lambda point: problem.variable.report(point.x)
+    )
     result = problem.solve(recorder)
     history = recorder.finish(result, problem.objective.floor)
     result, history = problem.conclude(result, history)

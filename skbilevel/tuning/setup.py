@@ -20,6 +20,7 @@ from skbilevel.tuning.hyperparameters.feature_groups import (
 )
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec, TuneSpec
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
 from skbilevel.tuning.outer.search_space import SearchSpace, find_search_space
 from skbilevel.tuning.parallel import Workers
 from skbilevel.tuning.reporting.models import CandidateModels
@@ -36,6 +37,8 @@ class Setup:
     splits: Splits
     #: The groups of the refit's columns.
     groups: Groups
+    #: The groups' log penalties, and whatever else of the model is tuned with them.
+    variable: UpperVariable
     #: The linear estimator that can hold the result, ready to be given coefficients.
     template: BaseEstimator
     workers: Workers
@@ -97,7 +100,9 @@ class Setup:
     def models(self) -> CandidateModels:
         """The maker of the estimators that stand for points."""
         tunes_penalty = self.spec.penalty is not None
-        return CandidateModels(self.splits, self.groups, tunes_penalty, self.template)
+        return CandidateModels(
+            self.splits, self.groups, self.variable, tunes_penalty, self.template
+        )
 
     def with_folds(self, folds: list[Fold]) -> Setup:
         """Return the setup with other folds."""

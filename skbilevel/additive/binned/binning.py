@@ -26,7 +26,7 @@ from skbilevel.linear.binned import Block
 from skbilevel.linear.schur import MANY_LEVELS
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tables.column import NO_LEVEL
-from skbilevel.tuning.model.parts import CURVE, DETAIL, LEVELS, PAIR
+from skbilevel.tuning.model.term_makers import CURVE, DETAIL, LEVELS, PAIR
 from skbilevel.tuning.parallel import Workers
 
 # The most columns of one pair.

@@ -15,7 +15,14 @@ from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.rows import Rows
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
-from skbilevel.tuning.model.parts import CURVE, DETAIL, LEVELS, LINEAR, MISSING, PAIR
+from skbilevel.tuning.model.term_makers import (
+    CURVE,
+    DETAIL,
+    LEVELS,
+    LINEAR,
+    MISSING,
+    PAIR,
+)
 from skbilevel.tuning.penalties.likelihood import Likelihood
 
 #: The kinds of parts, which the folds can move apart.

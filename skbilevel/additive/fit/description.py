@@ -45,8 +45,9 @@ def describe(
             j for term in attributes["_terms_"].values() for j in term["axes"]
         )
         axes = list(dict.fromkeys(by_importance))[:_MAX_NOISE_AXES]
-        kept = slice(None, None, 1 + len(fitted.held_out) // _MAX_NOISE_ROWS)
-        rows, means = fitted.held_out[kept], model.loss.predict(fitted.margins[:, kept])
+        _, _, index, margins = fitted.held_out
+        kept = slice(None, None, 1 + len(index) // _MAX_NOISE_ROWS)
+        rows, means = index[kept], model.loss.predict(margins[:, kept])
         own = replace(model, rows=model.rows.take(rows), counts=model.counts[rows])
         attributes["_noise_"] = [
             vars(fit_noise(own, axes, *pair))

@@ -20,6 +20,7 @@ from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.outer.options import OuterOptions
 from skbilevel.tuning.parallel import Workers
 from skbilevel.tuning.penalties.blend import LikelyFold, Verdict, overrule
+from skbilevel.tuning.penalties.likelihood import MostLikely
 
 # With no more folds than this, each has many rows, and the model of all the rows goes
 # on from the first one's. If that had the second number of rows, its terms stay as they
@@ -29,17 +30,23 @@ _FEW_FOLDS, _MANY_ROWS = 2, 40_000
 _TOL, _MAX_ITER = 1e-4, 2000
 
 
+class HeldOut(NamedTuple):
+    """What the folds found."""
+
+    verdict: Verdict
+    n_splits: int
+    #: The number of each row that a fold held out, and its margins there.
+    rows: Array
+    margins: Array
+
+
 class Fitted(NamedTuple):
     """The model of all the rows, expanded about its coefficients."""
 
     model: Model
     posterior: Posterior
-    verdict: Verdict
-    n_splits: int
     is_converged: bool
-    #: The number of each row that a fold held out, and its margins there.
-    held_out: Array
-    margins: Array
+    held_out: HeldOut
 
 
 def fit_model(
@@ -53,6 +60,34 @@ def fit_model(
     """Grow a model in each fold, let the folds set its penalties, and refit.
 
     Each side of a split holds the share of each row's weight that it gets.
+    """
+    held_out, model, found = _cross_validate(
+        whole, splits, selection, criterion, options, workers
+    )
+    known: SplitHessian | None = None
+    if held_out.n_splits > _FEW_FOLDS:  # the model has all the rows already
+        known = found.posterior.model.hessian
+    elif len(model.counts) < _MANY_ROWS:
+        model, found = selection.grow(whole.resized(model.sizes), found)
+        known = found.posterior.model.hessian
+    else:
+        model = whole.resized(model.sizes)
+    x = held_out.verdict.applied(found.x, model.kinds).clip(*selection.bounds)
+    model, posterior, is_converged = _refit(model, x, found.coef, known, selection)
+    return Fitted(model, posterior, is_converged, held_out)
+
+
+def _cross_validate(
+    whole: Model,
+    splits: Sequence[tuple[Array, Array]],
+    selection: Selection,
+    criterion: Criterion,
+    options: OuterOptions,
+    workers: Workers,
+) -> tuple[HeldOut, Model, MostLikely]:
+    """Return what the folds found, and the last model that was grown beside them.
+
+    That has all the rows if there are more than a few folds.
     """
     sides = [[whole.reweighted(shares) for shares in split] for split in splits]
     folds = usable(_fold(k, train, test) for k, (train, test) in enumerate(sides))
@@ -68,33 +103,47 @@ def fit_model(
     verdict = overrule(
         likely, len(KINDS), whole.loss, criterion, workers, options, unit
     )
+    models = [model for model, _ in grown[: len(folds)]]
+    return _predict(likely, models, verdict, criterion, selection.bounds), *grown[-1]
+
+
+def _predict(
+    folds: Sequence[LikelyFold],
+    models: Sequence[Model],
+    verdict: Verdict,
+    criterion: Criterion,
+    bounds: tuple[float, float],
+) -> HeldOut:
+    """Predict the held-out rows, under any constraints that the steps have ignored."""
     states = []
-    for each, (model, found), y in zip(likely, grown, verdict.result.y, strict=False):
-        coef, rows = y[None], each.fold.test
+    for (fold, found, _), model, y in zip(folds, models, verdict.result.y, strict=True):
+        coef = y[None]
         if model.signs:
-            x = verdict.applied(found.x, model.kinds).clip(*selection.bounds)
+            x = verdict.applied(found.x, model.kinds).clip(*bounds)
             posterior = _posterior(model, x, coef, found.posterior.model.hessian)
             coef = constrain(model, posterior, coef, is_rough=True)[0]
-        states.append(rows.data_fit(whole.loss, [rows.weights]).at(coef))
-    held_out = np.concatenate([each.fold.test.index for each in likely])
-    margins = np.hstack([state.image[0] for state in states])
-    if whole.signs:
+        states.append(fold.test.data_fit(model.loss, [fold.test.weights]).at(coef))
+    if models[0].signs:
         losses = np.concatenate([state.losses[0] for state in states])
-        weights = np.concatenate([e.fold.test_weights.to_array() for e in likely])
+        weights = np.concatenate([each.fold.test_weights.to_array() for each in folds])
         mean = float(np.average(losses, weights=weights))
         verdict = verdict._replace(criterion=criterion.factor * mean)
-    model, found = grown[-1]
-    known: SplitHessian | None = None
-    if len(folds) > _FEW_FOLDS:
-        known = found.posterior.model.hessian
-    elif len(model.counts) < _MANY_ROWS:
-        model, found = selection.grow(whole.resized(model.sizes), found)
-        known = found.posterior.model.hessian
-    else:
-        model = whole.resized(model.sizes)
-    n_splits, bounds = len(folds), selection.bounds
-    del sides, folds, starts, grown, likely, states  # their memory is not needed again
-    x, coef = verdict.applied(found.x, model.kinds).clip(*bounds), found.coef
+    index = np.concatenate([each.fold.test.index for each in folds])
+    margins = np.hstack([state.image[0] for state in states])
+    return HeldOut(verdict, len(folds), index, margins)
+
+
+def _refit(
+    model: Model,
+    x: Array,
+    coef: Array,
+    known: SplitHessian | None,
+    selection: Selection,
+) -> tuple[Model, Posterior, bool]:
+    """Drop the found parts that log penalties x leave no freedom, and fit the rest.
+
+    Also tells whether the fit converged.
+    """
     posterior = _posterior(model, x, coef, known)
     is_kept = {
         key: dof > MIN_DOF or key not in model.sizes or key in selection.named
@@ -104,13 +153,12 @@ def fit_model(
         smaller = model.resized({k: n for k, n in model.sizes.items() if is_kept[k]})
         model, coef, x = smaller, smaller.carried(model, coef), x[[*is_kept.values()]]
         posterior = _posterior(model, x, coef, None)
-    solution = model.likelihood(bounds).fit(coef, posterior, _TOL, _MAX_ITER)
+    solution = model.likelihood(selection.bounds).fit(coef, posterior, _TOL, _MAX_ITER)
     coef, is_converged = solution.point.y, solution.converged
     if model.signs:
         coef, is_monotone = constrain(model, posterior, coef)
         is_converged &= is_monotone
-    posterior = _posterior(model, x, coef, posterior.model.hessian)
-    return Fitted(model, posterior, verdict, n_splits, is_converged, held_out, margins)
+    return model, _posterior(model, x, coef, posterior.model.hessian), is_converged
 
 
 def _fold(number: int, train: Model, test: Model) -> Fold:

@@ -10,7 +10,7 @@ from skbilevel.linear.binned import BinnedMatrix, Block
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.linear.score_test import gains
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.model.parts import DETAIL, PAIR
+from skbilevel.tuning.model.term_makers import DETAIL, PAIR
 
 #: Pairs are screened by this many factors of all the axes together, and so only so many
 #: axes can be in a pair that is found.

@@ -20,7 +20,7 @@ from skbilevel.linear.schur import WEAK, max_joint
 from skbilevel.linear.score_test import Admitted, admit
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.dealing import distinct_ranks, project
-from skbilevel.tuning.model.parts import DETAIL, PAIR
+from skbilevel.tuning.model.term_makers import DETAIL, PAIR
 from skbilevel.tuning.penalties.likelihood import MostLikely, Pilot
 
 #: A part that was found is dropped if it has fewer degrees of freedom than this.

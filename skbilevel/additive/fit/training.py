@@ -32,8 +32,8 @@ from skbilevel.tables.schema import Field
 from skbilevel.tuning.data.rows import Rows, encode_target
 from skbilevel.tuning.data.validation import read_classes, read_target, read_weights
 from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.parts import PAIR
 from skbilevel.tuning.model.preprocessor import input_names
+from skbilevel.tuning.model.term_makers import PAIR
 from skbilevel.tuning.objective.criteria import read_criterion
 from skbilevel.tuning.outer.options import OuterOptions
 from skbilevel.tuning.outer.search_space import find_search_space
@@ -118,11 +118,11 @@ def train(
             )
             attributes |= describe(fitted, names, spec.is_classifier)
     attributes["term_intercept_"] -= level
-    result = fitted.verdict.result
+    result = fitted.held_out.verdict.result
     attributes |= {
-        "best_score_": -fitted.verdict.criterion,
+        "best_score_": -fitted.held_out.verdict.criterion,
         "_finds_pairs_": not named,
-        "n_splits_": fitted.n_splits,
+        "n_splits_": fitted.held_out.n_splits,
         "n_iter_": max(result.n_iter, 1),
     }
     attributes |= (
@@ -191,7 +191,7 @@ def _bin(
     features = AdditiveFeatures(
         **{name: getattr(estimator, name) for name in _OF_COLUMNS}
     )
-    learned, specs = features._learn(X, weights, monotone, offset)
+    learned, specs = features._learn(X, weights, monotone=monotone, offset=offset)
     if not learned.terms:
         raise ValueError(
             "No column of X gives a term: each is constant, empty or an identifier. "

@@ -12,7 +12,7 @@ from skbilevel.additive.binned.components import interpolate
 from skbilevel.additive.binned.model import Model
 from skbilevel.linear.bands import Bands
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.model.parts import LEVELS
+from skbilevel.tuning.model.term_makers import LEVELS
 
 _BATCH_ROWS = 1024
 

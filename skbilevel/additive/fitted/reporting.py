@@ -27,7 +27,7 @@ from skbilevel.sharded.source import refuse_sharded
 from skbilevel.tables.containers import as_table
 from skbilevel.tables.schema import Field
 from skbilevel.tuning.model.adapter import ModelSpec
-from skbilevel.tuning.model.parts import CURVE, DETAIL
+from skbilevel.tuning.model.term_makers import CURVE, DETAIL
 from skbilevel.tuning.protocols import Table
 from skbilevel.tuning.reporting.contributions import by_name
 

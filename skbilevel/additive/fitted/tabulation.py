@@ -23,7 +23,7 @@ from skbilevel.additive.fitted.lookup import LookupTerm
 from skbilevel.linear.bands import Bands
 from skbilevel.linear.laplace import Posterior
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.model.parts import LEVELS, PAIR
+from skbilevel.tuning.model.term_makers import LEVELS, PAIR
 
 # A pair gives up what so many of a number's factors can express, or as many as it uses.
 # More would put the noise of the rows' places into the curves.

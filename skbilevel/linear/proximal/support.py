@@ -94,7 +94,7 @@ def restrict_to_support(
     smooth = regularizer.near(coef, damping, columns)
     preconditioner = _SupportPreconditioner(blocks)
     objective = SupportObjective(
-        data_fit.columns(columns), smooth, smooth, preconditioner=preconditioner
+        data_fit.columns(columns), smooth, preconditioner=preconditioner
     )
     return objective, columns
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.linear.reduction import merge_columns, row_space
+from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.fold_weights import FoldWeights
 from skbilevel.tuning.data.rows import Rows
@@ -29,6 +30,8 @@ class Fold:
     penalties: PenaltyMap
     #: What its summed criterion is divided by, if not by its own held-out weight.
     test_total: float | None = None
+    #: The Hessian of an additive model that has been fitted to it already.
+    hessian: SplitHessian | None = None
 
     @property
     def train_index(self) -> Array:

@@ -37,7 +37,7 @@ from skbilevel.tuning.data.validation import (
 from skbilevel.tuning.model.parts import makes_terms
 from skbilevel.tuning.model.pipeline import UnsupportedPipelineError, has_preprocessing
 from skbilevel.tuning.model.preprocessor import Preprocessor
-from skbilevel.tuning.model.presets import Schemas, schemas_of
+from skbilevel.tuning.model.term_makers import Schemas, schemas_of
 from skbilevel.tuning.parallel import Workers
 from skbilevel.tuning.protocols import Params, Table
 

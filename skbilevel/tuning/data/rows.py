@@ -12,7 +12,6 @@ from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import Design
 from skbilevel.linear.grams import MAX_MODELS
 from skbilevel.linear.losses import ConvexLoss, RowLoss
-from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array
 
 # Below this many multiplications, Python's overhead rules the time of a pass.
@@ -40,17 +39,13 @@ class Rows:
     codes: Array | None
     #: Each row's number in the input, where X_val follows X.
     index: Array
-    #: The Hessian of the one additive model that is fitted to them, if it is at hand.
-    split_hessian: SplitHessian | None = None
     #: What is added to each row's margins.
     offset: Array | None = None
 
     def data_fit(self, loss: RowLoss, weights: ArrayLike) -> RowDataFit:
         """Return the summed loss of several models, given each one's row weights."""
         given = np.asarray(weights, float)
-        return RowDataFit(
-            self.design, loss, self.target, given, None, self.split_hessian, self.offset
-        )
+        return RowDataFit(self.design, loss, self.target, given, offset=self.offset)
 
     def take(self, rows: Array | slice) -> Rows:
         """Return some of the rows."""

@@ -26,7 +26,7 @@ from skbilevel.tuning.model.pipeline import (
     steps_of,
 )
 from skbilevel.tuning.model.preprocessor import Preprocessor, frame_names
-from skbilevel.tuning.model.presets import Schemas
+from skbilevel.tuning.model.term_makers import Schemas
 from skbilevel.tuning.protocols import Params, Table
 
 # A step's transform repeats its fit_transform if they differ by less than this share.

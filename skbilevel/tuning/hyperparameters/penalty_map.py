@@ -115,7 +115,7 @@ class LinearMap(PenaltyMap):
 class ElasticNetMap(PenaltyMap):
     """Splits each coefficient's penalty into an L1 and an L2 part.
 
-    With no `l1_ratio`, the last entry of x is that ratio.
+    With no `l1_ratio`, a block of the upper variable sets it.
     """
 
     l1_ratio: float | None
@@ -142,16 +142,9 @@ class ElasticNetMap(PenaltyMap):
         return InnerFit(found.coef, found.n_iter, found.converged, Geometry())
 
     def elastic_net(self, x: Array) -> ElasticNetRegularizer:
-        """Return the penalty term. Its variables are the log L1, then L2, strengths."""
-        size, penalty = len(x) - (self.l1_ratio is None), self.penalty(x)
-        ratio = x[-1] if self.l1_ratio is None else self.l1_ratio
+        """Return the penalty term at x."""
+        penalty, ratio = self.penalty(x), self.l1_ratio
+        assert ratio is not None, "the blocks have been applied"
         l1, l2 = ratio * self.units[0] * penalty, (1 - ratio) * self.units[1] * penalty
-        ridge = L2Regularizer(l2, self.index + size, 2 * size)
-        return ElasticNetRegularizer(l1, self.index, ridge, self.is_positive)
-
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        """Turn a gradient in the variables of `elastic_net` into one in x."""
-        of_l1, of_l2 = gradient.reshape(2, -1)
-        if self.l1_ratio is not None:
-            return np.asarray(of_l1 + of_l2)
-        return np.append(of_l1 + of_l2, of_l1.sum() / x[-1] - of_l2.sum() / (1 - x[-1]))
+        ridge = L2Regularizer(l2, self.index, len(x))
+        return ElasticNetRegularizer(l1, ridge, self.is_positive)

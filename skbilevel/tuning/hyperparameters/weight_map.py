@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, TypeAlias
 
 import numpy as np
 
-from skbilevel.linear.data_fit import DataFitState, RowDataFit, RowState
+from skbilevel.linear.data_fit import DataFitState, RowState
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.scale import LossScale
 
@@ -195,30 +195,23 @@ class RecencyWeights(WeightMap):
         return factors, slopes
 
 
-class Reweighted:
-    """A data fit under the weights that x sets, and its derivatives in x."""
+@dataclass(frozen=True, eq=False)
+class WeightDerivatives:
+    """A data fit's derivatives in x, given the chain rule of its weights."""
 
-    def __init__(
-        self,
-        given: RowDataFit,
-        index: Array,
-        weight_map: WeightMap,
-        x: Array,
-        scale: LossScale,
-    ) -> None:
-        weights, self._to_x = weight_map.in_models(x, given.weights, index, scale)
-        self.data_fit = replace(given, weights=weights)
+    to_x: Pullback
 
     def grad_x(self, coef: Array, state: DataFitState) -> Array:
-        return np.asarray(self._to_x(_by_rows(state).losses).sum(axis=0))
+        return np.asarray(self.to_x(_by_rows(state).losses).sum(axis=0))
 
     def cross(self, coef: Array, state: DataFitState, vector: Array) -> Array:
-        return np.asarray(self._to_x(_by_rows(state).slopes(vector)).sum(axis=0))
+        return np.asarray(self.to_x(_by_rows(state).slopes(vector)).sum(axis=0))
 
     def cross_matrix(self, coef: Array, state: DataFitState) -> Array:
-        residuals = self.data_fit.loss.gradient(state.image, self.data_fit.target)
-        columns = self.data_fit.image(np.eye(coef.shape[1])[None])[0]
-        return self._to_x(residuals[:, None] * columns[:, None])
+        data_fit = _by_rows(state).data_fit
+        residuals = data_fit.loss.gradient(state.image, data_fit.target)
+        columns = data_fit.image(np.eye(coef.shape[1])[None])[0]
+        return self.to_x(residuals[:, None] * columns[:, None])
 
 
 def _by_rows(state: DataFitState) -> RowState:

@@ -82,11 +82,6 @@ class ModelSpec:
         """Whether it has neither an L1 penalty nor a constraint."""
         return self.l1_ratio == 0 and not self.positive
 
-    @property
-    def can_hold_result(self) -> bool:
-        """Whether its parameters can express one tuned penalty."""
-        return self.l1_ratio is not None or self.ratio_settings is not None
-
     def with_free_ratio(self) -> ModelSpec:
         """Return the model whose l1_ratio is tuned, which liblinear could not fit."""
         model = replace(self, l1_ratio=None, overrides=self.ratio_settings or {})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import UserList
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -14,30 +14,7 @@ from sklearn.pipeline import FeatureUnion
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.pipeline import is_sampler, steps_of
-from skbilevel.tuning.model.presets import term_makers
-
-#: The kinds of a term's parts. A block is what another transformer makes.
-LINEAR, CURVE, MISSING = "linear", "curve", "missing"
-LEVELS, DETAIL, PAIR, BLOCK = "levels", "detail", "pair", "block"
-
-
-class Part(NamedTuple):
-    """The columns of a term that share a penalty."""
-
-    term: str
-    kind: str
-    #: The names of the term's input columns, if they are known.
-    columns: tuple[str, ...] = ()
-    #: A moment at which a date's cycle begins, and its length, in seconds.
-    cycle: tuple[float, float] | None = None
-    #: The kind of the parts with which it shares a prior, if not its own.
-    family: str = ""
-
-    @property
-    def name(self) -> str:
-        """The name of its group of penalties."""
-        is_whole = self.kind in (LEVELS, PAIR, BLOCK)
-        return self.term if is_whole else f"{self.term} ({self.kind})"
+from skbilevel.tuning.model.term_makers import BLOCK, Part, TermMaker, term_makers
 
 
 class UntraceableTermsError(ValueError):
@@ -75,8 +52,8 @@ def _names_out(step: BaseEstimator, names: Array | None) -> Array | None:
 def _own_parts(step: BaseEstimator, names: Array | None) -> list[Part] | None:
     if isinstance(step, FrozenEstimator):
         return trace_terms(steps_of(step.estimator), names)
-    if hasattr(step, "_output_parts"):
-        return list(step._output_parts(names))
+    if isinstance(step, TermMaker):
+        return step._output_parts(names)
     if not (isinstance(step, ColumnTransformer | FeatureUnion) and makes_terms(step)):
         return None
     parts = []

@@ -17,7 +17,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.model.presets import Schemas, presetting
+from skbilevel.tuning.model.term_makers import Schemas, presetting
 from skbilevel.tuning.protocols import Params, Table
 
 # What the probe predicts: values that no clipping, rounding or link leaves alone.

@@ -16,12 +16,12 @@ from sklearn.pipeline import FeatureUnion
 
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.model.parts import (
-    Part,
     UntraceableTermsError,
     mixed_terms_error,
     trace_terms,
 )
 from skbilevel.tuning.model.pipeline import is_sampler, steps_of, with_final_step
+from skbilevel.tuning.model.term_makers import Part
 from skbilevel.tuning.protocols import Table
 
 

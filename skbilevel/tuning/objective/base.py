@@ -10,7 +10,8 @@ from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.problem import Estimate, Part, Problem
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
-from skbilevel.tuning.objective.prior import Prior
+from skbilevel.tuning.hyperparameters.prior import Prior
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
 
 Objective = TypeVar("Objective")
 #: The inner variable: the coefficients of each model that the objective fits.
@@ -131,6 +132,9 @@ class FoldObjective(UpperObjective, Protocol):
     @property
     def is_small(self) -> bool:
         """Whether an evaluation costs little more than Python's overhead."""
+
+    def over(self, variable: UpperVariable) -> FoldObjective:
+        """Return the objective of the same folds in another variable, with no prior."""
 
     def with_penalties(self, change: Callable[[Any], PenaltyMap]) -> FoldObjective:
         """Return the objective in which x sets the penalties in another way."""

@@ -16,8 +16,10 @@ def batch_folds(folds: Sequence[Fold], is_quadratic: bool) -> list[list[Fold]]:
     The data alone decide, so the answer does not depend on ``n_jobs``.
     """
     batches: list[list[Fold]] = []
-    runs = groupby(folds, lambda f: (f.train, f.test, f.penalties.shares.tobytes()))
-    for (rows, _, _), run in runs:
+    runs = groupby(
+        folds, lambda f: (f.train, f.test, f.penalties.shares.tobytes(), id(f.hessian))
+    )
+    for (rows, *_), run in runs:
         alike = list(run)
         # One pass makes the Gram matrices of many folds, and no other is needed.
         is_one = is_quadratic and rows.design.is_narrow

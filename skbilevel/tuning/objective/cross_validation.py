@@ -12,7 +12,12 @@ from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.tuning.data.folds import Fold, held_out_weights
+from skbilevel.tuning.hyperparameters.blocks import (
+    ONLY_PENALTIES,
+)
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.hyperparameters.prior import Prior
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
 from skbilevel.tuning.objective.base import (
     Coefs,
     LossDecreases,
@@ -22,8 +27,7 @@ from skbilevel.tuning.objective.base import (
 )
 from skbilevel.tuning.objective.batching import batch_folds
 from skbilevel.tuning.objective.criteria import Criterion
-from skbilevel.tuning.objective.fold_batch import FoldBatch, WeightTuning
-from skbilevel.tuning.objective.prior import Prior
+from skbilevel.tuning.objective.fold_batch import FoldBatch
 from skbilevel.tuning.objective.problem import SearchProblem
 from skbilevel.tuning.parallel import Workers
 
@@ -64,16 +68,16 @@ class CrossValidation:
         loss: ConvexLoss,
         criterion: Criterion,
         workers: Workers,
-        weight_tuning: WeightTuning | None = None,
+        variable: UpperVariable = ONLY_PENALTIES,
     ) -> CrossValidation:
         """Prepare each fold's training and test loss."""
-        groups = batch_folds(folds, loss.is_quadratic and weight_tuning is None)
+        groups = batch_folds(folds, loss.is_quadratic and not variable.sets_data_fit)
         row_workers = Workers()
         if workers.task_per_fold:
             groups = [[fold] for fold in folds]
         elif len(groups) == 1:  # the workers are then free to share its rows
             row_workers = workers
-        settings = (len(folds), loss, criterion, weight_tuning, row_workers)
+        settings = (len(folds), loss, criterion, variable, row_workers)
         batches = workers.map(FoldBatch.of, [(group, *settings) for group in groups])
         n_test = float(held_out_weights(folds).sum())
         return cls(folds, batches, loss, criterion, workers, n_test)
@@ -112,10 +116,22 @@ class CrossValidation:
     def on_folds(self) -> CrossValidation:
         return self
 
+    @property
+    def variable(self) -> UpperVariable:
+        """What x stands for."""
+        return self.batches[0].variable
+
+    def over(self, variable: UpperVariable) -> CrossValidation:
+        if variable.sets_data_fit:
+            return self.of(
+                self.folds, self.loss, self.criterion, self.workers, variable
+            )
+        batches = [replace(batch, variable=variable) for batch in self.batches]
+        return replace(self, batches=batches, prior=Prior())
+
     def with_folds(self, folds: list[Fold]) -> CrossValidation:
         """Return the objective of the same variables on other folds."""
-        tuning = self.batches[0].weight_tuning
-        other = self.of(folds, self.loss, self.criterion, self.workers, tuning)
+        other = self.of(folds, self.loss, self.criterion, self.workers, self.variable)
         return other.with_prior(self.prior)
 
     def with_penalties(self, change: Callable[[Any], PenaltyMap]) -> CrossValidation:

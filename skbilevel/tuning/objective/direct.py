@@ -21,6 +21,7 @@ from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Estimate, Oracle
 from skbilevel.tuning.data.rows import Rows
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import (
     Coefs,
     FoldObjective,
@@ -31,7 +32,6 @@ from skbilevel.tuning.objective.base import (
     UpperObjective,
 )
 from skbilevel.tuning.objective.criteria import Criterion
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.objective.problem import SearchProblem
 from skbilevel.tuning.parallel import Workers
 

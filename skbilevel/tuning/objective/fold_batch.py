@@ -10,18 +10,15 @@ import numpy as np
 from skbilevel.linear.data_fit import DataFitState
 from skbilevel.linear.gram_fit import GRAM_ROUNDING
 from skbilevel.linear.losses import ConvexLoss
-from skbilevel.linear.objective import JointDerivatives, Objective, ZeroDerivatives
+from skbilevel.linear.objective import Objective, ZeroDerivatives
+from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.point import Point
 from skbilevel.optim.problem import Estimate, Part
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
-from skbilevel.tuning.hyperparameters.weight_map import (
-    Reweighted,
-    WeightMap,
-)
-from skbilevel.tuning.model.scale import LossScale
+from skbilevel.tuning.hyperparameters.upper_variable import InnerProblem, UpperVariable
 from skbilevel.tuning.objective.base import HeldOutPart, Report
 from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.objective.fold_loss import FoldLoss
@@ -39,25 +36,8 @@ _KEPT_PER_VALUE = 4
 
 
 @dataclass(frozen=True, eq=False)
-class WeightTuning:
-    """Makes the upper variable set the rows' weights."""
-
-    weight_map: WeightMap
-    log_penalties: Array
-    scale: LossScale
-    #: Whether x ends with one more entry, which adds to all the log penalties.
-    moves_penalties: bool = False
-
-    def split(self, x: Array) -> tuple[Array, Array]:
-        """Return the variables of the weights, and the log penalties."""
-        if self.moves_penalties:
-            return x[:-1], self.log_penalties + x[-1]
-        return x, self.log_penalties
-
-
-@dataclass(frozen=True, eq=False)
 class FoldBatch(HeldOutPart):
-    """Folds on the same rows. Without `weight_tuning`, x holds log penalties."""
+    """Folds on the same rows."""
 
     train: FoldLoss
     #: These folds' share of the mean criterion.
@@ -65,9 +45,10 @@ class FoldBatch(HeldOutPart):
     baseline: Array
     floor: float
     penalties: PenaltyMap
-    weight_tuning: WeightTuning | None
+    variable: UpperVariable
     #: These folds' share of all the folds.
     share: float
+    hessian: SplitHessian | None
 
     @classmethod
     def of(
@@ -76,7 +57,7 @@ class FoldBatch(HeldOutPart):
         n_folds: int,
         loss: ConvexLoss,
         criterion: Criterion,
-        weight_tuning: WeightTuning | None,
+        variable: UpperVariable,
         workers: Workers,
     ) -> FoldBatch:
         """Batch some of the `n_folds` folds that the mean criterion is taken over."""
@@ -94,13 +75,14 @@ class FoldBatch(HeldOutPart):
         if design.n_rows > _GRAM_ROWS_PER_COLUMN * design.n_columns + _GRAM_MIN_ROWS:
             test = test.with_gram(workers)
         return cls(
-            train if weight_tuning else train.with_gram(workers),
+            train if variable.sets_data_fit else train.with_gram(workers),
             test,
             train.baseline,
             test.floor,
             first.penalties,
-            weight_tuning,
+            variable,
             len(folds) / n_folds,
+            first.hessian,
         )
 
     @property
@@ -109,7 +91,7 @@ class FoldBatch(HeldOutPart):
 
     @property
     def first_batch(self) -> int:
-        if self.weight_tuning is None or self.weight_tuning.weight_map.suits_batches:
+        if all(block.suits_batches for block in self.variable.blocks):
             return super().first_batch
         return self.n_samples
 
@@ -121,7 +103,7 @@ class FoldBatch(HeldOutPart):
 
     def batch(self, rng: np.random.Generator, size: int) -> Part:
         train, test = (side.sample(rng, size) for side in (self.train, self.test))
-        return replace(self, train=train, test=test)
+        return replace(self, train=train, test=test, hessian=None)
 
     def block_size(self, y: Array) -> int:
         return int(y[0].size)
@@ -131,23 +113,17 @@ class FoldBatch(HeldOutPart):
         return Objective(self.test.data_fit, None, derivatives, "upper", calls).at(y)
 
     def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
-        if (tuning := self.weight_tuning) is None:
-            regularizer = self.penalties.regularizer(x)
-            lower = Objective(self.train.data_fit, regularizer, regularizer)
-        elif tuning.moves_penalties:
-            reweighted = self._reweighted(tuning, x[:-1])
-            regularizer = self.penalties.tied(tuning.log_penalties).regularizer(x[-1:])
-            derivatives = JointDerivatives((reweighted, regularizer))
-            lower = Objective(reweighted.data_fit, regularizer, derivatives)
-        else:
-            reweighted = self._reweighted(tuning, x)
-            regularizer = self.penalties.regularizer(tuning.log_penalties)
-            lower = Objective(reweighted.data_fit, regularizer, reweighted)
-        return replace(lower, calls=calls).at(y)
+        inner = self.inner_at(x)
+        regularizer = inner.penalties.regularizer(inner.log_penalties)
+        derivatives = self.variable.derivatives(x, inner, regularizer)
+        return Objective(
+            inner.data_fit, regularizer, derivatives, calls=calls, hessian=self.hessian
+        ).at(y)
 
-    def _reweighted(self, tuning: WeightTuning, x: Array) -> Reweighted:
-        given, index = self.train.by_rows, self.train.rows.index
-        return Reweighted(given, index, tuning.weight_map, x, tuning.scale)
+    def inner_at(self, x: Array) -> InnerProblem:
+        """Return what the folds minimise at x."""
+        train = self.train
+        return self.variable.apply(x, train.data_fit, train.rows.index, self.penalties)
 
     @property
     def has_kinks(self) -> bool:
@@ -187,10 +163,8 @@ class FoldBatch(HeldOutPart):
         self, x: Array, start: Array, tol: float, geometry: Geometry | None = None
     ) -> tuple[Array, Geometry]:
         """Return the folds' coefficients at x, and the geometry of the solve."""
-        if (tuning := self.weight_tuning) is None:
-            data_fit = self.train.data_fit
-        else:
-            of_weights, x = tuning.split(x)
-            data_fit = self._reweighted(tuning, of_weights).data_fit
-        found = self.penalties.fit(data_fit, x, start, tol, _FIT_MAX_ITER, geometry)
+        inner, limits = self.inner_at(x), (tol, _FIT_MAX_ITER)
+        found = inner.penalties.fit(
+            inner.data_fit, inner.log_penalties, start, *limits, geometry
+        )
         return found.coef, found.geometry

@@ -10,6 +10,7 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.problem import Accuracy, Estimate, Part, Problem
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import (
     Coefs,
     Evaluation,
@@ -18,7 +19,6 @@ from skbilevel.tuning.objective.base import (
     Precision,
 )
 from skbilevel.tuning.objective.criteria import Criterion
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.parallel import Workers
 
 T = TypeVar("T")
@@ -97,12 +97,14 @@ class SearchProblem(Problem):
         return in_prior * self.prior.shrinkage / self.n_test
 
     def precondition(self, value: float, gradient: Array) -> Array:
-        if not self.prior.has_free_level:
+        if (tied := self.prior.free_level) is None:
             return gradient
         # The prior lets the common level rise, and it curves as one penalty does.
-        of_prior = self.known_curvature(value) * len(gradient)
+        of_prior = self.known_curvature(value) * len(gradient[tied])
         ratio = of_prior / (_LEVEL_CURVATURE * self.scale(value))
-        return gradient + max(ratio - 1, 0) * float(gradient.mean())
+        scaled = gradient.copy()
+        scaled[tied] += max(ratio - 1, 0) * float(gradient[tied].mean())
+        return scaled
 
     def has_stalled(self, value: float, gain: float, tol: float) -> bool:
         # Thousands of tied variables can move on with no effect on the predictions.

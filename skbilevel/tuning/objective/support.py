@@ -11,11 +11,13 @@ import numpy as np
 from skbilevel.linear.objective import Objective, ZeroDerivatives
 from skbilevel.linear.proximal.solver import solve_elastic_net
 from skbilevel.linear.proximal.support import restrict_to_support, solve_on_support
+from skbilevel.linear.regularizers import ElasticNetRegularizer, FixedSigns
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.point import NotConvexError, Point
 from skbilevel.optim.problem import Accuracy, Estimate, Oracle, Part
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
+from skbilevel.tuning.hyperparameters.upper_variable import InnerProblem
 from skbilevel.tuning.objective.fold_batch import FoldBatch
 
 # The sparse solver takes one more Newton step than it measures, and the smooth one then
@@ -45,6 +47,10 @@ def roughened(accuracy: Accuracy) -> Accuracy:
     return Accuracy(*(ROUGHNESS * tol for tol in accuracy))
 
 
+def _elastic_net(inner: InnerProblem) -> ElasticNetRegularizer:
+    return cast(ElasticNetMap, inner.penalties).elastic_net(inner.log_penalties)
+
+
 @dataclass(frozen=True)
 class _SmoothPart(Part):
     """Both levels at one x."""
@@ -71,19 +77,22 @@ class OnSupport(Backend):
     def estimate(self, oracle: Oracle, x: Array, y: Array, state: None) -> Estimate:
         # The plan gives this backend only to folds under an elastic net.
         batch = cast(FoldBatch, oracle.part)
-        penalties, accuracy = cast(ElasticNetMap, batch.penalties), oracle.accuracy
+        accuracy = oracle.accuracy
         if accuracy.adjoint >= _ROUGH_ADJOINT and self.smooth == self.smooth.pilot():
             return self._by_last_hessians(oracle, x, y, _ROUGH_TOL)
-        data_fit, regularizer = batch.train.data_fit, penalties.elastic_net(x)
+        inner = batch.inner_at(x)
+        data_fit, regularizer = inner.data_fit, _elastic_net(inner)
         loosest = _QUADRATIC_TOL if data_fit.is_quadratic else _LOOSEST
         tol = min(_SLACK * accuracy.inner, loosest)
         limits = tol, self.smooth.inner_solver.max_iter
         solution = solve_elastic_net(data_fit, regularizer, y, *limits, oracle.calls)
         lower, columns = restrict_to_support(data_fit, regularizer, solution)
-        derivatives = ZeroDerivatives(regularizer.ridge.n_groups)
-        upper = Objective(
-            batch.test.data_fit.columns(columns), None, derivatives, "upper"
-        )
+        on_support = inner._replace(data_fit=lower.data_fit)
+        signs = cast(FixedSigns, lower.regularizer)
+        derivatives = batch.variable.derivatives(x, on_support, signs)
+        lower = replace(lower, derivatives=derivatives)
+        test = batch.test.data_fit.columns(columns)
+        upper = Objective(test, None, ZeroDerivatives(len(x)), "upper")
         smooth = replace(oracle, part=_SmoothPart(lower, upper))
         try:
             found = self.smooth.estimate(smooth, x, solution.coef[:, columns], None)
@@ -91,9 +100,8 @@ class OnSupport(Backend):
             return self._by_last_hessians(oracle, x, solution.coef, accuracy.inner)
         coef = np.zeros(y.shape)
         coef[:, columns] = found.y
-        gradient = penalties.pull_back(x, found.gradient)
         is_exact = solution.converged and found.converged
-        return Estimate(found.value, gradient, coef, is_exact, None)
+        return Estimate(found.value, found.gradient, coef, is_exact, None)
 
     def _by_last_hessians(
         self, oracle: Oracle, x: Array, y: Array, tol: float
@@ -105,8 +113,8 @@ class OnSupport(Backend):
         """
         batch = cast(FoldBatch, oracle.part)
         max_iter = self.smooth.inner_solver.max_iter
-        penalties = cast(ElasticNetMap, batch.penalties)
-        data_fit, regularizer = batch.train.data_fit, penalties.elastic_net(x)
+        inner = batch.inner_at(x)
+        data_fit, regularizer = inner.data_fit, _elastic_net(inner)
         tol = min(tol, _QUADRATIC_TOL) if data_fit.is_quadratic else tol
         for _ in range(_MAX_SOLVES):
             found = solve_elastic_net(
@@ -119,7 +127,8 @@ class OnSupport(Backend):
                 regularizer, found, target, data_fit.is_quadratic
             )
             smooth = regularizer.near(y, np.zeros(()), slice(None))
-            gradient = penalties.pull_back(x, -smooth.cross(y, upper, adjoint))
+            derivatives = batch.variable.derivatives(x, inner, smooth)
+            gradient = -derivatives.cross(y, found.state, adjoint)
             value, curvature = float(upper.values.sum()), dot(adjoint, target)
             correction = dot(adjoint, found.state.gradient() + smooth.gradient(y))
             if abs(correction) <= _MAX_CORRECTION * value:

@@ -18,8 +18,8 @@ from skbilevel.optim.optimizers.base import Optimizer, Outcome, Steps
 from skbilevel.optim.result import Result
 from skbilevel.optim.run import Run
 from skbilevel.optim.trial import Trial
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import Coefs, Observer, Precision, UpperObjective
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.best_score import BestScore, ScoreSource
 
 # A pilot run only finds where the last stage starts, so it can stop this much sooner.

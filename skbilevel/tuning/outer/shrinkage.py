@@ -16,6 +16,7 @@ import numpy as np
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.box import Box
 from skbilevel.optim.optimizers.scalar import ScalarSearch
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import (
     Coefs,
     FoldObjective,
@@ -23,7 +24,6 @@ from skbilevel.tuning.objective.base import (
     NestedSplit,
     Precision,
 )
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import OuterOptions, Start, minimize_objective
 from skbilevel.tuning.outer.solver import minimize_tied
 
@@ -159,7 +159,7 @@ def _start_paths(
     along_level = replace(start.options, optimizer=ScalarSearch())
     for split in objective.nested_splits(start.coefs):
         x, coefs = start.x, split.tuning_coefs
-        if start.prior.has_free_level:  # or the level alone would have seen the rows
+        if start.prior.free_level:  # or the level alone would have seen the rows
             x, coefs, _ = minimize_tied(split.tuning, x, coefs, bounds, along_level)
         else:
             coefs = split.tuning.fit(x, coefs)

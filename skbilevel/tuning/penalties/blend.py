@@ -21,10 +21,10 @@ from skbilevel.optim.box import Box
 from skbilevel.optim.result import Result
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.hyperparameters.penalty_map import LinearMap
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import Coefs, Precision
 from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.objective.cross_validation import CrossValidation
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import OuterOptions, Start
 from skbilevel.tuning.parallel import Workers
 from skbilevel.tuning.penalties.likelihood import MostLikely
@@ -84,9 +84,8 @@ class LikelyFold(NamedTuple):
     def at(self, x: Array) -> Fold:
         """Return the fold whose log penalties are x more than its upper variable."""
         own, hessian = self.fold.penalties, self.found.posterior.model.hessian
-        train = replace(self.fold.train, split_hessian=hessian)
         penalties = replace(own, shares=own.penalty(x))
-        return replace(self.fold, train=train, penalties=penalties)
+        return replace(self.fold, penalties=penalties, hessian=hessian)
 
 
 def overrule(

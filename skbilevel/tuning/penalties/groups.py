@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from skbilevel.optim.arrays import Array, dot
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import (
     FoldObjective,
     Precision,
 )
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import Start
 from skbilevel.tuning.outer.shrinkage import PathRule, choose_shrinkage, z_score
 from skbilevel.tuning.outer.solver import PenaltySolver, TiedOptimum

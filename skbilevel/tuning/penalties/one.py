@@ -8,8 +8,8 @@ import numpy as np
 
 from skbilevel.optim.bracket import Knots
 from skbilevel.optim.optimizers.lbfgs import LBFGS
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.direct import ridge_parts
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import Start
 from skbilevel.tuning.penalties.problem import PenaltyProblem
 

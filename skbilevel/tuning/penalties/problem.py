@@ -7,18 +7,19 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from skbilevel.optim.result import Result
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import Observer, UpperObjective
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import Start
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.setup import Setup
 
 
 class TunedPenalties(NamedTuple):
-    """The result, whose x is as `CandidateModels` takes it, and how it came about."""
+    """The result, whose x is the setup's `variable`, and how it came about."""
 
     result: Result
-    shrinkage: float
+    #: The prior on the log penalties.
+    prior: Prior
     #: The bounds on the log penalties.
     bounds: tuple[float, float]
 
@@ -45,7 +46,8 @@ class PenaltyProblem:
         """Choose the prior, and take hypergradient steps from its centre."""
         start, bounds = self.choose_start(self), self.solver.space.bounds
         result = start.minimize(self.objective, bounds, observer)
-        return TunedPenalties(result, start.prior.shrinkage, bounds)
+        return TunedPenalties(result, start.prior, bounds)
 
 
 ChooseStart: TypeAlias = Callable[[PenaltyProblem], Start]
+Search: TypeAlias = Callable[[PenaltyProblem, Observer], TunedPenalties]

@@ -9,11 +9,17 @@ from typing import cast
 import numpy as np
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.box import Box
 from skbilevel.optim.optimizers.base import Optimizer
 from skbilevel.optim.optimizers.ratio import RatioSearch
 from skbilevel.optim.result import Result
+from skbilevel.tuning.hyperparameters.blocks import (
+    RATIO_BOUNDS,
+    Penalties,
+    Ratio,
+)
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
 from skbilevel.tuning.objective.base import (
     Coefs,
     Evaluation,
@@ -28,9 +34,6 @@ from skbilevel.tuning.outer.options import OuterOptions, minimize_objective
 from skbilevel.tuning.outer.rough import Roughly
 from skbilevel.tuning.penalties.problem import PenaltyProblem, TunedPenalties
 
-# In balanced units, less L1 than the first changes nothing but costs many changes of
-# sign. The second is a lasso, but it has the slope in the ratio that 1 would lack.
-_RATIO_BOUNDS = (1e-3, 1 - 1e-9)
 # The lasso's side is known by then, so the descent starts on the other.
 _PROBE_RATIO = 0.3
 # That lasso is only a start, so its look has this for `n_errors` and for `reach`.
@@ -62,7 +65,7 @@ def tune_with_ratio(
     search = _SparseSearch(problem)
     found = search.with_ratio(problem.solver.options, observer)
     if adds_path:
-        ratio = float(found.result.x[-1])
+        ratio = float(found.result.x[1])
         search.follow_path(found.result, ratio, _adding_ratio(observer, ratio))
     return found
 
@@ -72,7 +75,7 @@ def tune_ratio_then_groups(
 ) -> TunedPenalties:
     """Find the ratio under one penalty, and keep it while the groups are tuned."""
     search = _SparseSearch(problem)
-    ratio = float(search.with_ratio(problem.solver.options.pilot(), None).result.x[-1])
+    ratio = float(search.with_ratio(problem.solver.options.pilot(), None).result.x[1])
     found = search.at_ratio(ratio, _adding_ratio(observer, ratio))
     x, jac = np.append(found.result.x, ratio), np.append(found.result.jac, 0.0)
     at_bound = np.append(found.result.at_bound, 0)
@@ -155,18 +158,20 @@ class _SparseSearch:
                 observer(point._replace(x=_in_own_units(point.x, units)))
 
         search = RatioSearch(probe=probe, curvature=_curvature(lasso, visited))
+        level = Penalties(lasso.x - math.log(units[0]), (low, high))
+        both = UpperVariable((level, self._problem.setup.variable[Ratio.name]))
         result = minimize_objective(
-            self._objective(None, units).tied(),
-            np.array([lasso.x[0] - math.log(units[0]), _RATIO_BOUNDS[1]]),
+            self._objective(None, units).over(both).tied(),
+            both.start,
             lasso.y,
-            Box(*np.transpose([(low, high), _RATIO_BOUNDS])),
+            both.bounds,
             replace(options, optimizer=options.optimizer or self._roughly(search)),
             watch,
         )
         x = _in_own_units(result.x, units)
         low, high = x[0] + (np.array([low, high]) - result.x[0])
         result = replace(result, x=x, jac=_gradient_in_own_units(result, units))
-        return TunedPenalties(result, 0.0, (low, high))
+        return TunedPenalties(result, Prior(), (low, high))
 
     def follow_path(self, best: Result, ratio: float, observer: Observer) -> None:
         """Evaluate the penalties above the best, among which are the sparser models."""
@@ -211,7 +216,7 @@ def _curvature(result: Result, visited: list[tuple[float, float]]) -> float:
 
 def _in_own_units(x: Array, units: tuple[float, float]) -> Array:
     """Return the log penalty and the ratio of a point in balanced units."""
-    l1, l2 = x[1] * units[0], (1 - x[1]) * units[1] * (x[1] < _RATIO_BOUNDS[1])
+    l1, l2 = x[1] * units[0], (1 - x[1]) * units[1] * (x[1] < RATIO_BOUNDS[1])
     return np.array([x[0] + math.log(l1 + l2), l1 / (l1 + l2)])
 
 

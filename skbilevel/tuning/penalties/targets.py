@@ -9,13 +9,13 @@ import numpy as np
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.bracket import Knots
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import (
     Coefs,
     FoldObjective,
     Precision,
 )
 from skbilevel.tuning.objective.direct import RidgePart, ridge_parts
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import Start
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.penalties.problem import PenaltyProblem

@@ -14,10 +14,10 @@ import numpy as np
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.folds import Fold
-from skbilevel.tuning.model.presets import weight_type_of
+from skbilevel.tuning.hyperparameters.prior import Prior
+from skbilevel.tuning.model.term_makers import weight_type_of
 from skbilevel.tuning.objective.base import Observer
 from skbilevel.tuning.objective.cross_validation import CrossValidation
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import Start
 from skbilevel.tuning.penalties.blend import LikelyFold, overrule
 from skbilevel.tuning.penalties.likelihood import Likelihood, Pilot, fit_pilot
@@ -64,7 +64,7 @@ def tune_terms(problem: PenaltyProblem, observer: Observer) -> TunedPenalties:
     )
     start = Start(Prior(shrinkage, centre, np.ones(len(centre))), coefs, options)
     result = start.minimize(objective, space.bounds, observer)
-    return TunedPenalties(result, shrinkage, space.bounds)
+    return TunedPenalties(result, start.prior, space.bounds)
 
 
 def _most_likely(

@@ -13,7 +13,7 @@ from scipy import sparse
 from skbilevel.linear.bands import Bands
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tuning.data.rows import Rows
-from skbilevel.tuning.model.parts import LEVELS, Part
+from skbilevel.tuning.model.term_makers import LEVELS, Part
 
 # A wider term keeps only its variances, or it would take megabytes of a stored model.
 _MAX_COVARIANCE_SIDE = 512

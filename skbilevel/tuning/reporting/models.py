@@ -12,7 +12,12 @@ from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.dataset import Splits
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.data.refit import unpack
+from skbilevel.tuning.hyperparameters.blocks import (
+    Penalties,
+)
 from skbilevel.tuning.hyperparameters.feature_groups import UNPENALIZED, Groups
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
+from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.model.export import (
     init_fitted_state,
     on_margins,
@@ -21,15 +26,18 @@ from skbilevel.tuning.model.export import (
 from skbilevel.tuning.model.pipeline import final_step
 
 
+def holds_result(model: ModelSpec, groups: Groups, variable: UpperVariable) -> bool:
+    """Tell whether the user's estimator has parameters for all that is tuned."""
+    return groups.is_uniform and all(b.is_held_by(model) for b in variable.blocks)
+
+
 @dataclass(frozen=True, eq=False)
 class CandidateModels:
-    """Turns a point into parameters and estimators.
-
-    A point x holds the groups' log penalties, and then any tuned l1_ratio.
-    """
+    """Turns a value x of `variable` into parameters and estimators."""
 
     splits: Splits
     groups: Groups
+    variable: UpperVariable
     tunes_penalty: bool
     #: The linear estimator that can hold the result, ready to be given coefficients.
     template: BaseEstimator
@@ -37,20 +45,15 @@ class CandidateModels:
     @property
     def is_own_class(self) -> bool:
         """Whether the user's estimator can hold the result."""
-        return self.groups.is_uniform and self.splits.training.model.can_hold_result
+        return holds_result(self.splits.training.model, self.groups, self.variable)
 
     def log_penalties(self, x: Array) -> Array:
         """Return the groups' log penalties, from the last axis."""
-        return x[..., : len(self.groups.names)]
-
-    def l1_ratio(self, x: Array) -> float:
-        """Return the share of the penalty that is L1."""
-        own = self.splits.training.model.l1_ratio
-        return float(x[-1]) if own is None else own
+        return self.variable.split(x)[Penalties.name]
 
     def penalty(self, x: Array) -> Array:
         """Return each column's penalty, or each target's and column's."""
-        groups, penalties = self.groups, np.exp(x)
+        groups, penalties = self.groups, np.exp(self.log_penalties(x))
         if groups.is_by_target:
             return np.repeat(penalties[:, None], len(groups.index), axis=1)
         return np.where(groups.index == UNPENALIZED, 0.0, penalties[groups.index])
@@ -118,8 +121,7 @@ class CandidateModels:
             params["alpha"] = (
                 float(penalties[0]) if self.groups.is_one else self.penalty(x)
             )
-        if training.model.l1_ratio is None:
-            params["l1_ratio"] = self.l1_ratio(x)
+        params |= self.variable.params(x)
         if self.is_own_class:
             params.update(training.model.overrides)
         return params

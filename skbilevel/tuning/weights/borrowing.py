@@ -15,9 +15,12 @@ from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
 from skbilevel.tuning.data.dealing import deal_folds, deal_trusted_rows, weight_per_row
 from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.hyperparameters.blocks import (
+    Penalties,
+)
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.hyperparameters.spec import WeightSpec
 from skbilevel.tuning.hyperparameters.weight_map import MIN_LOG_FACTOR, BorrowedWeights
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import OuterOptions, Start
 from skbilevel.tuning.setup import Setup
 from skbilevel.tuning.weights.problem import (
@@ -26,6 +29,7 @@ from skbilevel.tuning.weights.problem import (
     WeightProblem,
     over_weights,
     pilot_penalties,
+    weight_variable,
     weighted_folds,
     with_penalty_level,
 )
@@ -50,7 +54,7 @@ class BorrowingProblem(WeightProblem):
     penalty_precision: float
 
     def penalty_prior(self, x: Array) -> Prior | None:
-        if not self.tuning.moves_penalties:
+        if Penalties.name not in self.variable.split(x):
             return None
         # Rows that have lost their weight have no say in the penalty any more.
         centre = _pooled_penalties(self.setup, self.factors(x), self.start.options)
@@ -87,29 +91,26 @@ def _borrow(
 ) -> WeightProblem:
     """Add the level, and perhaps that of the penalties, to a problem's variables."""
     given, options, level = setup.weights, problem.start.options, len(problem.start.x)
-    weight_map = BorrowedWeights(given, problem.tuning.weight_map, is_borrowed)
-    low, high = (np.broadcast_to(side, level) for side in problem.bounds)
-    x = np.append(problem.start.x, 0.0)
-    box = Box(np.append(low, MIN_LOG_FACTOR), np.append(high, 0.0))
-    if moves_penalties:
-        log_penalties = _pooled_penalties(setup, weight_map.at(x)[0], options)
-        x, box = with_penalty_level(setup, log_penalties, x, box)
-    else:
-        log_penalties = setup.own_log_penalties
-    criterion = problem.objective.criterion.as_likelihood()
-    objective = over_weights(
-        setup, folds, criterion, weight_map, log_penalties, moves_penalties
-    )
-
+    weight_map = BorrowedWeights(given, problem.block.weight_map, is_borrowed)
     # The priors count in held-out rows, whatever the unit of their weights.
     unit, shrinkage = weight_per_row(folds) * (spec.shrinkage != 0), spec.shrinkage
     if shrinkage is None:  # the prior of a row has that row's own weight already
         shrinkage = DEFAULT_SHRINKAGE if spec.by == "row" else _GROUP_SHRINKAGE * unit
-    weights, slopes = np.zeros((2, len(x)))
+    x, (weights, slopes) = np.append(problem.start.x, 0.0), np.zeros((2, level + 1))
     weights[:level], slopes[level] = problem.start.prior.weights, -_LEVEL_COST * unit
-    weights[level + 1 :] = _PENALTY_PRECISION * unit / (shrinkage or 1.0)
-    start = Start(Prior(shrinkage, x, weights, slopes), objective.baseline, options)
-
+    prior, (low, high) = Prior(shrinkage, x, weights, slopes), problem.bounds
+    box = Box(np.append(low, MIN_LOG_FACTOR), np.append(high, 0.0))
+    if moves_penalties:
+        log_penalties = _pooled_penalties(setup, weight_map.at(x)[0], options)
+        variable = weight_variable(setup, weight_map, prior, log_penalties, box)
+        variable = with_penalty_level(setup, variable, _PENALTY_PRECISION * unit)
+    else:
+        log_penalties = setup.own_log_penalties
+        variable = weight_variable(setup, weight_map, prior, log_penalties, box)
+    criterion = problem.objective.criterion.as_likelihood()
+    objective = over_weights(setup, folds, criterion, variable)
+    x, box = variable.start, variable.bounds
+    start = Start(variable.prior, objective.baseline, options)
     borrowing = BorrowingProblem(
         setup,
         objective,

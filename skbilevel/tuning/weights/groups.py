@@ -14,10 +14,10 @@ from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.hyperparameters.feature_groups import Groups
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.hyperparameters.spec import WeightSpec
 from skbilevel.tuning.hyperparameters.weight_map import GroupWeights
 from skbilevel.tuning.objective.criteria import criterion_of
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import OuterOptions, Start
 from skbilevel.tuning.setup import Setup
 from skbilevel.tuning.weights.bad_sources import examine_sources
@@ -27,6 +27,7 @@ from skbilevel.tuning.weights.problem import (
     LOG_WEIGHT_BOUNDS,
     WeightProblem,
     over_weights,
+    weight_variable,
     weighted_folds,
 )
 
@@ -54,20 +55,21 @@ class _GroupTuning:
     ) -> WeightProblem:
         """Return the problem on these folds, by default from equal weights."""
         setup, n_groups = self.setup, len(self.groups.names)
-        objective = over_weights(
-            setup,
-            weighted_folds(setup, folds, criterion),
-            criterion_of(setup.training, criterion).with_scale(lambda: self.scale),
-            GroupWeights(setup.dataset.weights, self.groups.index, n_groups),
-            self.log_penalties,
-        )
         prior = Prior(
             DEFAULT_SHRINKAGE if shrinkage is None else shrinkage,
             np.zeros(n_groups) if centre is None else centre,
             np.ones(n_groups),
         )
+        by_group = GroupWeights(setup.dataset.weights, self.groups.index, n_groups)
+        variable = weight_variable(setup, by_group, prior, self.log_penalties)
+        objective = over_weights(
+            setup,
+            weighted_folds(setup, folds, criterion),
+            criterion_of(setup.training, criterion).with_scale(lambda: self.scale),
+            variable,
+        )
         start = Start(prior, objective.baseline, self.options)
-        return WeightProblem(setup, objective, start, groups=self.groups)
+        return WeightProblem(setup, objective, start, variable.bounds, self.groups)
 
 
 def whole_problem(

@@ -9,11 +9,12 @@ import numpy as np
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.dealing import deal_folds
 from skbilevel.tuning.data.folds import held_out_weights
+from skbilevel.tuning.hyperparameters.blocks import Weights
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
 from skbilevel.tuning.hyperparameters.weight_map import MIN_LOG_FACTOR, RowWeights
 from skbilevel.tuning.objective.base import Coefs
 from skbilevel.tuning.objective.criteria import criterion_of
 from skbilevel.tuning.objective.cross_validation import CrossValidation
-from skbilevel.tuning.objective.fold_batch import WeightTuning
 from skbilevel.tuning.setup import Setup
 
 # The margins then have about two digits, which is all that ranking rows needs.
@@ -37,13 +38,18 @@ class OutOfFold:
         folds = setup.folds
         if setup.dataset.has_validation or setup.dataset.is_leave_one_out:
             folds = deal_folds(training, folds[0].train, folds[0].penalties)
-        rows = RowWeights.with_total_of(given)
+        rows = Weights(
+            np.zeros(len(given)),
+            weight_map=RowWeights.with_total_of(given),
+            scale=training.scale,
+            given=given,
+        )
         objective = CrossValidation.of(
             folds,
             training.loss,
             criterion_of(training, "auto"),
             setup.workers,
-            WeightTuning(rows, log_penalties, training.scale),
+            UpperVariable((rows,), log_penalties),
         )
         is_held_out = np.zeros(len(given), dtype=bool)
         is_held_out[np.flatnonzero(held_out_weights(folds))] = True

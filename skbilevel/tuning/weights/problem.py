@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,14 +11,18 @@ from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
 from skbilevel.optim.result import Result
 from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.hyperparameters.blocks import (
+    PenaltyLevel,
+    Weights,
+)
 from skbilevel.tuning.hyperparameters.feature_groups import Groups
+from skbilevel.tuning.hyperparameters.prior import Prior
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
 from skbilevel.tuning.hyperparameters.weight_map import WeightMap
 from skbilevel.tuning.model.scale import LossScale
 from skbilevel.tuning.objective.base import Observer
 from skbilevel.tuning.objective.criteria import Criterion, criterion_of
 from skbilevel.tuning.objective.cross_validation import CrossValidation
-from skbilevel.tuning.objective.fold_batch import WeightTuning
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import OuterOptions, Start
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.reporting.history import History
@@ -54,7 +58,7 @@ class WeightProblem:
     setup: Setup
     objective: CrossValidation
     start: Start
-    bounds: tuple[float, float] | Box = LOG_WEIGHT_BOUNDS
+    bounds: Box
     #: The classes or sources, if those have one weight each.
     groups: Groups | None = None
     noise: LabelNoise | None = None
@@ -62,11 +66,14 @@ class WeightProblem:
     typical_loss: float = 0.0
 
     @property
-    def tuning(self) -> WeightTuning:
-        """How x sets the weights, and perhaps the penalties."""
-        tuning = self.objective.batches[0].weight_tuning
-        assert tuning is not None, "the objective is over weights"
-        return tuning
+    def variable(self) -> UpperVariable:
+        """The weights, and perhaps the level of the penalties."""
+        return self.objective.variable
+
+    @property
+    def block(self) -> Weights:
+        """The block of the weights."""
+        return cast(Weights, self.variable[Weights.name])
 
     def solve(self, observer: Observer | None = None) -> Result:
         """Take hypergradient steps from the start."""
@@ -94,7 +101,7 @@ class WeightProblem:
 
     def factors(self, x: Array) -> Array:
         """Return the factors of the rows that the refit trains on."""
-        return self.tuning.weight_map.at(self.tuning.split(x)[0])[0]
+        return self.block.weight_map.at(self.variable.split(x)[Weights.name])[0]
 
     def folds(self, x: Array) -> list[Fold]:
         """Return the setup's folds, with their training rows under the factors."""
@@ -104,14 +111,6 @@ class WeightProblem:
     def penalty_prior(self, x: Array) -> Prior | None:
         """Return a prior on the common log penalty, if too few rows are held out."""
         return None
-
-    def describe(self, x: Array) -> dict[str, float]:
-        """Return the columns of ``cv_results_`` for one x."""
-        given = self.setup.dataset.weights
-        factors = self.factors(x)[: len(given)]
-        mean = np.average(factors, weights=given)
-        deviation = np.sqrt(np.average(np.square(factors - mean), weights=given))
-        return {"mean_weight": float(mean), "std_weight": float(deviation)}
 
     def learned(self, x: Array) -> LearnedWeights:
         """Return the weights at x, with what else they tell."""
@@ -123,20 +122,44 @@ class WeightProblem:
         return LearnedWeights(factors, by_group, self.noise)
 
 
-def over_weights(
+def weight_variable(
     setup: Setup,
-    folds: list[Fold],
-    criterion: Criterion,
     weight_map: WeightMap,
+    prior: Prior,
     log_penalties: Array,
-    moves_penalties: bool = False,
+    bounds: tuple[float, float] | Box = LOG_WEIGHT_BOUNDS,
+) -> UpperVariable:
+    """Return the variable of weights alone, which starts at the prior's centre."""
+    block = Weights(
+        np.asarray(prior.centre),
+        bounds,
+        prior,
+        weight_map=weight_map,
+        scale=setup.training.scale,
+        given=setup.dataset.weights,
+    )
+    return UpperVariable((block,), log_penalties)
+
+
+def with_penalty_level(
+    setup: Setup, variable: UpperVariable, precision: float = 0.0
+) -> UpperVariable:
+    """Add the block that moves all the penalties, under a prior of this precision."""
+    # The best penalty on a summed loss varies least with the rows.
+    summed = LossScale(setup.training.scale.total_weight)
+    weights = replace(cast(Weights, variable[Weights.name]), scale=summed)
+    low, high = setup.search_space.bounds - variable.log_penalties.mean()
+    x = np.clip([0.0], low, high)
+    level = PenaltyLevel(x, (low, high), Prior(precision, x, np.ones(1)))
+    return replace(variable, blocks=(weights, level))
+
+
+def over_weights(
+    setup: Setup, folds: list[Fold], criterion: Criterion, variable: UpperVariable
 ) -> CrossValidation:
-    """Return the objective in which x sets weights, and perhaps the penalties too."""
-    training, scale = setup.training, setup.training.scale
-    if moves_penalties:  # the best penalty on a summed loss varies least with the rows
-        scale = LossScale(scale.total_weight)
-    tuning = WeightTuning(weight_map, log_penalties, scale, moves_penalties)
-    return CrossValidation.of(folds, training.loss, criterion, setup.workers, tuning)
+    """Return the objective of a variable that sets weights."""
+    loss = setup.training.loss
+    return CrossValidation.of(folds, loss, criterion, setup.workers, variable)
 
 
 def pilot_penalties(setup: Setup, options: OuterOptions) -> Array:
@@ -147,15 +170,6 @@ def pilot_penalties(setup: Setup, options: OuterOptions) -> Array:
     objective = CrossValidation.of(setup.folds, training.loss, criterion, setup.workers)
     tied = solver.minimize_tied(objective, x, objective.baseline, is_global=True)
     return np.asarray(np.clip(tied.x, x - _MAX_PILOT_MOVE, x + _MAX_PILOT_MOVE))
-
-
-def with_penalty_level(
-    setup: Setup, log_penalties: Array, x: Array, box: Box
-) -> tuple[Array, Box]:
-    """Append the variable that moves the penalties to a start and its bounds."""
-    low, high = setup.search_space.bounds - log_penalties.mean()
-    box = Box(np.append(box.low, low), np.append(box.high, high))
-    return box.clip(np.append(x, 0.0)), box
 
 
 def weighted_folds(setup: Setup, folds: list[Fold], criterion: str) -> list[Fold]:

@@ -8,17 +8,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.box import Box
 from skbilevel.optim.optimizers.scalar import ScalarSearch
 from skbilevel.optim.result import Result
 from skbilevel.tuning.data.fold_weights import FoldWeights
 from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.hyperparameters.blocks import (
+    HalfLife,
+)
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.hyperparameters.spec import WeightSpec
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
 from skbilevel.tuning.hyperparameters.weight_map import RecencyWeights
 from skbilevel.tuning.objective.base import Coefs
 from skbilevel.tuning.objective.criteria import criterion_of
 from skbilevel.tuning.objective.cross_validation import CrossValidation
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import OuterOptions, Start
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.reporting.history import Candidate, History
@@ -48,9 +51,8 @@ class _HalfLifeSearch(ScalarSearch):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RecencyProblem(WeightProblem):
-    """x is that of `RecencyWeights`, with the span of the times as their unit."""
+    """x is a `HalfLife`, and then perhaps the level of the penalties."""
 
-    span: float
     #: The best models under equal weights, and their criterion if x starts elsewhere.
     equal_coefs: Coefs
     equal_value: float | None = None
@@ -78,21 +80,16 @@ class RecencyProblem(WeightProblem):
         return result, replace(history, best=Candidate(0, x, self.equal_coefs))
 
     def folds(self, x: Array) -> list[Fold]:
-        tuning, folds = self.tuning, []
+        block, folds = self.block, []
         for fold in self.setup.folds:
             given, index = fold.train_weights.to_array()[None], fold.train.index
-            weights = tuning.weight_map.in_models(x, given, index, tuning.scale)[0]
+            weights = block.weight_map.in_models(x, given, index, block.scale)[0]
             folds.append(replace(fold, train_weights=FoldWeights(weights[0])))
         return folds
 
-    def describe(self, x: Array) -> dict[str, float]:
-        return {"half_life": self._half_life(x)}
-
     def learned(self, x: Array) -> LearnedWeights:
-        return LearnedWeights(self.factors(x), half_life=self._half_life(x))
-
-    def _half_life(self, x: Array) -> float:
-        return self.span / math.expm1(x[0]) if x[0] else math.inf
+        half_life = self.variable.report(x)["half_life"]
+        return LearnedWeights(self.factors(x), half_life=half_life)
 
 
 def recency_problem(
@@ -111,18 +108,22 @@ def recency_problem(
     criterion = criterion_of(setup.training, setup.criterion).with_scale(
         lambda: fit_robustly(OutOfFold.of(setup, log_penalties)).scale
     )
-    objective = over_weights(
-        setup,
-        weighted_folds(setup, setup.folds, setup.criterion),
-        criterion,
-        RecencyWeights(given, (times - distinct[-1]) / span),
-        log_penalties,
+    block = HalfLife(
+        np.zeros(1),
+        bounds,
+        weight_map=RecencyWeights(given, (times - distinct[-1]) / span),
+        scale=setup.training.scale,
+        given=given,
+        span=span,
     )
+    variable = UpperVariable((block,), log_penalties)
+    folds = weighted_folds(setup, setup.folds, setup.criterion)
+    objective = over_weights(setup, folds, criterion, variable)
     along = _HalfLifeSearch(span=(0.0, math.inf), barrier=_BARRIER)
-    equal = objective.fit(np.zeros(1), objective.baseline)
-    start = Start(Prior(centre=np.zeros(1)), equal, options)
+    equal = objective.fit(block.start, objective.baseline)
+    start = Start(Prior(centre=block.start), equal, options)
     problem = RecencyProblem(
-        setup, objective, start, bounds, span=span, equal_coefs=equal
+        setup, objective, start, variable.bounds, equal_coefs=equal
     )
     if moves_penalties:
         first = problem.with_options(replace(options.pilot(), optimizer=along))
@@ -136,20 +137,18 @@ def recency_problem(
 def _with_penalties(problem: RecencyProblem, found: Result) -> RecencyProblem:
     """Go on from the half-life that was found under fixed penalties."""
     setup, folds = problem.setup, problem.objective.folds
-    weight_map, log_penalties = problem.tuning.weight_map, problem.tuning.log_penalties
+    log_penalties = problem.variable.log_penalties
     criterion, options = problem.objective.criterion, problem.start.options
     equal = CrossValidation.of(folds, setup.training.loss, criterion, setup.workers)
     solver = PenaltySolver(options.pilot(), setup.search_space)
     tied = solver.minimize_tied(equal, log_penalties, equal.baseline, is_global=True)
-    box = Box(*np.reshape(problem.bounds, (2, 1)))
-    x, box = with_penalty_level(setup, log_penalties, found.x, box)
+    from_found = UpperVariable((replace(problem.block, start=found.x),), log_penalties)
+    variable = with_penalty_level(setup, from_found)
     return replace(
         problem,
-        objective=over_weights(
-            setup, folds, criterion, weight_map, log_penalties, True
-        ),
-        start=Start(Prior(centre=x), found.y, options),
-        bounds=box,
+        objective=over_weights(setup, folds, criterion, variable),
+        start=Start(Prior(centre=variable.start), found.y, options),
+        bounds=variable.bounds,
         equal_coefs=tied.coefs,
         equal_value=tied.value,
     )

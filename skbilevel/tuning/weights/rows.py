@@ -13,11 +13,11 @@ import numpy as np
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
 from skbilevel.tuning.data.folds import usable
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.hyperparameters.spec import WeightSpec
 from skbilevel.tuning.hyperparameters.weight_map import MIN_LOG_FACTOR, RowWeights
 from skbilevel.tuning.objective.base import Coefs
 from skbilevel.tuning.objective.criteria import Criterion, criterion_of
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import OuterOptions, Start
 from skbilevel.tuning.setup import Setup
 from skbilevel.tuning.weights.noise.criterion import NoisyLabelLoss
@@ -26,6 +26,7 @@ from skbilevel.tuning.weights.problem import (
     DEFAULT_SHRINKAGE,
     WeightProblem,
     over_weights,
+    weight_variable,
     weighted_folds,
 )
 from skbilevel.tuning.weights.wrong_labels import LabelNoise, estimate_label_noise
@@ -85,9 +86,10 @@ def row_problem(
     x = np.minimum(log_factors(found.factors), _LOG_FACTOR_BOUNDS[1])
     bounds = Box(*(np.where(is_free, side, x) for side in _LOG_FACTOR_BOUNDS))
     prior = Prior(default if shrinkage is None else shrinkage, x, given)
+    variable = weight_variable(setup, rows, prior, log_penalties, bounds)
     return WeightProblem(
         setup,
-        over_weights(setup, folds, criterion, rows, log_penalties),
+        over_weights(setup, folds, criterion, variable),
         Start(prior, coefs, options),
         bounds,
         noise=found.noise,

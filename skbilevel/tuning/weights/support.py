@@ -9,10 +9,10 @@ from scipy.special import chdtri
 
 from skbilevel.tuning.data.dealing import weight_per_row
 from skbilevel.tuning.data.folds import held_out_weights
+from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.hyperparameters.spec import WeightSpec
 from skbilevel.tuning.objective.base import Coefs
 from skbilevel.tuning.objective.criteria import criterion_of
-from skbilevel.tuning.objective.prior import Prior
 from skbilevel.tuning.outer.options import Start
 from skbilevel.tuning.outer.shrinkage import PathRule, choose_shrinkage, z_score
 from skbilevel.tuning.weights.bad_sources import SIGNIFICANCE
@@ -71,8 +71,7 @@ def if_groups_differ(problem: WeightProblem, spec: WeightSpec) -> WeightProblem:
         setup,
         weighted_folds(setup, setup.folds, "auto"),
         criterion_of(setup.training, "auto"),
-        problem.tuning.weight_map,
-        problem.tuning.log_penalties,
+        problem.variable,
     )
     start = problem.start._replace(
         prior=replace(prior, shrinkage=_TEST_SHRINKAGE * weight_per_row(setup.folds))

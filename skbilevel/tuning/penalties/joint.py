@@ -1,0 +1,27 @@
+"""Tunes further blocks of the upper variable together with the penalties."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
+from skbilevel.tuning.objective.base import Observer
+from skbilevel.tuning.outer.options import Start
+from skbilevel.tuning.penalties.problem import PenaltyProblem, Search, TunedPenalties
+
+
+def tune_jointly(
+    problem: PenaltyProblem, observer: Observer, *, first: Search
+) -> TunedPenalties:
+    """Let `first` tune the blocks that it knows, and then take steps in all of them."""
+    solver, variable = problem.solver, problem.setup.variable
+    pilot = replace(problem, solver=solver.with_options(solver.options.pilot()))
+    found = first(pilot, lambda point: None)
+    penalties = replace(variable.blocks[0], bounds=found.bounds, prior=found.prior)
+    variable = UpperVariable((penalties, *variable.blocks[1:]))
+    x = np.append(found.result.x, variable.start[len(found.result.x) :])
+    box, objective = variable.bounds, problem.objective.on_folds().over(variable)
+    start = Start(variable.prior, found.result.y, solver.options, box.clip(x))
+    return found._replace(result=start.minimize(objective, box, observer))
