@@ -1,12 +1,13 @@
 # Every target sets up its own virtual environment on first use.
 PYTHON ?= python3
 VENV ?= .venv
+SEED ?= 1
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 # The tests run in parallel, so each worker gets one BLAS thread.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-postgres test-all test-oldest lint docs package benchmarks format clean
+.PHONY: demo test test-slow test-last-bits test-postgres test-all test-oldest lint docs package benchmarks format clean
 
 demo: $(VENV)/.with-plot
 	MPLBACKEND=agg $(BIN)/python examples/plot_against_grid_search.py
@@ -17,6 +18,10 @@ test: $(VENV)/.with-test
 # The tests that repeat those of `make test` on more cases, or wait long for a cluster.
 test-slow: $(VENV)/.with-test
 	$(PYTEST) -m slow
+
+# The tests of `make test`, on data that differ by a few ulps. Each SEED gives others.
+test-last-bits: $(VENV)/.with-test
+	$(PYTEST) -m "not slow" --last-bits=$(SEED)
 
 # The exported SQL on a PostgreSQL server, which this starts and stops.
 test-postgres: $(VENV)/.with-test

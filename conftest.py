@@ -3,16 +3,32 @@
 import matplotlib.pyplot as plt
 import pytest
 
+from tests import last_bits
+
 plt.switch_backend("agg")
 
 
+def pytest_addoption(parser):
+    """Add the option that finds tests which rest on luck in rounding."""
+    parser.addoption(
+        "--last-bits",
+        type=int,
+        metavar="SEED",
+        help="change random and bundled data by a few ulps, in a way that SEED sets",
+    )
+
+
 def pytest_configure(config):
-    """Register the marker by which the Makefile sorts the tests."""
+    """Register the marker by which the Makefile sorts the tests; nudge the data."""
     config.addinivalue_line(
         "markers",
         "slow: repeats a kind of test that `make test` has too, or waits long for a "
         "cluster; `make test-slow` runs it",
     )
+    if (seed := config.getoption("--last-bits")) is not None:
+        patch = pytest.MonkeyPatch()
+        config.add_cleanup(patch.undo)
+        last_bits.install(patch, seed)
 
 
 @pytest.fixture(autouse=True)
