@@ -25,6 +25,9 @@ _MIN_START_SHARE = 1e-4
 # At the first no column feels the penalty, and at the second the model is a constant.
 _LOWER_BOUND_SHARE = 1e-10
 _UPPER_BOUND_SHARE = 1e4
+# On wide data the lower bound rises, but to no more than this share: a column in tiny
+# units may have a penalty of its own, and must be able to get free of it.
+_MAX_LOWER_BOUND_SHARE = 1e-3
 # Overfitting costs about one parameter per row, relative to the criterion. A rise of
 # this many times as much rules out a lower minimum behind it,
 _BARRIER_FACTOR = 4
@@ -61,8 +64,12 @@ def find_search_space(
     # The penalty under which all columns together explain as much as the noise.
     n_columns = min(max(len(variances), _MIN_START_SHARE * total), total)
     start = math.log(curvature * typical * n_columns)
+    # Any n centred columns of n rows are dependent. So the Hessian is singular once the
+    # penalty is lost in the rounding of the n greatest, however small the others are.
+    spanning = np.sort(variances)[-design.n_rows :][0]
+    floor = min(_LOWER_BOUND_SHARE * spanning, _MAX_LOWER_BOUND_SHARE * variances.min())
     low, high = bounds or (
-        math.log(_LOWER_BOUND_SHARE * total * curvature * variances.min()),
+        math.log(floor * total * curvature),
         math.log(_UPPER_BOUND_SHARE * total * curvature * variances.sum()),
     )
     # Columns on other scales can each add a local minimum of their own.

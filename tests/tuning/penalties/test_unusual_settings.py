@@ -31,7 +31,9 @@ def test_a_free_column_adds_nothing_to_a_fold_in_which_it_is_constant(
 
 def test_a_ratio_of_zero_has_no_duality_gap_on_merged_columns(rng):
     X = sparse.random(60, 2000, density=0.004, random_state=0, format="csr")
-    y = X @ rng.normal(size=2000)
+    # A column that all rows share, and noise, put the best penalty inside its bounds.
+    shared = rng.normal(size=(60, 1))
+    X, y = sparse.hstack([shared, X], format="csr"), rng.normal(shared[:, 0])
     best = BilevelSearchCV(ElasticNet(l1_ratio=0), cv=3).fit(X, y).best_estimator_
     assert best.dual_gap_ < 1e-6
     ridge = Ridge(60 * best.alpha).fit(X.toarray(), y)
