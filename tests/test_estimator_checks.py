@@ -33,22 +33,22 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The best penalty", "ignore:The least populated class"
 )
 
+FUTURE = "ignore:Split . of cv trains on the future"
 FIRST_COLUMN = Penalty({"first": [0]})
 ADDITIVE = BilevelSearchCV(
     make_pipeline(AdditiveFeatures(), Ridge()), "term_penalty", cv=3
 )
+F2BA_BY_GROUP = BilevelSearchCV(Ridge(), FIRST_COLUMN, backend="f2ba", cv=2)
 # Each of these takes a path through the package that the others do not.
 DISTINCT = [
     PenalizedClassifier(),
     PenalizedRegressor(l1_ratio=1.0),
     BilevelSearchCV(LogisticRegression()),
     BilevelSearchCV(Ridge()),
-    BilevelSearchCV(Ridge(), FIRST_COLUMN, backend="f2ba", cv=2),
     BilevelSearchCV(LogisticRegression(), "sample_weight", cv=3),
     BilevelSearchCV(Lasso()),
     BilevelSearchCV(PoissonRegressor()),
     BilevelSearchCV(LogisticRegression(), cv="loo"),
-    ADDITIVE,
     AdditiveRegressor(cv=2),
 ]
 TUNES = [
@@ -57,6 +57,8 @@ TUNES = [
     {"tune": FIRST_COLUMN, "cv": 3},
 ]
 COMBINATIONS = [
+    ADDITIVE,
+    F2BA_BY_GROUP,
     AdditiveRegressor(),
     AdditiveRegressor("poisson"),
     AdditiveClassifier(),
@@ -92,7 +94,24 @@ COMBINATIONS = [
 REST = [each for each in COMBINATIONS if repr(each) not in map(repr, DISTINCT)]
 
 
-@parametrize_with_checks(DISTINCT)
+def checks_of(estimator, is_slow):
+    """Yield its checks. They share one repr, which saves seconds of collection."""
+    mark = parametrize_with_checks([estimator])
+    name_of = mark.kwargs["ids"]
+    name = name_of(estimator)
+    # The checks of sample weights bring folds of their own, which do not go by time.
+    slow = [pytest.mark.slow, pytest.mark.filterwarnings(FUTURE)]
+    for instance, check in mark.args[1]:
+        # The check of sparse arrays goes through the same formats.
+        is_repeat = check.func.__name__ == "check_estimator_sparse_matrix"
+        marks = slow if is_slow or is_repeat else []
+        yield pytest.param(instance, check, id=f"{name}-{name_of(check)}", marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "check"),
+    [case for each in DISTINCT + REST for case in checks_of(each, each in REST)],
+)
 def test_sklearn_checks(estimator, check):
     if estimator.get_params().get("tune") == ADDITIVE.tune and (
         check.func.__name__ == "check_regressor_multioutput"
@@ -103,14 +122,8 @@ def test_sklearn_checks(estimator, check):
     check(estimator)
 
 
-# The checks of sample weights bring folds of their own, which do not go by time.
-@pytest.mark.filterwarnings("ignore:Split . of cv trains on the future")
-@pytest.mark.slow
-@parametrize_with_checks(REST)
-def test_sklearn_checks_of_the_other_combinations(estimator, check):
-    check(estimator)
-
-
-@pytest.mark.parametrize("estimator", [*DISTINCT, AdditiveClassifier()], ids=repr)
+@pytest.mark.parametrize(
+    "estimator", [*DISTINCT, ADDITIVE, F2BA_BY_GROUP, AdditiveClassifier()], ids=repr
+)
 def test_column_names(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
