@@ -364,7 +364,7 @@ def draw_valid_case(seed, is_routing):
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(seed, marks=() if seed < N_CASES / 3 else pytest.mark.slow)
+        pytest.param(seed, marks=() if seed < N_CASES / 6 else pytest.mark.slow)
         for seed in range(N_CASES)
     ],
 )

@@ -45,7 +45,14 @@ def test_a_training_fold_that_lacks_a_class(tune, backend, rng):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("shrinkage", ["auto", 0])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "targets",
+        "multinomial",
+        *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("ridge", "binary")),
+    ],
+)
 def test_zero_constant_and_equal_columns(kind, shrinkage, form):
     estimator, X, y = make(kind, d=3)
     X = form(np.c_[X, np.zeros(120), np.full(120, 7.3), X[:, 0]])
@@ -99,7 +106,14 @@ def test_large_offsets_do_not_matter(kind):
 
 
 @pytest.mark.parametrize("tune", TUNES)
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "targets",
+        "multinomial",
+        *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("ridge", "binary")),
+    ],
+)
 def test_integer_weights_are_repeated_rows(kind, tune, rng):
     (estimator, X, y), counts = make(kind), rng.integers(0, 4, 120)
     X[counts == 0] = 1e3  # rows of weight zero count for nothing

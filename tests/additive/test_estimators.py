@@ -180,7 +180,15 @@ def test_a_tally_of_outcomes_gives_the_model_of_its_rows(rng):
     assert_allclose(model.predict_proba(X[:12])[:, 1], yes / 200, atol=0.03)
 
 
-@pytest.mark.parametrize("backend", ["f2ba", "stable", "stocbio", "itd"])
+@pytest.mark.parametrize(
+    "backend",
+    [
+        "f2ba",
+        "stable",
+        pytest.param("stocbio", marks=pytest.mark.slow),
+        pytest.param("itd", marks=pytest.mark.slow),
+    ],
+)
 def test_every_backend_finds_the_same_model(friedman, backend):
     X, y, expected = friedman
     model = AdditiveRegressor(backend=backend).fit(X, y)

@@ -13,7 +13,10 @@ from tests.additive.tables import TARGETS, mixed_table, regression
 
 
 @pytest.mark.filterwarnings("ignore:In column")
-@pytest.mark.parametrize("kind", [AdditiveRegressor, AdditiveClassifier])
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(AdditiveRegressor, marks=pytest.mark.slow), AdditiveClassifier],
+)
 def test_no_row_steps_the_wrong_way_pairs_included(kind, rng):
     X = pd.DataFrame(rng.uniform(-2, 2, (900, 3)), columns=[*"abc"])
     X["g"] = rng.choice([*"uvw"], len(X))

@@ -65,7 +65,14 @@ def test_a_search_on_wide_rows_matches_sklearn(kind, density, rng):
 
 @pytest.mark.filterwarnings("ignore:The best penalty")
 @pytest.mark.parametrize("tune", ["penalty", "feature_penalty"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "targets",
+        "multinomial",
+        *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("ridge", "binary")),
+    ],
+)
 def test_columns_that_only_a_held_out_set_fills_change_nothing(kind, tune, rng):
     estimator, X, y = make(kind, d=8)
     X = np.c_[X, rng.normal(size=(120, 900)) * (rng.random((120, 900)) < 0.006)]

@@ -51,7 +51,12 @@ def relative(distance, x, x0):
 
 @pytest.mark.parametrize("returned", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("backend", "atol"), [("aid", 2e-4), ("stable", 2e-4), ("f2ba", 2e-3)]
+    ("backend", "atol"),
+    [
+        ("aid", 2e-4),
+        pytest.param("stable", 2e-4, marks=pytest.mark.slow),
+        ("f2ba", 2e-3),
+    ],
 )
 def test_functions_in_float32(backend, atol, returned):
     q = Quadratic()
@@ -79,7 +84,7 @@ def test_ordinary_problems_are_solved(backend):
     ("backend", "level", "greatest"),
     [
         ("f2ba", "inner", 1e4),
-        ("f2ba", "outer", 1e6),
+        pytest.param("f2ba", "outer", 1e6, marks=pytest.mark.slow),
         ("aid", "outer", 1e6),
         pytest.param("aid", "inner", 1e4, marks=pytest.mark.slow),
         pytest.param("stable", "inner", 1e4, marks=pytest.mark.slow),

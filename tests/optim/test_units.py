@@ -22,12 +22,14 @@ N_CASES = int(os.environ.get("N_UNIT_CASES", "0"))
 @pytest.mark.parametrize(
     ("backend", "seeds", "least_share"),
     [
-        ("aid", range(40), 0.95),
-        ("f2ba", range(10), 0.95),
-        ("stable", range(12), 0.8),
+        ("aid", range(20), 0.95),
+        ("f2ba", range(4), 0.95),
+        ("stable", range(5), 0.8),
         ("itd", range(3, 4), 0.8),
         ("stocbio", range(3, 4), 0.8),
-        pytest.param("f2ba", range(10, 40), 0.95, marks=pytest.mark.slow),
+        pytest.param("aid", range(40), 0.95, marks=pytest.mark.slow),
+        pytest.param("stable", range(12), 0.8, marks=pytest.mark.slow),
+        pytest.param("f2ba", range(40), 0.95, marks=pytest.mark.slow),
         pytest.param("itd", range(5), 0.8, marks=pytest.mark.slow),
         pytest.param("stocbio", range(5), 0.8, marks=pytest.mark.slow),
     ],

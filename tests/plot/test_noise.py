@@ -42,7 +42,9 @@ def test_without_a_refit_a_class_that_is_never_suggested_shifts_no_name():
     assert list(names) == ["classes[0]", "classes[1]", "classes[2]"]
 
 
-@pytest.mark.parametrize("n_classes", [2, 10, 50, 120])
+@pytest.mark.parametrize(
+    "n_classes", [2, 10, pytest.param(50, marks=pytest.mark.slow), 120]
+)
 def test_names_do_not_overlap(n_classes):
     names = [f"$species^$ {j}" for j in range(n_classes)]
     display = NoiseMatrixDisplay(np.eye(n_classes), display_labels=names).plot()

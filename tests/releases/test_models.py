@@ -87,6 +87,7 @@ def loaded(request, stored):
     return load(stored, request.param)
 
 
+# The first test of the models finds the same state in both formats.
 @pytest.fixture(params=["pickle", pytest.param("skops", marks=pytest.mark.slow)])
 def to_show(request, stored):
     return load(stored, request.param)
@@ -129,9 +130,9 @@ def test_it_has_every_attribute_and_predicts_the_same(stored, loaded):
 
 
 @for_each(lambda model: "terms" in model.record)
-def test_its_terms_and_their_deviations_are_the_same(stored, loaded):
+def test_its_terms_and_their_deviations_are_the_same(stored, to_show):
     rows = as_input(stored.record["new_rows"])
-    both = loaded.predict_terms(rows, return_std=True)
+    both = to_show.predict_terms(rows, return_std=True)
     for found, expected in zip(both, stored.record["terms"], strict=True):
         assert list(found) == list(expected)
         for term, values in expected.items():
@@ -139,19 +140,19 @@ def test_its_terms_and_their_deviations_are_the_same(stored, loaded):
 
 
 @for_each(lambda model: "names_out" in model.record)
-def test_its_columns_have_the_same_names(stored, loaded):
-    names = additive_step(loaded).get_feature_names_out()
+def test_its_columns_have_the_same_names(stored, to_show):
+    names = additive_step(to_show).get_feature_names_out()
     assert names.tolist() == stored.record["names_out"]
 
 
 @for_each(lambda model: "schema" in model.record)
-def test_its_schema_is_the_same(stored, loaded):
-    assert additive_step(loaded).schema_ == stored.record["schema"]
+def test_its_schema_is_the_same(stored, to_show):
+    assert additive_step(to_show).schema_ == stored.record["schema"]
 
 
 @for_each(lambda model: "reports" in model.record)
-def test_its_summary_intervals_and_term_tables_are_the_same(stored, loaded):
-    found = reports(loaded, as_input(stored.record["new_rows"]))
+def test_its_summary_intervals_and_term_tables_are_the_same(stored, to_show):
+    found = reports(to_show, as_input(stored.record["new_rows"]))
     for title, table in stored.record["reports"].items():
         for name, expected in table.items():
             own, place = found[title][name], f"{title}: {name}"

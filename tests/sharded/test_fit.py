@@ -40,7 +40,7 @@ pytestmark = pytest.mark.usefixtures("client")
 @pytest.mark.parametrize(
     ("kind", "backend", "n_shards"),
     [
-        ("ridge", "f2ba", 1),
+        pytest.param("ridge", "f2ba", 1, marks=pytest.mark.slow),
         ("targets", "f2ba", 2),
         pytest.param("multinomial", "f2ba", 2, marks=pytest.mark.slow),
         ("binary", "aid", 2),

@@ -17,7 +17,9 @@ from tests.samples import central_differences, held_out_loss, make
 
 
 @pytest.mark.filterwarnings("ignore:The search fell short")
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    "form", [np.asarray, pytest.param(sparse.csr_array, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     ("backend", "rtol"),
     [("aid", 1e-5), ("f2ba", 1e-3), ("itd", 1e-5), ("stable", 1e-5), ("stocbio", 1e-5)],

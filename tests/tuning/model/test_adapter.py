@@ -62,7 +62,9 @@ def own_loss(model, X, y):
 
 
 @pytest.mark.parametrize("is_piped", [False, True])
-@pytest.mark.parametrize("backend", ["aid", "f2ba"])
+@pytest.mark.parametrize(
+    "backend", ["aid", pytest.param("f2ba", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(("estimator", "kind"), MODELS)
 def test_the_best_penalty_is_best_for_sklearns_own_fits(
     estimator, kind, backend, is_piped
@@ -87,7 +89,12 @@ def test_the_best_penalty_is_best_for_sklearns_own_fits(
 
 @pytest.mark.parametrize(
     "tune",
-    ["penalty", "feature_penalty", "sample_weight", ["penalty", "sample_weight"]],
+    [
+        "penalty",
+        "feature_penalty",
+        "sample_weight",
+        pytest.param(["penalty", "sample_weight"], marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize(("estimator", "kind"), MODELS)
 def test_the_refit_is_the_estimators_own_solution(estimator, kind, tune, rng):

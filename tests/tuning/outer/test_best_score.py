@@ -24,8 +24,8 @@ def rare(rng):
     [
         "f1",
         make_scorer(balanced_accuracy_score),
-        make_scorer(f1_score, average="macro"),
-        "recall",
+        pytest.param(make_scorer(f1_score, average="macro"), marks=pytest.mark.slow),
+        pytest.param("recall", marks=pytest.mark.slow),
     ],
 )
 def test_the_best_score_is_that_of_a_grid(scoring, rare):
@@ -45,7 +45,9 @@ def grid_score(X, y, scoring, penalties):
     return grid.fit(X, y).best_score_
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 3))]
+)
 def test_a_wide_table_with_unequal_classes_does_not_lose_to_a_grid(seed):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(70, 90)) + rng.normal(size=(70, 1))

@@ -33,7 +33,7 @@ def excess(X, y, fit_intercept=True, cv=5, tune="penalty"):
     return -search.best_score_ / exact.mse_path_.mean(axis=1).min() - 1
 
 
-@pytest.mark.parametrize("count", [100, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [10, pytest.param(500, marks=pytest.mark.slow)])
 def test_the_lasso_meets_the_exact_path_on_hostile_designs(hostile, count):
     tables = map(hostile.draw, range(count))
     ratios = np.array(

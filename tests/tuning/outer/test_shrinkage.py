@@ -33,9 +33,12 @@ SPARSE = np.r_[np.ones(4), np.zeros(46)]
     "splitting",
     [
         {},
-        {"cv": 2},
+        pytest.param({"cv": 2}, marks=pytest.mark.slow),
         pytest.param({"cv": KFold(10)}, marks=pytest.mark.slow),
-        {"cv": ShuffleSplit(4, test_size=0.3, random_state=0)},
+        pytest.param(
+            {"cv": ShuffleSplit(4, test_size=0.3, random_state=0)},
+            marks=pytest.mark.slow,
+        ),
         {"cv": TimeSeriesSplit(3)},
         {"held_out": 120},
     ],

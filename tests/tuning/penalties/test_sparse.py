@@ -109,7 +109,9 @@ def test_the_ratio_is_tuned_in_the_estimators_own_terms(kind, backend):
 
 
 @pytest.mark.parametrize("shape", [(200, 20), (40, 150)])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 3))]
+)
 def test_is_as_good_as_a_fine_grid(shape, seed):
     X, y = make_sparse("ridge", *shape, seed=seed)
     grid = {"cv": CV, "max_iter": 10**5}
@@ -205,7 +207,9 @@ def test_nothing_to_learn_leaves_only_zeros(case, tune, rng):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("value", [0, 0.1, 1e6 / 3])
+@pytest.mark.parametrize(
+    "value", [0, pytest.param(0.1, marks=pytest.mark.slow), 1e6 / 3]
+)
 @pytest.mark.parametrize("kind", ["ridge", "binary"])
 def test_a_constant_column_without_a_penalty_changes_nothing(kind, value, form):
     X, y = make_sparse(kind)

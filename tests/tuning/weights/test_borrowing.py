@@ -58,7 +58,9 @@ def error(model):
     return mean_squared_error(y, model.predict(X))
 
 
-@pytest.mark.parametrize("backend", ["aid", "f2ba", "stable"])
+@pytest.mark.parametrize(
+    "backend", ["aid", "f2ba", pytest.param("stable", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("by", [None, "row", "source"])
 def test_rows_count_as_far_as_they_are_alike(by, backend):
     alike, unlike = (

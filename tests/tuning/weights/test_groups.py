@@ -84,7 +84,9 @@ def test_a_source_of_hard_rows_is_not_a_bad_one(rng):
 
 
 @pytest.mark.parametrize("is_trusted", [False, True])
-@pytest.mark.parametrize("backend", ["aid", "f2ba", "stable"])
+@pytest.mark.parametrize(
+    "backend", ["aid", "f2ba", pytest.param("stable", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("is_classifier", [True, False])
 def test_a_source_of_pure_noise_gets_a_weight_near_zero(
     is_classifier, backend, is_trusted, rng
