@@ -123,6 +123,8 @@ def test_a_heavy_level_of_one_row_is_kept(unit):
     assert {"c_P0", "c_P1"} & set(names) == {"c_P0"}
 
 
+# A level for each row fits y exactly, so the levels need no penalty.
+@pytest.mark.filterwarnings("ignore:The best penalty of group 'c' is at its lower")
 def test_a_search_hands_its_weights_to_the_levels(rng):
     X, rates = (
         pd.DataFrame({"c": [f"P{j}" for j in range(150)]}),
