@@ -33,6 +33,13 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The best penalty", "ignore:The least populated class"
 )
 
+# These repeat the checks on sparse arrays, on dense weighted rows and on plain arrays.
+REPEATS = (
+    "check_estimator_sparse_matrix",
+    "check_sample_weight_equivalence_on_sparse_data",
+    "check_classifiers_train(readonly_memmap=True)",
+    "check_regressors_train(readonly_memmap=True)",
+)
 FUTURE = "ignore:Split . of cv trains on the future"
 FIRST_COLUMN = Penalty({"first": [0]})
 ADDITIVE = BilevelSearchCV(
@@ -102,9 +109,7 @@ def checks_of(estimator, is_slow):
     # The checks of sample weights bring folds of their own, which do not go by time.
     slow = [pytest.mark.slow, pytest.mark.filterwarnings(FUTURE)]
     for instance, check in mark.args[1]:
-        # The check of sparse arrays goes through the same formats.
-        is_repeat = check.func.__name__ == "check_estimator_sparse_matrix"
-        marks = slow if is_slow or is_repeat else []
+        marks = slow if is_slow or name_of(check).startswith(REPEATS) else []
         yield pytest.param(instance, check, id=f"{name}-{name_of(check)}", marks=marks)
 
 

@@ -22,7 +22,9 @@ def quoted(name):
     return '"' + name.replace('"', '""') + '"'
 
 
-@pytest.fixture(params=["sqlite", "duckdb", "postgres"])
+@pytest.fixture(
+    params=["sqlite", pytest.param("duckdb", marks=pytest.mark.slow), "postgres"]
+)
 def run(request):
     """Return a function that loads a frame, and gives the rows of a query."""
     mark = "?"
