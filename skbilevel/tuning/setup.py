@@ -82,7 +82,11 @@ class Setup:
         """Where to look for a penalty."""
         assert self.spec.penalty is not None, "a penalty is tuned"
         data_fit, bounds = self.training.data_fit(), self.spec.penalty.log_bounds
-        return find_search_space(data_fit, self.penalties.shares[:, 0] > 0, bounds)
+        is_penalized, is_shared = (
+            self.penalties.shares[:, 0] > 0,
+            self.groups.is_uniform,
+        )
+        return find_search_space(data_fit, is_penalized, bounds, is_shared=is_shared)
 
     @property
     def penalties(self) -> PenaltyMap:

@@ -52,9 +52,16 @@ class SearchSpace(NamedTuple):
 
 
 def find_search_space(
-    data_fit: RowDataFit, is_penalized: Array, bounds: tuple[float, float] | None
+    data_fit: RowDataFit,
+    is_penalized: Array,
+    bounds: tuple[float, float] | None,
+    *,
+    is_shared: bool = False,
 ) -> SearchSpace:
-    """Read the search space off the training loss at its baseline."""
+    """Read the search space off the training loss at its baseline.
+
+    `is_shared` says that all the columns have one penalty.
+    """
     design, total = data_fit.design, float(data_fit.weights.sum())
     curvature = _mean_curvature(data_fit)
     varies, variances, squared_units = _column_scales(
@@ -67,7 +74,9 @@ def find_search_space(
     # Any n centred columns of n rows are dependent. So the Hessian is singular once the
     # penalty is lost in the rounding of the n greatest, however small the others are.
     spanning = np.sort(variances)[-design.n_rows :][0]
-    floor = min(_LOWER_BOUND_SHARE * spanning, _MAX_LOWER_BOUND_SHARE * variances.min())
+    floor = _LOWER_BOUND_SHARE * spanning
+    if not is_shared:
+        floor = min(floor, _MAX_LOWER_BOUND_SHARE * variances.min())
     low, high = bounds or (
         math.log(floor * total * curvature),
         math.log(_UPPER_BOUND_SHARE * total * curvature * variances.sum()),

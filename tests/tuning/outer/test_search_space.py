@@ -12,11 +12,11 @@ from skbilevel import BilevelSearchCV, Penalty
 
 # The tail is so flat that rounding decides whether the search ends at the bound.
 @pytest.mark.filterwarnings("ignore:The best penalty")
-@pytest.mark.parametrize("seed", [1, 4])
-def test_a_small_column_does_not_lead_the_search_into_rounding(seed):
+@pytest.mark.parametrize(("seed", "unit"), [(1, 1e-3), (4, 1e-3), (4, 1e-8)])
+def test_a_small_column_does_not_lead_the_search_into_rounding(seed, unit):
     """With no noise, the criterion of these draws falls to a long, flat tail."""
     rng = np.random.default_rng(seed)
-    X = rng.normal(size=(60, 100)) * np.r_[1e-3, np.ones(99)]
+    X = rng.normal(size=(60, 100)) * np.r_[unit, np.ones(99)]
     y = X @ rng.normal(size=100)
     search = BilevelSearchCV(Ridge(), cv=3).fit(X, y)
     best = search.best_estimator_
