@@ -22,8 +22,8 @@ def pytest_configure(config):
     """Register the marker by which the Makefile sorts the tests; nudge the data."""
     config.addinivalue_line(
         "markers",
-        "slow: repeats a kind of test that `make test` has too, or waits long for a "
-        "cluster; `make test-slow` runs it",
+        "slow: repeats a kind of test that `make test` has too, or takes "
+        "seconds; `make test-slow` runs it",
     )
     if (seed := config.getoption("--last-bits")) is not None:
         patch = pytest.MonkeyPatch()

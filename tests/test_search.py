@@ -165,6 +165,7 @@ def test_refit_false_leaves_no_model():
     assert search.best_params_["alpha"] == search.penalty_[0]
 
 
+@pytest.mark.slow
 def test_a_pipeline_step_in_parallel_cross_validation_pickles():
     X, y = load_breast_cancer(return_X_y=True)
     pipeline = make_pipeline(StandardScaler(), BilevelSearchCV(LogisticRegression()))

@@ -84,13 +84,14 @@ def test_ordinary_problems_are_solved(backend):
     ("backend", "level", "greatest"),
     [
         ("f2ba", "inner", 1e4),
-        pytest.param("f2ba", "outer", 1e6, marks=pytest.mark.slow),
+        ("f2ba", "outer", 1e6),
         ("aid", "outer", 1e6),
-        pytest.param("aid", "inner", 1e4, marks=pytest.mark.slow),
-        pytest.param("stable", "inner", 1e4, marks=pytest.mark.slow),
-        pytest.param("stable", "outer", 1e6, marks=pytest.mark.slow),
+        ("aid", "inner", 1e4),
+        ("stable", "inner", 1e4),
+        ("stable", "outer", 1e6),
     ],
 )
+@pytest.mark.slow
 def test_a_success_is_accurate_at_any_condition_number(backend, level, greatest):
     conditions = np.geomspace(1, greatest, N_CASES or 5)
     solved, errors = [], []

@@ -22,18 +22,14 @@ N_CASES = int(os.environ.get("N_UNIT_CASES", "0"))
 @pytest.mark.parametrize(
     ("backend", "seeds", "least_share"),
     [
-        ("aid", range(20), 0.95),
-        ("f2ba", range(4), 0.95),
-        ("stable", range(5), 0.8),
-        ("itd", range(3, 4), 0.8),
-        ("stocbio", range(3, 4), 0.8),
-        pytest.param("aid", range(40), 0.95, marks=pytest.mark.slow),
-        pytest.param("stable", range(12), 0.8, marks=pytest.mark.slow),
-        pytest.param("f2ba", range(40), 0.95, marks=pytest.mark.slow),
-        pytest.param("itd", range(5), 0.8, marks=pytest.mark.slow),
-        pytest.param("stocbio", range(5), 0.8, marks=pytest.mark.slow),
+        ("aid", range(40), 0.95),
+        ("stable", range(12), 0.8),
+        ("f2ba", range(40), 0.95),
+        ("itd", range(5), 0.8),
+        ("stocbio", range(5), 0.8),
     ],
 )
+@pytest.mark.slow
 def test_random_problems_in_random_units(backend, seeds, least_share):
     seeds, errors = range(N_CASES) or seeds, {}
     for seed in seeds:
@@ -144,7 +140,7 @@ def test_a_wrong_gradient_is_no_success():
 
 @pytest.mark.parametrize(
     "tol",
-    [{}, pytest.param({"tol": 1e-6}, marks=pytest.mark.slow)],
+    [{}, {"tol": 1e-6}],
     ids=["default", "given"],
 )
 @pytest.mark.parametrize(
@@ -160,6 +156,7 @@ def test_a_wrong_gradient_is_no_success():
     ],
     ids=["stocbio", "itd", "f2ba", "stable"],
 )
+@pytest.mark.slow
 def test_constants_that_bias_the_hypergradient_are_reported(short, enough, tol):
     problem, options = q.problem(), {"optimizer": "gd", **tol}
     result = minimize(problem, q.x0, q.y0, backend=short, **options)

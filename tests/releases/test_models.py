@@ -223,6 +223,7 @@ def test_its_noise_matrix_is_drawn(stored, to_show):
 
 
 @for_each(lambda model: "reports" in model.record, is_costly=True)
+@pytest.mark.slow
 def test_its_terms_and_one_rows_contributions_are_drawn(stored, to_show):
     record = stored.record
     inputs, rows = as_inputs(record["arguments"]), as_input(record["new_rows"])

@@ -102,6 +102,7 @@ class TestOnACluster:
             with pytest.raises(ValueError, match="same merge or shuffle"):
                 search.fit(X, y)
 
+    @pytest.mark.slow
     def test_sources_keep_their_rows(self, table, rng):
         table["source"] = np.where(table.key % 2, "good", "bad")
         table.loc[table.source == "bad", "y"] = rng.normal(0, 3, 120)

@@ -75,6 +75,7 @@ def test_dask_input_needs_a_client():
         BilevelSearchCV(estimator).fit(chunked(X, 2), y)
 
 
+@pytest.mark.slow
 def test_a_search_in_memory_imports_no_extra():
     program = """
 import sys

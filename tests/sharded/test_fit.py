@@ -62,6 +62,7 @@ def test_equals_the_search_in_memory_and_sklearns_own_fit(kind, backend, n_shard
     assert_allclose(output(sharded, X), output(reference, X), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_sparse_uneven_and_empty_chunks_of_rows_sorted_by_label(rng):
     estimator, X, codes = make("multinomial")
     order = np.argsort(-codes, kind="stable")
@@ -77,10 +78,11 @@ def test_sparse_uneven_and_empty_chunks_of_rows_sorted_by_label(rng):
     ("kind", "tune"),
     [
         ("binary", Penalty([0, 0, 0, 1, 1, 1], shrinkage=1, unpenalized=[0])),
-        pytest.param("ridge", "feature_penalty", marks=pytest.mark.slow),
+        ("ridge", "feature_penalty"),
         ("targets", Penalty("target")),
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_penalty(kind, tune):
     estimator, X, y = make(kind)
     sharded, local = fit_both(BilevelSearchCV(estimator, tune, cv=3), X, y, 2)
@@ -88,6 +90,7 @@ def test_every_kind_of_penalty(kind, tune):
     assert sharded.shrinkage_ == pytest.approx(local.shrinkage_, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_class_weights_and_a_scorer(rng):
     _, X, y = make("binary")
     search = BilevelSearchCV(
@@ -137,9 +140,8 @@ def test_learned_weights(kind, tune, is_trusted):
     assert_allclose(found, expected, atol=5e-3)
 
 
-@pytest.mark.parametrize(
-    "is_trusted", [pytest.param(False, marks=pytest.mark.slow), True]
-)
+@pytest.mark.parametrize("is_trusted", [False, True])
+@pytest.mark.slow
 def test_wrong_labels_are_reported_as_in_memory(is_trusted, rng):
     codes, names = rng.integers(3, size=240), np.array(["c", "a", "b"])
     X, truth = 4 * np.eye(3)[codes] + rng.normal(size=(240, 3)), names[codes]
@@ -184,6 +186,7 @@ def test_a_frame_in_a_pipeline_with_targets_that_are_cut_elsewhere():
     assert search.score(rows, y[:120]) == search.score(frame[:120], y[:120])
 
 
+@pytest.mark.slow
 def test_traffic_does_not_grow_with_the_rows_and_no_rows_are_stored():
     per_round = []
     for n in (2000, 40_000):
@@ -199,6 +202,7 @@ def test_traffic_does_not_grow_with_the_rows_and_no_rows_are_stored():
     assert len(pickle.dumps(search)) < 20_000
 
 
+@pytest.mark.slow
 def test_the_papers_steps_take_one_round_for_both_solves_of_all_folds():
     estimator, X, y = make("binary")
     rounds = []

@@ -99,6 +99,7 @@ def clean_predictions(columns, y, model=None):
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 99), st.sampled_from([None, None, *DOUBTFUL]), st.data())
+@pytest.mark.slow
 def test_any_spelling_gives_the_same_predictions_or_a_message(seed, doubtful, data):
     columns, y = logical_table(seed)
     written = {

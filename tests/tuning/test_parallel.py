@@ -63,6 +63,7 @@ def test_a_search_inside_a_loop_on_all_cores_starts_no_threads(outer):
     assert loop(joblib.delayed(threads_used)(2) for _ in range(2)) == [set(), set()]
 
 
+@pytest.mark.slow
 def test_overlapping_searches_leave_blas_and_the_warning_filters_as_they_were():
     """The first search ends while the second runs, each inside catch_warnings."""
     program = """

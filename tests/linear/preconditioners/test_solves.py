@@ -39,6 +39,7 @@ def test_exact_preconditioners_invert_each_folds_hessian(
     assert_allclose(point.preconditioner().solve(point.hvp(vector)), vector, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_rows_with_two_labels_do_not_slow_a_wide_multinomial_fit(rng, monkeypatch):
     X = sparse.random(2100, 6000, density=0.004, format="csr", random_state=0)
     X = sparse.vstack([X, X[:100]], format="csr")

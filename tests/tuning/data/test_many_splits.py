@@ -66,6 +66,7 @@ def test_features_that_are_made_again_give_the_same_scores(step, kind, monkeypat
     assert search.best_score_ == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_very_many_splits_of_a_pipeline_do_not_keep_their_features():
     _, X, y = make("ridge", 2000, 10)
     model = make_pipeline(FunctionTransformer(np.tanh), Ridge())

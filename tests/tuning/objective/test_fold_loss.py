@@ -20,6 +20,7 @@ from tests.samples import make, reference_losses
         ("ridge", np.asarray, "stocbio"),
     ],
 )
+@pytest.mark.slow
 def test_data_fits_made_on_demand_give_sklearns_losses(kind, form, backend, rng):
     estimator, X, y = make(kind, n=30_000)
     X, weights = form(X), rng.uniform(0.5, 2, len(y))

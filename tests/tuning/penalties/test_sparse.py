@@ -406,6 +406,7 @@ def test_refuses_what_cannot_serve(params, message):
 
 
 @pytest.mark.parametrize("shape", [(1200, 8), (50, 400)])
+@pytest.mark.slow
 def test_inexact_hessians_leave_the_answer_exact(shape, rng):
     """Tall folds share their curvatures, and wide ones take conjugate gradients."""
     X = rng.normal(size=shape) + rng.normal(size=(shape[0], 1))
