@@ -10,12 +10,12 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 .PHONY: demo test test-slow test-last-bits test-postgres test-all test-oldest lint docs package benchmarks format clean
 
 demo: $(VENV)/.with-plot
-	MPLBACKEND=agg $(BIN)/python examples/plot_against_grid_search.py
+	MPLBACKEND=agg $(BIN)/python examples/plot_kernel_grid.py
 
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow"
 
-# The tests that repeat those of `make test` on more cases, or wait long for a cluster.
+# The tests that repeat those of `make test` on more cases, or take seconds each.
 test-slow: $(VENV)/.with-test
 	$(PYTEST) -m slow
 
@@ -64,6 +64,8 @@ benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/lasso.py $(ARGS)
 	$(BIN)/python benchmarks/elastic_net.py $(ARGS)
 	$(BIN)/python benchmarks/sparse_text.py $(ARGS)
+	$(BIN)/python benchmarks/kernels.py --aside 1 --others 1 $(ARGS)
+	$(BIN)/python benchmarks/kernels_large.py $(ARGS)
 	$(BIN)/python benchmarks/recency.py $(ARGS)
 	$(BIN)/python benchmarks/momentum.py $(ARGS)
 	$(BIN)/python benchmarks/backends.py $(ARGS)

@@ -1,4 +1,4 @@
-"""Tune scikit-learn's linear models by gradient instead of by grid.
+"""Tune scikit-learn's linear and kernel models by gradient instead of by grid.
 
 The names exported here are the public interface; the modules behind them are not.
 """
@@ -24,6 +24,8 @@ from skbilevel.optim.optimizers.gd import GradientDescent
 from skbilevel.optim.optimizers.lbfgs import LBFGS
 from skbilevel.optim.result import Result
 from skbilevel.search import BilevelSearchCV
+from skbilevel.tuning.length_scale import LengthScale
+from skbilevel.tuning.model.column_scaler import ColumnScaler
 from skbilevel.tuning.penalty import Penalty
 from skbilevel.tuning.sample_weight import SampleWeight
 
@@ -44,7 +46,9 @@ __all__ = [
     "AdditiveRegressor",
     "BilevelProblem",
     "BilevelSearchCV",
+    "ColumnScaler",
     "GradientDescent",
+    "LengthScale",
     "Loss",
     "PenalizedClassifier",
     "PenalizedRegressor",

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 from sklearn import config_context
 from sklearn.base import BaseEstimator
@@ -21,6 +22,9 @@ from skbilevel.tuning.data.dataset import Dataset, FitArguments
 from skbilevel.tuning.hyperparameters.blocks import (
     penalty_variable,
 )
+from skbilevel.tuning.kernels.checks import check_kernel_search, check_kernel_size
+from skbilevel.tuning.kernels.plan import KernelPlan, before_kernel, plan_kernel_search
+from skbilevel.tuning.kernels.run import run_kernel_search
 from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.model.export import init_fitted_state
 from skbilevel.tuning.model.pipeline import final_step
@@ -34,12 +38,15 @@ from skbilevel.tuning.model.scorers import (
     uses_only_predictions,
 )
 from skbilevel.tuning.parallel import Workers, blas_threads, open_workers
-from skbilevel.tuning.plan import make_plan
+from skbilevel.tuning.plan import Plan, make_plan
 from skbilevel.tuning.protocols import Params, Table
 from skbilevel.tuning.reporting.models import holds_result
 from skbilevel.tuning.run import Reporting, run_search
 from skbilevel.tuning.setup import Setup, assign_groups
 from skbilevel.tuning.source import DataSource, InMemorySource
+
+# The kernel of fewer rows is factorised faster on one thread than on several.
+_SMALL_KERNEL = 1000
 
 
 def source_for(X: Table, X_val: Table | None = None) -> DataSource:
@@ -58,6 +65,10 @@ def fit_search(
 ) -> tuple[dict[str, object], list[str]]:
     """Return the fitted attributes of an unfitted search, and its warnings."""
     search, validation = arguments.search, arguments.validation
+    estimator, kernel = arguments.metadata.estimator, arguments.model.kernel
+    if kernel is not None:
+        check_kernel_search(arguments, settings.options.backend)
+        arguments = before_kernel(arguments)
     check_combination(arguments, settings.options.backend)
     source = source_for(arguments.X, validation.X if validation else None)
     dataset, scorer = source.read(arguments, settings.options.backend)
@@ -73,12 +84,24 @@ def fit_search(
     # Whoever gives joblib a cluster means it to be used, even for small folds.
     pool = open_workers(source.n_jobs(search.n_jobs), task_per_fold=is_joblib_on_dask())
     with pool as workers, open_bar(search.verbose) as bar:
-        setup = _set_up(arguments, dataset, workers, penalized_like)
-        plan = make_plan(arguments, replace(settings.options, callback=bar), setup)
+        options = replace(settings.options, callback=bar)
+        plan: Plan | KernelPlan
+        if kernel is None:
+            setup = _set_up(arguments, dataset, workers, penalized_like)
+            plan = make_plan(arguments, options, setup)
+            run = partial(run_search, setup, plan)
+            is_small = setup.training.rows.is_small
+        else:
+            check_kernel_size(kernel, len(dataset.y))
+            plan = plan_kernel_search(arguments, estimator, dataset, workers, options)
+            run, is_small = (
+                partial(run_kernel_search, plan),
+                len(dataset.y) < _SMALL_KERNEL,
+            )
         for message in plan.warnings:
             warnings.warn(message, UserWarning, stacklevel=CALLER_OF_FIT + 1)
-        with blas_threads(setup.training.rows.is_small), _in_own_words():
-            outcome = run_search(setup, plan, reporting)
+        with blas_threads(is_small), _in_own_words():
+            outcome = run(reporting)
             if callable(search.refit):
                 number = search.refit(results.cv_results(outcome))
                 outcome = replace(outcome, history=outcome.history.with_best(number))

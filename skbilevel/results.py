@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import time
+import warnings
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
-from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
 
 from skbilevel.linear.bands import Bands
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.refit import fit_into
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.kernels.estimators import KernelModels
 from skbilevel.tuning.model.parts import UntraceableTermsError, makes_terms
-from skbilevel.tuning.model.pipeline import has_preprocessing
+from skbilevel.tuning.model.pipeline import final_step, has_preprocessing
 from skbilevel.tuning.model.scale import LossScale
 from skbilevel.tuning.model.term_makers import weight_type_of
 from skbilevel.tuning.penalties.likelihood import Likelihood
@@ -30,16 +33,8 @@ _RIGID = 1e12
 
 def cv_results(outcome: SearchOutcome) -> CVResults:
     """Return the table. With several penalties, its ``params`` are all empty."""
-    table, xs, groups = outcome.history.table, outcome.history.xs, outcome.setup.groups
-    models = outcome.setup.models
-    params = [models.params(x) for x in xs] if groups.is_one else []
-    columns: dict[str, ArrayLike] = {}
-    if params:
-        columns = {name: np.array([row[name] for row in params]) for name in params[0]}
-    elif models.tunes_penalty and xs:
-        names = (f"penalty_{name}" for name in groups.names)
-        penalties = np.exp(models.log_penalties(np.array(xs)))
-        columns = dict(zip(names, penalties.T, strict=True))
+    table = outcome.history.table
+    params, columns = outcome.setup.models.table(outcome.history.xs)
     listed = {
         f"param_{k}": np.ma.masked_array(v, mask=False) for k, v in columns.items()
     }
@@ -67,6 +62,7 @@ def attributes(outcome: SearchOutcome) -> dict[str, object]:
         "result_": replace(outcome.result, y=None),
         "n_iter_": max(outcome.result.n_iter, 1),
         "n_splits_": setup.splits.n_splits,
+        **models.attributes(x),
     }
     if metric is not None:
         found["best_score_"] = float(table[f"mean_test_{metric}"][best])
@@ -91,7 +87,26 @@ def attributes(outcome: SearchOutcome) -> dict[str, object]:
 
 def refit(outcome: SearchOutcome) -> dict[str, object]:
     """Fit the best model to all the rows."""
-    began, setup, x = time.perf_counter(), outcome.setup, outcome.x
+    began, setup = time.perf_counter(), outcome.setup
+    fit = _refit_linear if setup.training.model.kernel is None else _refit_kernel
+    return fit(outcome) | {"refit_time_": time.perf_counter() - began}
+
+
+def _refit_kernel(outcome: SearchOutcome) -> dict[str, object]:
+    best = cast(KernelModels, outcome.setup.models).refit(outcome.x)
+    if getattr(model := final_step(best)[1], "fit_status_", 0):
+        warnings.warn(
+            f"The refit of {type(model).__name__} had not converged after "
+            f"{np.max(model.n_iter_):,} steps. Scale the columns of X, raise any "
+            "max_iter of estimator, or raise the lower of Penalty(bounds=...).",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return {"best_estimator_": best}
+
+
+def _refit_linear(outcome: SearchOutcome) -> dict[str, object]:
+    setup, x = outcome.setup, outcome.x
     training, preprocessor = setup.training, setup.splits.preprocessor
     estimator, penalty, start = (
         setup.models.model(x),
@@ -114,7 +129,6 @@ def refit(outcome: SearchOutcome) -> dict[str, object]:
     return {
         "best_estimator_": preprocessor.with_model(estimator),
         **_describe_terms(setup, training, penalty, coef),
-        "refit_time_": time.perf_counter() - began,
     }
 
 
@@ -183,7 +197,7 @@ def convergence_warnings(outcome: SearchOutcome) -> list[str]:
                 f"{_describe_penalty(outcome, float(np.exp(bound)))}. "
                 f"Widen Penalty(bounds=...), or accept that the columns {cause}."
             )
-    return messages
+    return messages + outcome.warnings
 
 
 def _describe_penalty(outcome: SearchOutcome, penalty: float) -> str:

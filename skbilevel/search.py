@@ -65,7 +65,7 @@ def _has_terms(search: BilevelSearchCV) -> bool:
 
 
 class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator):  # type: ignore[misc]
-    """Tune a linear model's penalties or sample weights by gradient.
+    """Tune a model's penalties, length scales or sample weights by gradient.
 
     It takes the place of ``GridSearchCV`` and needs no grid and no step size.
 
@@ -75,36 +75,45 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         ``Ridge``, ``RidgeClassifier``, ``Lasso``, ``ElasticNet``,
         ``LogisticRegression``, ``PoissonRegressor``, ``GammaRegressor``,
         ``TweedieRegressor``, ``LinearSVC``, ``LinearSVR`` (with smooth losses),
-        `PenalizedRegressor`, `PenalizedClassifier`, or a ``Pipeline`` that ends in
-        one. Its model holds (``fit_intercept``, ``class_weight``, ``positive``, and
-        whatever of the penalty is not tuned); its solver's settings are not used.
-    tune : str, Penalty, SampleWeight or list, default="penalty"
+        `PenalizedRegressor`, `PenalizedClassifier`, ``SVC``, ``SVR``, ``KernelRidge``,
+        or a ``Pipeline`` that ends in one. Its model holds (``fit_intercept``,
+        ``class_weight``, ``positive``, the kernel, and whatever is not tuned); a
+        linear model's solver and its settings are not used.
+    tune : str, Penalty, LengthScale, SampleWeight or list, default="penalty"
         ``"penalty"`` (one), ``"feature_penalty"`` (one for each column),
         ``"term_penalty"`` (some for each term of an `AdditiveFeatures` step),
         ``"sample_weight"`` (one for each row), what a `Penalty` or a `SampleWeight`
         describes, or a list with one of each. ``"elastic_net"`` tunes one penalty and
         the ``l1_ratio``; in a list, it adds the ratio to a `Penalty`.
+
+        For a kernel model, ``"penalty"`` also tunes ``gamma`` and any ``epsilon``,
+        which a `Penalty` does not. ``"length_scale"`` does the same, also for a
+        ``Nystroem`` step before a linear model. ``"feature_length_scale"`` has a
+        length scale for each column, and a `LengthScale` describes any others.
     backend : str or a configured backend, default="aid"
         How the hypergradient is found: ``"aid"``, ``"f2ba"``, ``"stable"``,
         ``"stocbio"`` or ``"itd"``, as in `minimize`. An L1 penalty or
-        ``positive=True`` needs one of the first two.
+        ``positive=True`` needs one of the first two, and ``SVC`` or ``SVR`` the first.
     optimizer : str or a configured optimizer, default="auto"
         The outer step: ``"lbfgs"``, ``"gd"``, ``"accelerated"`` or ``"adam"``.
         ``"auto"`` is cubic interpolation for one penalty, L-BFGS for several, and
         gradient descent with a backend that uses mini-batches. One L1 penalty is first
-        looked over as a whole, and with its ``l1_ratio`` it gets trust-region steps.
+        looked over as a whole, and with its ``l1_ratio`` it gets trust-region steps,
+        as does a kernel model with one length scale.
     escape : {"perturb", "neon"}, a configured escape, or None, default=None
         How to leave saddle points, as in `minimize`.
     criterion : str, default="auto"
         The smooth held-out loss to minimise: ``"log_loss"``, ``"brier"``,
         ``"squared_error"``, ``"deviance"`` or the bounded ``"robust"``. ``"auto"`` is
-        the model's own loss. With no ``X_val``, it allows for wrong targets when it
-        tunes the weights of rows or sources. Sample weights count in it;
-        ``class_weight`` counts only when weights are tuned.
+        the model's own loss, but a squared error for ``SVR`` and a Brier score for
+        ``SVC``. With no ``X_val``, it allows for wrong targets when it tunes the
+        weights of rows or sources. Sample weights count in it; ``class_weight`` counts
+        only when weights are tuned.
     scoring : str, callable, list or dict, optional
         Scorers, as in ``GridSearchCV``. With one penalty, the search looks over its
-        whole range for the best score. With several, the scores only pick among the
-        points that were visited.
+        whole range for the best score. With one length scale it looks around the
+        criterion's minimum. Otherwise the scores only pick among the points that were
+        visited.
     cv : int, splitter, iterable or "loo", optional
         As in ``GridSearchCV``: 5 folds by default, stratified for a classifier.
         ``LeaveOneOut()`` needs only one factorisation for a squared error. ``"loo"``
@@ -126,7 +135,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     tol : float, default=1e-4
         Stop when the gradient in the logarithms of the penalties is at most this
         share of the criterion, or, under shrinkage, when a step gains less than
-        this share. The inner solves tighten with it.
+        this share. A kernel model's steps must gain 10 to 50 times as much. The inner
+        solves tighten with it.
     random_state : int, RandomState or None, default=None
         Seeds the methods that draw random numbers. The defaults draw none.
     error_score : "raise" or float, default=np.nan
@@ -139,7 +149,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     best_estimator_ : estimator
         The model at the best penalties, fitted to all of X. It is of the class of
         `estimator` if that can hold them, and else a `PenalizedClassifier` or
-        `PenalizedRegressor`, inside the pipeline if there is one. Only with `refit`.
+        `PenalizedRegressor`, inside the pipeline if there is one. Several length
+        scales are a `ColumnScaler` in front of the kernel. Only with `refit`.
     best_params_ : dict
         Ready for ``best_estimator_.set_params``.
     best_score_ : float
@@ -160,6 +171,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         ``by="target"`` its shape is (n_targets, n_features).
     group_penalties_ : dict
         Each group's penalty. One penalty is the group ``"all"``.
+    length_scale_ : ndarray of shape (n_features,)
+        The length scale of each column that a kernel gets, as in `LengthScale`. Only
+        for a kernel model that is not linear.
     term_importances_ : dict
         The standard deviation of each term's contribution over the training rows,
         largest first. This and the next two need `refit` and an `AdditiveFeatures`.
@@ -195,8 +209,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         The outer loop's result. Its ``x`` holds the logarithms of the groups'
         penalties and then any tuned ``l1_ratio``, or those of the weights if only
         those are tuned. Borrowed rows add their common log weight at the end, and
-        recency has log(1 + span of the times / half-life). Its ``y`` is None, since
-        the folds' models are not kept.
+        recency has log(1 + span of the times / half-life). For a kernel model it
+        holds the logarithms of the penalty, the length scales and ``epsilon``, as far
+        as those are tuned. Its ``y`` is None, since the folds' models are not kept.
     n_iter_ : int
         The number of outer steps, or 1 if the start was the answer.
     n_splits_ : int

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
@@ -18,7 +19,9 @@ from skbilevel.optim.settings import (
     make_rng,
 )
 from skbilevel.tuning.hyperparameters.spec import TuneSpec
+from skbilevel.tuning.length_scale import LengthScale, read_length_scale
 from skbilevel.tuning.model.adapter import ModelSpec, read_model
+from skbilevel.tuning.model.kernels import KernelSpec, find_nystroem, read_kernel
 from skbilevel.tuning.model.pipeline import final_step
 from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
 from skbilevel.tuning.objective.criteria import read_criterion
@@ -27,17 +30,21 @@ from skbilevel.tuning.penalty import Penalty, read_penalty
 from skbilevel.tuning.protocols import ErrorScore, Refit, Scoring
 from skbilevel.tuning.sample_weight import SampleWeight, read_sample_weight
 
-Tune: TypeAlias = str | Penalty | SampleWeight | Sequence[str | Penalty | SampleWeight]
+_Part: TypeAlias = Penalty | SampleWeight | LengthScale
+Tune: TypeAlias = str | _Part | Sequence[str | _Part]
 
-# Beside a Penalty it adds the ratio, and alone it also stands for one penalty.
 _WITH_RATIO = "elastic_net"
-_NAMED_TUNES: dict[str, Callable[[], Penalty | SampleWeight]] = {
-    "penalty": Penalty,
-    "feature_penalty": lambda: Penalty("feature"),
-    "term_penalty": lambda: Penalty("term"),
-    _WITH_RATIO: Penalty,
-    "sample_weight": SampleWeight,
+_NAMED_TUNES: dict[str, Callable[[], list[_Part]]] = {
+    "penalty": lambda: [Penalty()],
+    "feature_penalty": lambda: [Penalty("feature")],
+    "term_penalty": lambda: [Penalty("term")],
+    _WITH_RATIO: list,
+    "sample_weight": lambda: [SampleWeight()],
+    "length_scale": lambda: [LengthScale()],
+    "feature_length_scale": lambda: [LengthScale("feature")],
 }
+# Unless a Penalty is given beside them, these also stand for one penalty.
+_WITH_PENALTY = {_WITH_RATIO, "length_scale", "feature_length_scale"}
 
 
 class SearchSettings(NamedTuple):
@@ -53,7 +60,9 @@ class SearchSettings(NamedTuple):
 def read_settings(search: BaseEstimator) -> SearchSettings:
     """Check the parameters of a `BilevelSearchCV`."""
     model = read_model(final_step(search.estimator)[1])
-    spec, options = read_tune(search.tune), _read_options(search)
+    spec, options = read_tune(search.tune, model.kernel), _read_options(search)
+    if spec.length_scale is not None:
+        model = _with_length_scale(model, search.estimator)
     model = model.with_free_ratio() if spec.tunes_ratio else model
     if isinstance(search.cv, str) and search.cv != "loo":
         raise ValueError(
@@ -61,36 +70,56 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
             f"got {search.cv!r}."
         )
     _check_refit(search.scoring, search.refit)
-    read_criterion(search.criterion, model.convex_loss(), 1, model.is_classifier)
+    if model.kernel is None or model.kernel.nystroem is not None:
+        read_criterion(search.criterion, model.convex_loss(), 1, model.is_classifier)
     if not isinstance(search.verbose, bool):
         check_count("verbose", search.verbose, at_least=0, optional=False)
     return SearchSettings(model, spec, options, _read_error_score(search.error_score))
 
 
-def read_tune(tune: Tune) -> TuneSpec:
-    """Return what `tune` asks for."""
+def read_tune(tune: Tune, kernel: KernelSpec | None = None) -> TuneSpec:
+    """Return what `tune` asks for. A name asks for a kernel model's whole grid."""
     given = list(tune) if isinstance(tune, list | tuple) else [tune]
-    others = [i for i in given if not (isinstance(i, str) and i == _WITH_RATIO)]
     items = [
-        item
-        if isinstance(item, Penalty | SampleWeight)
-        else choose("tune", item, _NAMED_TUNES)
-        for item in others
+        part
+        for item in given
+        for part in (
+            [item] if isinstance(item, _Part) else choose("tune", item, _NAMED_TUNES)
+        )
     ]
+    names = {item for item in given if isinstance(item, str)}
     penalties = [item for item in items if isinstance(item, Penalty)]
-    tunes_ratio = len(others) < len(given)
-    if tunes_ratio and not penalties:
-        penalties = [Penalty()]
     weights = [item for item in items if isinstance(item, SampleWeight)]
-    if not given or len(penalties) > 1 or len(weights) > 1:
+    scales = [item for item in items if isinstance(item, LengthScale)]
+    if names & _WITH_PENALTY and not penalties:
+        penalties = [Penalty()]
+    if names and kernel is not None and kernel.function.has_scale and not scales:
+        scales = [LengthScale()]
+    if not given or max(len(penalties), len(weights), len(scales)) > 1:
         raise ValueError(
-            f"tune must hold a Penalty, a SampleWeight, or one of each; got {tune!r}."
+            "tune must hold a Penalty, a SampleWeight or a LengthScale, or at most one "
+            f"of each; got {tune!r}."
         )
     return TuneSpec(
         read_penalty(penalties[0]) if penalties else None,
         read_sample_weight(weights[0]) if weights else None,
-        tunes_ratio,
+        _WITH_RATIO in names,
+        read_length_scale(scales[0]) if scales else None,
+        bool(names) and kernel is not None and kernel.epsilon is not None,
     )
+
+
+def _with_length_scale(model: ModelSpec, estimator: BaseEstimator) -> ModelSpec:
+    """Return the model with the kernel whose length scales are to be tuned."""
+    if (kernel := model.kernel) is None:
+        prefix, step = find_nystroem(estimator)
+        kernel = replace(read_kernel(step), nystroem=prefix)
+    if not kernel.function.has_scale:
+        raise ValueError(
+            "tune asks for length scales, but the kernel is linear and has none; set "
+            "kernel='rbf', or use tune='feature_penalty' with a linear model."
+        )
+    return replace(model, kernel=kernel)
 
 
 def _check_refit(scoring: Scoring, refit: Refit) -> None:

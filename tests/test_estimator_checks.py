@@ -1,6 +1,7 @@
 import warnings
 
 import pytest
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import (
     ElasticNet,
     Lasso,
@@ -11,7 +12,7 @@ from sklearn.linear_model import (
 )
 from sklearn.model_selection import LeaveOneOut
 from sklearn.pipeline import make_pipeline
-from sklearn.svm import LinearSVC, LinearSVR
+from sklearn.svm import SVC, SVR, LinearSVC, LinearSVR
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     parametrize_with_checks,
@@ -22,6 +23,7 @@ from skbilevel import (
     AdditiveFeatures,
     AdditiveRegressor,
     BilevelSearchCV,
+    ColumnScaler,
     PenalizedClassifier,
     PenalizedRegressor,
     Penalty,
@@ -57,6 +59,7 @@ DISTINCT = [
     BilevelSearchCV(PoissonRegressor()),
     BilevelSearchCV(LogisticRegression(), cv="loo"),
     AdditiveRegressor(cv=2),
+    ColumnScaler(2.0),
 ]
 TUNES = [
     {"tune": "penalty"},
@@ -97,6 +100,13 @@ COMBINATIONS = [
     BilevelSearchCV(LinearSVR(loss="squared_epsilon_insensitive")),
     BilevelSearchCV(Ridge(), cv="loo"),
     BilevelSearchCV(Ridge(), cv=LeaveOneOut()),
+    BilevelSearchCV(KernelRidge()),
+    BilevelSearchCV(KernelRidge(kernel="rbf"), cv="loo"),
+    *(
+        BilevelSearchCV(estimator, tune)
+        for estimator in (SVC(), SVR(), KernelRidge(kernel="rbf"))
+        for tune in ("penalty", "feature_length_scale")
+    ),
 ]
 REST = [each for each in COMBINATIONS if repr(each) not in map(repr, DISTINCT)]
 
@@ -124,7 +134,14 @@ def test_sklearn_checks(estimator, check):
         # Its 11 rows are free of noise. The penalties fall to 1e-12, where rounding
         # decides whether the last steps stall, and the search rightly says if they do.
         warnings.filterwarnings("ignore", "The search fell short")
-    check(estimator)
+    inner = getattr(estimator, "estimator", None)
+    if isinstance(inner, SVC | SVR) and "weight_equivalence" in check.func.__name__:
+        # It asks for seven digits, and libsvm stops at three. So the bare estimator
+        # fails it, and test_a_weight_is_a_number_of_copies stands in for it.
+        with pytest.raises(AssertionError, match="not equivalent"):
+            check(inner)
+    else:
+        check(estimator)
 
 
 @pytest.mark.parametrize(

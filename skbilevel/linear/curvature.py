@@ -56,10 +56,14 @@ class Curvature:
 
     def times(self, vector: Array, rough: Float32Design | None = None) -> Array:
         """Multiply by `vector`, perhaps with a copy of the design in float32."""
-        design = rough or self.design
-        response = self.loss.apply_curvature(self.values, design.margins(vector))
+        return (rough or self.design).pull_back(self.response(vector, rough))
+
+    def response(self, vector: Array, rough: Float32Design | None = None) -> Array:
+        """Return how the gradient in the margins changes along `vector`."""
+        margins = (rough or self.design).margins(vector)
+        response = self.loss.apply_curvature(self.values, margins)
         response *= self.weights[:, None]
-        return design.pull_back(response)
+        return response
 
     def diagonal(self) -> Array:
         """Return a single model's diagonal, of shape (n_outputs or 1, n_columns)."""

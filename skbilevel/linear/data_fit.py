@@ -227,24 +227,29 @@ class RowDataFit(DataFit):
         return float(self.weights.sum()) * (rounding or 1.0)
 
     def loss_decreases(self, before: Array, after: Array) -> Callable[[float], Array]:
-        """Return a function that sums the rows' loss decreases, clipped at a limit.
-
-        It gives four weighted sums: of 1, the decrease, its magnitude and its square.
-        """
+        """Return the `clipped_sums` of the rows' loss decreases."""
         is_used = self.weights > 0
         decreases = self.at(before).losses[is_used] - self.at(after).losses[is_used]
-
-        def sums(limit: float) -> Array:
-            kept = np.clip(decreases, -limit, limit)
-            powers = np.stack([np.ones_like(kept), kept, np.abs(kept), kept**2])
-            return np.asarray(powers @ self.weights[is_used])
-
-        return sums
+        return clipped_sums(decreases, self.weights[is_used])
 
     def expansion(self, origin: Array) -> Expansion:
         """Return what determines the data fit about `origin`, for a quadratic loss."""
         state = self.at(origin)
         return Expansion(state.values, state.gradient(), self.grams.exact(self.weights))
+
+
+def clipped_sums(values: Array, weights: Array) -> Callable[[float], Array]:
+    """Return a function that sums the values, clipped at a limit.
+
+    It gives four weighted sums: of 1, the value, its magnitude and its square.
+    """
+
+    def sums(limit: float) -> Array:
+        kept = np.clip(values, -limit, limit)
+        powers = np.stack([np.ones_like(kept), kept, np.abs(kept), kept**2])
+        return np.asarray(powers @ weights)
+
+    return sums
 
 
 class RowState(DataFitState):
@@ -282,7 +287,8 @@ class RowState(DataFitState):
         return values
 
     @cached_property
-    def _residuals(self) -> Array:
+    def residuals(self) -> Array:
+        """The gradient of `values` in the margins."""
         return self._loss.gradient(self.data_fit.weights)
 
     @cached_property
@@ -309,10 +315,10 @@ class RowState(DataFitState):
 
     def gradient(self) -> Array:
         data_fit = self.data_fit
-        return (data_fit.rough or data_fit.design).pull_back(self._residuals)
+        return (data_fit.rough or data_fit.design).pull_back(self.residuals)
 
     def slope(self, vector: Array, image: Array) -> float:
-        return dot(self._residuals, image)
+        return dot(self.residuals, image)
 
     def hvp(self, vector: Array) -> Array:
         return self.curvature.times(vector, self.data_fit.rough)

@@ -60,6 +60,11 @@ class ShardedSource:
 
 def _check_arguments(arguments: FitArguments, backend: Backend) -> None:
     """Refuse what cannot be sharded, before any data is read."""
+    if arguments.model.kernel is not None:
+        raise ValueError(
+            "A kernel model cannot take Dask input, since it compares the rows with "
+            "each other; call compute() on X, or on a sample of its rows."
+        )
     if not arguments.model.is_smooth:
         raise ValueError(
             "An L1 penalty or positive=True cannot take Dask input, since its solver "

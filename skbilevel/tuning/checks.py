@@ -65,7 +65,7 @@ def _check_loo(arguments: FitArguments, backend: Backend) -> None:
             "tuned weights; use folds, as in cv=5, or cv=LeaveOneOut() for a fit to "
             "each row."
         )
-    if not (isinstance(backend, AID) or model.convex_loss().is_quadratic):
+    if not (isinstance(backend, AID) or model.has_exact_leave_one_out):
         raise ValueError(
             "cv='loo' factorises the Hessian and differentiates through it, so it "
             f"cannot take backend={type(backend).__name__}; use 'aid', or folds."

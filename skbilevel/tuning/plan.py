@@ -216,7 +216,7 @@ def _plan_penalties(
         options = replace(options, backend=OnSupport(options.backend))
     elif closed_form is not None:
         keeps_solver = not setup.training.loss.is_quadratic
-        options, idle = _without_backend(options, closed_form, keeps_solver)
+        options, idle = without_backend(options, closed_form, keeps_solver)
     if start is start_each_target and is_squared:  # their own minima are the answer
         options, more = _without_steps(options)
         idle += more
@@ -257,7 +257,7 @@ def _outer_search(spec: PenaltySpec, setup: Setup, adds_path: bool) -> Search:
     return sparse.tune_ratio_then_groups
 
 
-def _without_backend(
+def without_backend(
     options: OuterOptions, closed_form: str, keeps_solver: bool
 ) -> tuple[OuterOptions, list[str]]:
     """Drop the backend for which a closed form stands in, or all but its solver."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -87,11 +87,13 @@ class SearchOutcome:
     bounds: tuple[float, float] | None = None
     weights: LearnedWeights | None = None
     penalty_prior: Prior | None = None
+    #: What else the user should know of where it ended.
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def x(self) -> Array:
         """The final value of the setup's `variable`."""
-        if self.setup.spec.penalty is None:
+        if self.setup.spec.penalty is None and self.weights is not None:
             return self.setup.own_log_penalties
         return self.history.best.x
 
@@ -144,10 +146,15 @@ def _tune_penalties(
     )
     result, found, bounds = plan.search(problem, recorder)
     if plan.closed_form is not None:
-        note = f"A closed form for {plan.closed_form} stood in for the backend."
-        result = replace(result, message=f"{result.message} {note}")
+        result = with_closed_form(result, plan.closed_form)
     history = recorder.finish(result, objective.floor)
     return SearchOutcome(setup, result, history, found.shrinkage, bounds)
+
+
+def with_closed_form(result: Result, name: str) -> Result:
+    """Say in a result that its backend was not used."""
+    note = f"A closed form for {name} stood in for the backend."
+    return replace(result, message=f"{result.message} {note}")
 
 
 def _describe(setup: Setup, is_sparse: bool, point: Evaluation) -> dict[str, float]:

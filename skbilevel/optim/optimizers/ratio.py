@@ -75,7 +75,7 @@ class RatioSearch(Optimizer):
             change = (trial.gradient - here.gradient) * _UNITS
             if step[1] == 0 or step[1] >= room[1]:  # its slope on an edge tells little
                 change[1] = hessian[1] @ step
-            hessian, length = _updated(hessian, step, change), np.abs(step).max()
+            hessian, length = damped_update(hessian, step, change), np.abs(step).max()
             if trial.value >= here.value:
                 radius = length / _SHRINK
                 continue
@@ -99,7 +99,7 @@ def _best_step(
     return float(max(gains)), steps[np.argmax(gains)]
 
 
-def _updated(hessian: Array, step: Array, change: Array) -> Array:
+def damped_update(hessian: Array, step: Array, change: Array) -> Array:
     """Return the damped BFGS update."""
     expected = hessian @ step
     old, new = expected @ step, change @ step

@@ -5,19 +5,27 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from skbilevel.linear.design import Design, make_design
 from skbilevel.optim.arrays import Array, Matrix
 
+T = TypeVar("T")
+
 
 @dataclass(eq=False)
-class Slots:
-    """The one design that each thread is working on, with what made it."""
+class Slots(Generic[T]):
+    """The one large value that each thread is working on, by what it was made for."""
 
-    by_thread: dict[int, tuple[Callable[[], Matrix], Design]] = field(
-        default_factory=dict
-    )
+    by_thread: dict[int, tuple[object, T]] = field(default_factory=dict)
+
+    def get(self, key: object, make: Callable[[], T]) -> T:
+        """Return this thread's value, which is made anew if it has another key."""
+        thread = threading.get_ident()
+        if thread not in self.by_thread or self.by_thread[thread][0] != key:
+            self.by_thread.pop(thread, None)  # there may be no room for both
+            self.by_thread[thread] = key, make()
+        return self.by_thread[thread][1]
 
     def __reduce__(self) -> tuple[object, ...]:
         return Slots, ()  # another process starts with none
@@ -28,20 +36,18 @@ class OnDemandDesign(Design):
 
     is_stored = False
 
-    def __init__(self, like: Design, make: Callable[[], Matrix], slots: Slots) -> None:
+    def __init__(
+        self, like: Design, make: Callable[[], Matrix], slots: Slots[Design]
+    ) -> None:
         self.intercept, self.offset = like.intercept, like.offset
         self.n_features, self.n_columns = like.n_features, like.n_columns
         self._counts, self._make, self._slots = (like.n_rows, like.size), make, slots
 
     @property
     def _design(self) -> Design:
-        slots, thread = self._slots.by_thread, threading.get_ident()
-        if thread not in slots or slots[thread][0] is not self._make:
-            slots[thread] = (
-                self._make,
-                make_design(self._make(), self.intercept, self.offset),
-            )
-        return slots[thread][1]
+        return self._slots.get(
+            self._make, lambda: make_design(self._make(), self.intercept, self.offset)
+        )
 
     @property
     def _X(self) -> Any:

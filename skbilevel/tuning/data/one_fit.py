@@ -31,10 +31,7 @@ def leaves_one_out(
 def _is_exact(arguments: FitArguments, X: Matrix, y: Array, weights: Array) -> bool:
     """Tell whether the closed form gives just what a model for each row would."""
     search, model, used = arguments.search, arguments.model, weights[weights > 0]
-    if (
-        not (model.is_smooth and model.convex_loss().is_quadratic)
-        or arguments.spec.weight
-    ):
+    if not model.has_exact_leave_one_out or arguments.spec.weight:
         return False
     # In these cases the row that is left out changes the weights of the others.
     if model.is_balanced or (model.scale is not LossScale and np.ptp(used)):
@@ -45,7 +42,7 @@ def _is_exact(arguments: FitArguments, X: Matrix, y: Array, weights: Array) -> b
     ):
         return False
     scorers = read_scorers(search.estimator, search.scoring).values()
-    is_small = min(X.shape[0], X.shape[1] + 1) <= MAX_DIRECT_SIDE
+    is_small = min(X.shape[0], X.shape[1] + 1) <= MAX_DIRECT_SIDE or bool(model.kernel)
     return len(used) > 2 and is_small and all(map(uses_only_predictions, scorers))
 
 

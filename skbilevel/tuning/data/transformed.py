@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.metrics import pairwise_distances_argmin
 from sklearn.utils import check_array, get_tags
 
+from skbilevel.linear.design import Design
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.tuning.data.containers import take, take_pairs, take_params
 from skbilevel.tuning.data.on_demand import OnDemandDesign, Slots
@@ -52,7 +53,7 @@ class PipelineInput:
     traces_rows: bool
     #: Whether the weights are for every `AdditiveFeatures` too, with no routing.
     shares_weights: bool
-    _slots: Slots = field(default_factory=Slots)
+    _slots: Slots[Design] = field(default_factory=Slots)
 
     @cached_property
     def _is_pairwise(self) -> bool:

@@ -40,6 +40,14 @@ class Groups:
         """Whether one penalty acts on all the features and targets."""
         return len(self.names) == 1 and self.is_uniform
 
+    def means(self, values: Array, size: int) -> Array:
+        """Average one value per feature over each group, or else take the median."""
+        is_in = self.index != UNPENALIZED
+        counts, sums = (
+            np.bincount(self.index[is_in], w, size) for w in (None, values[is_in])
+        )
+        return np.where(counts, sums / np.maximum(counts, 1), np.median(values))
+
     def penalty_map(self, model: ModelSpec) -> PenaltyMap:
         """Return the map to the design's columns, which end with the intercept."""
         index = np.maximum(self.index, 0)

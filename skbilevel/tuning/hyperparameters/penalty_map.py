@@ -63,16 +63,6 @@ class PenaltyMap:
         shares = self.penalty(centre) if isinstance(centre, np.ndarray) else self.shares
         return replace(self, index=np.zeros_like(self.index), shares=shares)
 
-    def group_means(self, values: Array, size: int) -> Array:
-        """Average one value per feature over each group, or else take the median."""
-        index, is_penalized = (
-            self.index[: len(values), 0],
-            self.shares[: len(values), 0] > 0,
-        )
-        counts = np.bincount(index, is_penalized, size)
-        sums = np.bincount(index, values * is_penalized, size)
-        return np.where(counts, sums / np.maximum(counts, 1), np.median(values))
-
     def penalty(self, x: Array) -> Array:
         """Return each coefficient's penalty."""
         penalty: Array = self.shares * np.exp(x)[self.index]

@@ -48,6 +48,9 @@ class TuneSpec:
     penalty: PenaltySpec | None
     weight: WeightSpec | None
     tunes_ratio: bool = False
+    #: A `LengthScale`, whose settings are among those of a `Penalty`.
+    length_scale: PenaltySpec | None = None
+    tunes_epsilon: bool = False
 
     @property
     def tunes_recency(self) -> bool:
@@ -74,6 +77,6 @@ def read_bounds(bounds: str | tuple[float, float]) -> tuple[float, float] | None
     except (TypeError, ValueError):
         pass
     raise ValueError(
-        'bounds must be "auto" or a pair (low, high) of finite penalties with '
+        'bounds must be "auto" or a pair (low, high) of finite numbers with '
         f"0 < low <= high; got {bounds!r}."
     )

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import Any, ClassVar, NamedTuple
 
@@ -19,8 +18,8 @@ from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.model.adapter import ModelSpec
 
-# Near the cube root of the machine precision, central differences err least.
-_DIFFERENCE_STEP = 1e-5
+#: Near the cube root of the machine precision, central differences err least.
+DIFFERENCE_STEP = 1e-5
 
 
 class InnerProblem(NamedTuple):
@@ -35,7 +34,7 @@ class InnerProblem(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Block(ABC):
+class Block:
     """Some entries of the upper variable, which set one thing in the inner problem.
 
     Its methods get only its own entries as x.
@@ -49,9 +48,9 @@ class Block(ABC):
     #: Whether it changes the training loss, which then cannot be kept as Gram matrices.
     sets_data_fit: ClassVar[bool] = True
 
-    @abstractmethod
     def apply(self, x: Array, inner: InnerProblem) -> InnerProblem:
-        """Return the inner problem at x."""
+        """Return a linear model's inner problem at x; a kernel's reads x by name."""
+        return inner
 
     def derivatives(
         self, x: Array, inner: InnerProblem, regularizer: Regularizer
@@ -61,7 +60,7 @@ class Block(ABC):
         By default they are central differences of the data fit, which suit a few
         entries that are logarithms.
         """
-        steps, width = _DIFFERENCE_STEP * np.eye(len(x)), 2 * _DIFFERENCE_STEP
+        steps, width = DIFFERENCE_STEP * np.eye(len(x)), 2 * DIFFERENCE_STEP
         sides = [[self.apply(x + d, inner).data_fit for d in (s, -s)] for s in steps]
 
         def of_value(coef: Array) -> list[float]:
@@ -105,6 +104,16 @@ class UpperVariable:
 
     def __getitem__(self, name: str) -> Block:
         return next(block for block in self.blocks if block.name == name)
+
+    def with_block(self, block: Block) -> UpperVariable:
+        """Return the variable with a block in the place of that of the same name."""
+        blocks = (block if own.name == block.name else own for own in self.blocks)
+        return replace(self, blocks=tuple(blocks))
+
+    def started_at(self, x: Array) -> UpperVariable:
+        """Return the variable with another start, within its bounds."""
+        pairs = self._pairs(self.bounds.clip(x))
+        return replace(self, blocks=tuple(replace(b, start=own) for b, own in pairs))
 
     def split(self, x: Array) -> dict[str, Array]:
         """Return each block's entries by its name, from the last axis of x."""

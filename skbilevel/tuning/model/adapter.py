@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, is_classifier
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import (
     ElasticNet,
     GammaRegressor,
@@ -19,7 +20,7 @@ from sklearn.linear_model import (
     RidgeClassifier,
     TweedieRegressor,
 )
-from sklearn.svm import LinearSVC, LinearSVR
+from sklearn.svm import SVC, SVR, LinearSVC, LinearSVR
 
 from skbilevel.linear.losses import ConvexLoss, SquaredLoss, log_loss_for
 from skbilevel.linear.pointwise import (
@@ -31,6 +32,7 @@ from skbilevel.linear.pointwise import (
 )
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_flag, check_number, choose
+from skbilevel.tuning.model.kernels import KernelSpec, read_kernel
 from skbilevel.tuning.model.scale import AveragedLossScale, LossScale
 from skbilevel.tuning.protocols import ClassWeight
 
@@ -71,6 +73,8 @@ class ModelSpec:
     ratio_settings: Mapping[str, object] | None = None
     #: The settings that must change if it is to fit the result by itself.
     overrides: Mapping[str, object] = field(default_factory=dict)
+    #: Its kernel, or that of a ``Nystroem`` step whose length scales are tuned.
+    kernel: KernelSpec | None = None
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
@@ -81,6 +85,13 @@ class ModelSpec:
     def is_smooth(self) -> bool:
         """Whether it has neither an L1 penalty nor a constraint."""
         return self.l1_ratio == 0 and not self.positive
+
+    @property
+    def has_exact_leave_one_out(self) -> bool:
+        """Whether it is a ridge regression, on the columns or with an exact kernel."""
+        if self.kernel is not None:
+            return not self.kernel.is_svm and self.kernel.nystroem is None
+        return self.is_smooth and self.convex_loss().is_quadratic
 
     def with_free_ratio(self) -> ModelSpec:
         """Return the model whose l1_ratio is tuned, which liblinear could not fit."""
@@ -241,7 +252,7 @@ def _read_svc(estimator: BaseEstimator) -> ModelSpec:
     if estimator.loss != "squared_hinge" or estimator.multi_class != "ovr":
         raise _refuse(
             "the plain hinge loss, which is not smooth",
-            "use loss='squared_hinge' and multi_class='ovr', or GridSearchCV",
+            "use loss='squared_hinge' and multi_class='ovr', or SVC(kernel='linear')",
         )
     # With several classes, liblinear weighs a class in its own model alone.
     binary_only = "" if estimator.class_weight is None else "LinearSVC's class_weight"
@@ -253,7 +264,7 @@ def _read_svr(estimator: BaseEstimator) -> ModelSpec:
     if estimator.loss != "squared_epsilon_insensitive":
         raise _refuse(
             f"loss={estimator.loss!r}, which is not smooth",
-            "use loss='squared_epsilon_insensitive', or GridSearchCV",
+            "use loss='squared_epsilon_insensitive', or SVR(kernel='linear')",
         )
     return _liblinear(estimator, SquaredEpsilonLoss(estimator.epsilon))
 
@@ -277,6 +288,25 @@ def _read_tweedie(estimator: BaseEstimator) -> ModelSpec:
     )
 
 
+def _read_libsvm(estimator: BaseEstimator) -> ModelSpec:
+    # libsvm fits it, so the loss only says how the target is encoded.
+    return ModelSpec(
+        "squared_error",
+        is_classifier(estimator),
+        False,
+        estimator.class_weight if is_classifier(estimator) else None,
+        "C",
+        estimator.C,
+        balances_weights=False,
+        kernel=read_kernel(estimator, is_svm=True),
+    )
+
+
+def _read_kernel_ridge(estimator: BaseEstimator) -> ModelSpec:
+    model = ModelSpec("squared_error", False, False, setting=estimator.alpha)
+    return replace(model, is_multi_output=True, kernel=read_kernel(estimator))
+
+
 _READERS: dict[type, Callable[[BaseEstimator], ModelSpec]] = {
     Ridge: _read_ridge,
     RidgeClassifier: _read_ridge,
@@ -288,6 +318,9 @@ _READERS: dict[type, Callable[[BaseEstimator], ModelSpec]] = {
     TweedieRegressor: _read_tweedie,
     LinearSVC: _read_svc,
     LinearSVR: _read_svr,
+    SVC: _read_libsvm,
+    SVR: _read_libsvm,
+    KernelRidge: _read_kernel_ridge,
 }
 
 
@@ -331,7 +364,7 @@ def read_model(estimator: BaseEstimator) -> ModelSpec:
         )
     supported = ", ".join(kind.__name__ for kind in _READERS)
     raise ValueError(
-        f"estimator must be a penalised linear model ({supported}), or a Pipeline "
-        f"that ends in one, but is {estimator!r}; use GridSearchCV for trees and other "
-        "models."
+        f"estimator must be a penalised linear model or a kernel model ({supported}), "
+        f"or a Pipeline that ends in one, but is {estimator!r}; use GridSearchCV for "
+        "trees and other models."
     )

@@ -75,12 +75,26 @@ class HeldOutPart(Part):
         return 1.0
 
 
+class Tester(Protocol):
+    """Compares the models of two values of x on some held-out rows."""
+
+    @property
+    def n_test(self) -> float:
+        """The summed weight of the held-out rows."""
+
+    def fit(self, x: Array, start: Coefs) -> Coefs:
+        """Return the models at x."""
+
+    def loss_decreases(self, before: Coefs, after: Coefs) -> list[LossDecreases]:
+        """Return how the criterion of the held-out rows has decreased, in parts."""
+
+
 class NestedSplit(NamedTuple):
     """An objective that lacks some rows, and one that holds only those rows out."""
 
     tuning: FoldObjective
     tuning_coefs: Coefs
-    testing: FoldObjective
+    testing: Tester
     testing_coefs: Coefs
     #: Whether both train the same models, as they do with a held-out set.
     has_same_models: bool
@@ -122,12 +136,8 @@ class UpperObjective(Protocol):
         """Return the objective, or a like one that has a model for each fold."""
 
 
-class FoldObjective(UpperObjective, Protocol):
+class FoldObjective(UpperObjective, Tester, Protocol):
     """An `UpperObjective` whose models can be tested on other rows."""
-
-    @property
-    def n_test(self) -> float:
-        """The summed weight of the held-out rows."""
 
     @property
     def is_small(self) -> bool:
@@ -141,12 +151,6 @@ class FoldObjective(UpperObjective, Protocol):
 
     def for_target(self, target: int) -> UpperObjective:
         """Return the objective of one target's penalty."""
-
-    def fit(self, x: Array, start: Coefs) -> Coefs:
-        """Return the models at x."""
-
-    def loss_decreases(self, before: Coefs, after: Coefs) -> list[LossDecreases]:
-        """Return how the criterion of the held-out rows has decreased, in parts."""
 
     def nested_splits(self, coefs: Coefs) -> Iterator[NestedSplit]:
         """Yield the splits of a nested cross-validation, with `coefs` to start from."""

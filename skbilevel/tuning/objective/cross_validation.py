@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,8 @@ from skbilevel.tuning.objective.criteria import Criterion
 from skbilevel.tuning.objective.fold_batch import FoldBatch
 from skbilevel.tuning.objective.problem import SearchProblem
 from skbilevel.tuning.parallel import Workers
+
+Self = TypeVar("Self", bound="CrossValidation")
 
 #: With fewer folds than this, none can be set aside whole. The held-out rows are then
 #: dealt out to this many nested splits.
@@ -107,7 +109,7 @@ class CrossValidation:
             observer,
         )
 
-    def with_prior(self, prior: Prior) -> CrossValidation:
+    def with_prior(self: Self, prior: Prior) -> Self:
         return replace(self, prior=prior)
 
     def backend_for(self, backend: Backend) -> Backend:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.linear.data_fit import RowDataFit
+from skbilevel.linear.design import Design
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.optimizers.base import Optimizer
 from skbilevel.optim.optimizers.scalar import ScalarSearch
@@ -63,9 +64,9 @@ def find_search_space(
     `is_shared` says that all the columns have one penalty.
     """
     design, total = data_fit.design, float(data_fit.weights.sum())
-    curvature = _mean_curvature(data_fit)
-    varies, variances, squared_units = _column_scales(
-        data_fit, is_penalized[: design.n_features]
+    curvature = mean_curvature(data_fit)
+    varies, variances, squared_units = column_scales(
+        design, data_fit.weights, is_penalized[: design.n_features]
     )
     typical = float(np.median(variances))
     # The penalty under which all columns together explain as much as the noise.
@@ -99,7 +100,8 @@ def find_search_space(
     return SearchSpace(start, (low, high), search, span, log_variances, varies)
 
 
-def _mean_curvature(data_fit: RowDataFit) -> float:
+def mean_curvature(data_fit: RowDataFit) -> float:
+    """Return the loss's second derivative in a margin, at the baseline."""
     loss, weights = data_fit.convex_loss, data_fit.weights
     margins = np.zeros((1, *data_fit.target.shape))
     if data_fit.design.intercept:
@@ -108,15 +110,15 @@ def _mean_curvature(data_fit: RowDataFit) -> float:
     return max(float((by_row * weights).sum()) / float(weights.sum()), _MIN_CURVATURE)
 
 
-def _column_scales(
-    data_fit: RowDataFit, is_penalized: Array
+def column_scales(
+    design: Design, weights: Array, is_penalized: Array
 ) -> tuple[Array, Array, Array]:
     """Mark the columns that vary, and return their variances and squared units.
 
     The unit is the size of the values that make up the variance. It is 1 for a rare
     indicator, whose small variance is no sign of small units.
     """
-    design, shares = data_fit.design, data_fit.weights / data_fit.weights.sum()
+    shares = weights / weights.sum()
     variances = design.moment(shares, 2)[0]
     if not np.isfinite(variances).all():
         raise ValueError("X holds values too large to square; rescale it.")

@@ -41,6 +41,13 @@ _INNER_SLACK = 20
 # On large data, this many rows set aside give a z-score that more would hardly change.
 _ENOUGH_TEST_ROWS = 1500
 
+# The z-score that less shrinkage needs grows with the log of the number of penalties,
+# since more of them can overfit more, up to the usual two standard errors.
+_Z_PER_LOG_SIZE = 0.6
+_MAX_NEEDED_Z = 2.0
+# A z-score that fewer rows than this make up counts for less, in proportion.
+_MIN_EFFECTIVE_ROWS = 40
+
 # With r the squared ratio of the needed z-score to the one found, a step earns the
 # shrinkage ``_STEPS_PER_RATIO * r - _STEPS_BEYOND`` steps above its own. So a narrow
 # pass, which may be luck, earns no more than the step before. A clear one earns half a
@@ -74,6 +81,21 @@ class PathRule(NamedTuple):
     needed: float
     min_rows: float
     max_iter: int
+    #: The greatest shrinkage and the path's first, if the variables' scale is known.
+    limits: tuple[float, float] | None = None
+    max_steps: int = _MAX_PATH_STEPS
+
+    @classmethod
+    def for_groups(cls, n_groups: int, max_iter: int) -> PathRule:
+        """Return the rule for so many variables of groups of columns."""
+        needed = min(max(_Z_PER_LOG_SIZE * math.log(n_groups / 2), 0), _MAX_NEEDED_Z)
+        return cls(needed, _MIN_EFFECTIVE_ROWS, max_iter)
+
+    def in_unit(self, unit: float) -> PathRule:
+        """Return the rule for rows of this mean weight, which pass for counts."""
+        limits = self.limits and (unit * self.limits[0], unit * self.limits[1])
+        needed, min_rows = self.needed * math.sqrt(unit), self.min_rows * unit
+        return self._replace(needed=needed, min_rows=min_rows, limits=limits)
 
 
 def choose_shrinkage(
@@ -81,22 +103,25 @@ def choose_shrinkage(
     start: Start,
     bounds: tuple[float, float] | Box,
     rule: PathRule,
-) -> tuple[float, float]:
+) -> tuple[float, float, Array]:
     """Lower the shrinkage step by step, while unseen rows show that it helps.
 
-    Returns it, and by how much the mean loss of those rows fell on the way.
+    Returns it, by how much the mean loss of those rows fell on the way, and the splits'
+    mean x at the last step that helped.
     """
-    gradient = _typical_gradient(objective, start, bounds)
-    if not gradient:
-        return 1.0, 0.0  # nothing would move under any shrinkage
-    chosen, shrinkage = _MAX_SHRINKAGE * gradient, _FIRST_SHRINKAGE * gradient
+    if rule.limits is not None:
+        chosen, shrinkage = rule.limits
+    elif gradient := _typical_gradient(objective, start, bounds):
+        chosen, shrinkage = _MAX_SHRINKAGE * gradient, _FIRST_SHRINKAGE * gradient
+    else:
+        return 1.0, 0.0, start.x  # nothing would move under any shrinkage
     options = replace(start.options, precision=Precision(_INNER_SLACK))
     points = _start_paths(objective, start._replace(options=options), bounds)
     if not points:
-        return chosen, 0.0
-    options, (needed, min_rows, _) = replace(options, max_iter=rule.max_iter), rule
-    least_ratio, gain = _MAX_RATIO, 0.0
-    for _ in range(_MAX_PATH_STEPS):
+        return chosen, 0.0, start.x
+    options, (needed, min_rows, *_) = replace(options, max_iter=rule.max_iter), rule
+    least_ratio, gain, x = _MAX_RATIO, 0.0, start.x
+    for _ in range(rule.max_steps):
         before = points
         points = [_step(point, shrinkage, bounds, options) for point in before]
         decreases = [
@@ -118,7 +143,8 @@ def choose_shrinkage(
             break
         weight, total, *_ = sum((part(math.inf) for part in decreases), np.zeros(4))
         shrinkage, gain = shrinkage / _PATH_RATIO, gain + total / weight
-    return chosen, gain
+        x = np.mean([point.x for point in points], axis=0)
+    return chosen, gain, x
 
 
 def z_score(decreases: list[LossDecreases], min_rows: float = 1.0) -> float:
@@ -159,7 +185,7 @@ def _start_paths(
     along_level = replace(start.options, optimizer=ScalarSearch())
     for split in objective.nested_splits(start.coefs):
         x, coefs = start.x, split.tuning_coefs
-        if start.prior.free_level:  # or the level alone would have seen the rows
+        if start.prior.weights is None:  # or the level alone would have seen the rows
             x, coefs, _ = minimize_tied(split.tuning, x, coefs, bounds, along_level)
         else:
             coefs = split.tuning.fit(x, coefs)

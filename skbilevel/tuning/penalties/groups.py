@@ -24,12 +24,6 @@ _MIN_VARIANCE_RATIO = 4
 _VARIANCE_POWERS = (0.5, 1.0)
 # Another centre adds no free variable, so a gain of one standard error is enough.
 _MIN_Z = 1
-# The z-score that less shrinkage needs grows with the log of the number of penalties,
-# since more of them can overfit more, up to the usual two standard errors.
-_Z_PER_LOG_SIZE = 0.6
-_MAX_NEEDED_Z = 2.0
-# A z-score that fewer rows than this make up counts for less, in proportion.
-_MIN_EFFECTIVE_ROWS = 40
 # Outer iterations for each shrinkage. Each starts from the last, so few are needed.
 _SMALL_DATA_ITERATIONS = 6
 _LARGE_DATA_ITERATIONS = 4
@@ -48,8 +42,7 @@ def start_tied(problem: PenaltyProblem) -> Start:
     tied = pilot.minimize_tied(folds, x, folds.start(x), is_global=True)
     centre = folds.prior
     if shrinkage is None:
-        penalties = problem.setup.penalties
-        log_variances = penalties.group_means(solver.space.log_variances, len(x))
+        log_variances = problem.setup.groups.means(solver.space.log_variances, len(x))
         centred, tied = _choose_centre(folds.on_folds(), tied, log_variances, pilot)
         first = Start(Prior(centre=tied.x), tied.coefs, pilot.options)
         shrinkage = _choose_shrinkage(centred, first, solver.space.bounds)
@@ -80,9 +73,8 @@ def start_from_level_prior(problem: PenaltyProblem) -> Start:
 def _choose_shrinkage(
     objective: FoldObjective, start: Start, bounds: tuple[float, float]
 ) -> float:
-    needed = min(max(_Z_PER_LOG_SIZE * math.log(len(start.x) / 2), 0), _MAX_NEEDED_Z)
     n_iter = _SMALL_DATA_ITERATIONS if objective.is_small else _LARGE_DATA_ITERATIONS
-    rule = PathRule(needed, _MIN_EFFECTIVE_ROWS, n_iter)
+    rule = PathRule.for_groups(len(start.x), n_iter)
     return choose_shrinkage(objective, start, bounds, rule)[0]
 
 

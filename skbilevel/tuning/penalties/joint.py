@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
+from skbilevel.tuning.hyperparameters.blocks import Penalties
 from skbilevel.tuning.objective.base import Observer
 from skbilevel.tuning.outer.options import Start
 from skbilevel.tuning.penalties.problem import PenaltyProblem, Search, TunedPenalties
@@ -19,8 +19,10 @@ def tune_jointly(
     solver, variable = problem.solver, problem.setup.variable
     pilot = replace(problem, solver=solver.with_options(solver.options.pilot()))
     found = first(pilot, lambda point: None)
-    penalties = replace(variable.blocks[0], bounds=found.bounds, prior=found.prior)
-    variable = UpperVariable((penalties, *variable.blocks[1:]))
+    penalties = replace(
+        variable[Penalties.name], bounds=found.bounds, prior=found.prior
+    )
+    variable = variable.with_block(penalties)
     x = np.append(found.result.x, variable.start[len(found.result.x) :])
     box, objective = variable.bounds, problem.objective.on_folds().over(variable)
     start = Start(variable.prior, found.result.y, solver.options, box.clip(x))

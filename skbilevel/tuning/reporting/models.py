@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -24,6 +26,17 @@ from skbilevel.tuning.model.export import (
     set_fitted_attributes,
 )
 from skbilevel.tuning.model.pipeline import final_step
+from skbilevel.tuning.objective.base import Evaluation
+
+
+def held_out_margins(fold: Fold, coef: Array, point: Evaluation, rows: Array) -> Array:
+    """Return the margins of some of a fold's test rows, of shape (n_outputs, n_rows).
+
+    Under leave-one-out, `rows` must be all those that are scored.
+    """
+    if point.margins is not None:
+        return point.margins
+    return np.asarray(fold.test.design.margins(coef[None])[0][:, rows])
 
 
 def holds_result(model: ModelSpec, groups: Groups, variable: UpperVariable) -> bool:
@@ -63,6 +76,33 @@ class CandidateModels:
         prefix = final_step(self.splits.preprocessor.estimator)[0]
         own = self._model_params(x)
         return {prefix + name: value for name, value in own.items()}
+
+    def table(
+        self, xs: Sequence[Array]
+    ) -> tuple[list[dict[str, object]], dict[str, Any]]:
+        """Return some points' parameters, unless those are long, and their columns."""
+        if self.groups.is_one and (params := [self.params(x) for x in xs]):
+            return params, {k: np.array([row[k] for row in params]) for k in params[0]}
+        if not (self.tunes_penalty and xs):
+            return [], {}
+        names = (f"penalty_{name}" for name in self.groups.names)
+        penalties = np.exp(self.log_penalties(np.array(xs)))
+        return [], dict(zip(names, penalties.T, strict=True))
+
+    def attributes(self, x: Array) -> dict[str, object]:
+        """Return any fitted attributes that only this kind of model has."""
+        return {}
+
+    def predictor(
+        self, fold: Fold, coef: Array, point: Evaluation, places: Array
+    ) -> tuple[BaseEstimator, Any] | None:
+        """Return a model, and an X on which it predicts some of a fold's test rows.
+
+        None says that only `fold_estimator` can.
+        """
+        return self.on_margins(
+            fold, held_out_margins(fold, coef, point, places), point.x
+        )
 
     def model(self, x: Array) -> BaseEstimator:
         """Return the linear estimator, ready to be given its coefficients."""

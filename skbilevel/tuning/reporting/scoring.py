@@ -25,7 +25,7 @@ from skbilevel.tuning.model.scorers import (
 )
 from skbilevel.tuning.objective.base import Evaluation
 from skbilevel.tuning.protocols import ErrorScore, Scorer, Table
-from skbilevel.tuning.reporting.models import CandidateModels
+from skbilevel.tuning.reporting.models import CandidateModels, held_out_margins
 from skbilevel.tuning.reporting.row_scores import row_scores
 
 #: The score of each metric that did not fail; under leave-one-out, perhaps each row's.
@@ -39,16 +39,6 @@ class FoldScorer(Protocol):
         self, fold: Fold, coef: Array, point: Evaluation, models: CandidateModels
     ) -> Scores:
         """Return the scores of the model, which is one of those of `point`."""
-
-
-def held_out_margins(fold: Fold, coef: Array, point: Evaluation, rows: Array) -> Array:
-    """Return the margins of some of a fold's test rows, of shape (n_outputs, n_rows).
-
-    Under leave-one-out, `rows` must be all those that are scored.
-    """
-    if point.margins is not None:
-        return point.margins
-    return np.asarray(fold.test.design.margins(coef[None])[0][:, rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +61,16 @@ class InMemoryScorer:
         places = rows if X_test is None else np.arange(len(rows))
         if held_out is not None:
             rows = places = held_out
-        margins = held_out_margins(fold, coef, point, places)
-        on_margins = models.on_margins(fold, margins, point.x)
         # A pipeline of another class may change the predictions.
         is_plain = pipeline_classes(preprocessor.estimator) <= {Pipeline}
+        predictor = models.predictor(fold, coef, point, places) if is_plain else None
+        estimator = None
         for name, scorer in self.scorers.items():
-            if is_plain and uses_only_predictions(scorer):
-                scores |= self._score(name, fold.number, *on_margins, rows)
+            if predictor is not None and uses_only_predictions(scorer):
+                scores |= self._score(name, fold.number, *predictor, rows)
             else:
-                estimator = models.fold_estimator(fold, coef, point.x)
+                if estimator is None:
+                    estimator = models.fold_estimator(fold, coef, point.x)
                 X = self.dataset.test_X(fold.number)
                 X = X if held_out is None else take(X, held_out)
                 scores |= self._score(name, fold.number, estimator, X, rows)

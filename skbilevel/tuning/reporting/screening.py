@@ -16,8 +16,8 @@ from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.objective.base import Evaluation
 from skbilevel.tuning.objective.criteria import class_numbers
+from skbilevel.tuning.reporting.models import held_out_margins
 from skbilevel.tuning.reporting.row_scores import IsCorrect
-from skbilevel.tuning.reporting.scoring import held_out_margins
 
 # A figure is the score if they differ by less than this share.
 _SAME = 1e-6

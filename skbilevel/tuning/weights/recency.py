@@ -142,8 +142,7 @@ def _with_penalties(problem: RecencyProblem, found: Result) -> RecencyProblem:
     equal = CrossValidation.of(folds, setup.training.loss, criterion, setup.workers)
     solver = PenaltySolver(options.pilot(), setup.search_space)
     tied = solver.minimize_tied(equal, log_penalties, equal.baseline, is_global=True)
-    from_found = UpperVariable((replace(problem.block, start=found.x),), log_penalties)
-    variable = with_penalty_level(setup, from_found)
+    variable = with_penalty_level(setup, problem.variable.started_at(found.x))
     return replace(
         problem,
         objective=over_weights(setup, folds, criterion, variable),

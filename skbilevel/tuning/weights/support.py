@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 from scipy.special import chdtri
@@ -36,7 +35,9 @@ def with_chosen_shrinkage(problem: WeightProblem, spec: WeightSpec) -> WeightPro
         return problem
     start, objective = problem.start, problem.objective
     pilot = start._replace(options=start.options.pilot())
-    shrinkage, gain = choose_shrinkage(objective, pilot, problem.bounds, _rule(problem))
+    shrinkage, gain, _ = choose_shrinkage(
+        objective, pilot, problem.bounds, _rule(problem)
+    )
     if shrinkage < start.prior.shrinkage and problem.groups is None:
         # With few errors among the rows, nearly all gain a little from any confidence,
         # and a z-score says too much. Groups have passed a test of this kind already.
@@ -50,16 +51,12 @@ def with_chosen_shrinkage(problem: WeightProblem, spec: WeightSpec) -> WeightPro
 
 def is_widely_shared(problem: WeightProblem, before: Coefs, after: Coefs) -> bool:
     """Tell whether a gain is more than that of a few held-out rows far out in X."""
-    needed, min_rows, _ = _rule(problem)
+    needed, min_rows, *_ = _rule(problem)
     return z_score(problem.objective.loss_decreases(before, after), min_rows) > needed
 
 
 def _rule(problem: WeightProblem) -> PathRule:
-    """Return the rule for z-scores that take the held-out weights for counts."""
-    unit = weight_per_row(problem.objective.folds)
-    return PathRule(
-        _RULE.needed * math.sqrt(unit), _RULE.min_rows * unit, _RULE.max_iter
-    )
+    return _RULE.in_unit(weight_per_row(problem.objective.folds))
 
 
 def if_groups_differ(problem: WeightProblem, spec: WeightSpec) -> WeightProblem:

@@ -1,0 +1,1 @@
+"""The search over a kernel model: its penalty, length scales and epsilon."""
