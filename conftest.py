@@ -31,6 +31,13 @@ def pytest_configure(config):
         last_bits.install(patch, seed)
 
 
+def pytest_collection_modifyitems(items):
+    """Mark the page of the manual that starts a cluster, which takes seconds."""
+    for item in items:
+        if item.path.name == "scaling_out.rst":
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

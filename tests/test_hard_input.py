@@ -129,6 +129,7 @@ def test_integer_weights_are_repeated_rows(kind, tune, rng):
 @pytest.mark.parametrize(
     "kind", ["ridge", pytest.param("binary", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_float32_is_not_copied_and_gives_the_same_model(kind):
     estimator, X, y = make(kind, n=20_000, d=300)
     single = X.astype(np.float32)
@@ -220,6 +221,7 @@ def test_order_labels_and_storage_do_not_matter(kind, seed, d):
 @pytest.mark.parametrize(("backend", "rtol"), [("aid", 1e-5), ("f2ba", 1e-3)])
 @seeded
 @problems
+@pytest.mark.slow
 def test_hypergradients_on_random_problems(backend, rtol, kind, seed, d):
     estimator, X, y = make(kind, d=d, seed=seed)
     result = fitted(

@@ -31,6 +31,7 @@ def test_one_penalty_takes_few_passes(load, model, backend, most):
 @pytest.mark.parametrize(
     "model", [LogisticRegression(class_weight="balanced"), Ridge()]
 )
+@pytest.mark.slow
 def test_many_folds_need_less_than_twice_the_memory_of_X(model, rng):
     X = rng.normal(size=(70_000, 30))
     y = (X[:, :5].sum(axis=1) + rng.logistic(size=len(X)) > 0).astype(np.int64)

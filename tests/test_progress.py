@@ -24,6 +24,7 @@ needs_callbacks = pytest.mark.skipif(
 
 
 @pytest.mark.parametrize("n_jobs", [None, 2])
+@pytest.mark.slow
 def test_one_bar_covers_all_stages_and_ends_on_the_best_loss(n_jobs, capfd):
     estimator, X, y = make("binary")
     model = make_pipeline(StandardScaler(), estimator)

@@ -188,6 +188,7 @@ def test_named_groups_of_a_frame():
     assert_array_equal(search.best_estimator_.feature_names_in_, frame.columns)
 
 
+@pytest.mark.slow
 def test_large_sparse_input_stays_sparse_and_results_stay_small(rng):
     n, d = 3000, 20_000
     rows, columns = np.repeat(np.arange(n), 10), rng.zipf(1.3, 10 * n) % d

@@ -194,6 +194,7 @@ def test_the_season_of_a_date_is_found(rng):
     assert np.std(terms["day: time of year"] - season) < 0.08
 
 
+@pytest.mark.slow
 def test_many_levels_are_shrunk_like_a_random_effect(rng):
     shops, effects = np.arange(4000) % 1000, rng.normal(0, 0.5, 1000)
     X = pd.DataFrame({"shop": pd.Categorical(shops), "x": rng.normal(size=4000)})

@@ -55,6 +55,7 @@ def test_folds_of_groups_overrule_the_likelihood(make):
     assert steps.score(X_new, y_new) > 0.3 > 0.1 > none.score(X_new, y_new)
 
 
+@pytest.mark.slow
 def test_pure_noise_in_a_small_wide_table_is_neither_fitted_nor_flattered(make):
     rng = np.random.default_rng(2)
     X, y = rng.normal(size=(2100, 60)), rng.normal(size=2100)

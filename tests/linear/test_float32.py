@@ -13,6 +13,7 @@ from tests.samples import make, output, reference_fit, reference_losses
 @pytest.mark.parametrize(
     "case", ["plain", "offset", "collinear", "huge", "tiny weights"]
 )
+@pytest.mark.slow
 def test_large_tables_give_sklearns_own_losses_and_model(kind, case, monkeypatch):
     estimator, X, y = make(kind, 3000, 5)
     if case == "collinear":

@@ -33,6 +33,7 @@ def test_fixed_constants_give_nesterovs_iterates():
 
 
 @every_rule
+@pytest.mark.slow
 def test_iterations_grow_as_the_root_of_the_condition_number(solver):
     conditions, counts = [1e2, 1e3, 1e4], []
     for condition in conditions:

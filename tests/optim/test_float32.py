@@ -67,6 +67,7 @@ def test_functions_in_float32(backend, atol, returned):
 
 
 @pytest.mark.parametrize("backend", ["aid", "f2ba"])
+@pytest.mark.slow
 def test_ordinary_problems_are_solved(backend):
     n_cases, errors = N_CASES or 4, []
     for seed in range(n_cases):
@@ -134,6 +135,7 @@ def test_a_start_at_the_inner_solution_is_not_taken_for_a_lack_of_convexity():
         assert_allclose(minimize(problem, q.solution, y0, max_iter=0).y, y0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_f2ba_keeps_its_digits_from_one_step_to_the_next():
     errors = []
     for seed in range(5):

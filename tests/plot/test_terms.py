@@ -72,6 +72,7 @@ def test_the_axis_is_the_column_before_any_scaling():
     assert_is_a_sine(effects["wave"])
 
 
+@pytest.mark.slow
 def test_pairs_dates_and_gaps_are_drawn(rng):
     X, y = regression()
     X["day"] = pd.Timestamp("2020") + pd.to_timedelta(rng.integers(0, 999, 300), "D")

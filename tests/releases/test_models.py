@@ -190,6 +190,7 @@ def test_it_prints_and_clones(stored, to_show):
 
 
 @for_each(lambda model: has(model, "result_"), is_costly=True)
+@pytest.mark.slow
 def test_its_course_and_its_penalties_are_drawn(stored, to_show):
     (line,) = ConvergenceDisplay.from_estimator(to_show, x="time").lines_
     assert_array_equal(line.get_xdata(), to_show.result_.history["time"])
@@ -205,6 +206,7 @@ def test_its_weights_are_drawn_over_time(stored, to_show):
 
 
 @for_each(lambda model: has(model, "sample_weight_") and not has(model, "half_life_"))
+@pytest.mark.slow
 def test_its_weights_are_drawn(stored, to_show):
     inputs = as_inputs(stored.record["arguments"])
     display = SampleWeightDisplay.from_estimator(to_show, inputs["X"], inputs["y"])
@@ -239,6 +241,7 @@ def test_its_terms_and_one_rows_contributions_are_drawn(stored, to_show):
 @for_each(
     lambda model: "terms" in model.record and has(model, "result_"), is_costly=True
 )
+@pytest.mark.slow
 def test_its_terms_are_drawn(stored, to_show):
     inputs = as_inputs(stored.record["arguments"])
     display = TermDisplay.from_estimator(to_show, inputs["X"], inputs["y"])
@@ -294,6 +297,7 @@ def test_its_clone_refits_to_the_same_columns(stored):
 
 
 @for_each(lambda model: "reports" in model.record, is_costly=True)
+@pytest.mark.slow
 def test_its_clone_refits_to_a_like_additive_model(stored):
     # A later release may find other pairs, or smooth the terms otherwise.
     rows = as_input(stored.record["new_rows"])

@@ -76,6 +76,7 @@ def test_a_callable_scorer_gets_the_real_model_and_rows():
 
 
 @pytest.mark.usefixtures("client")
+@pytest.mark.slow
 class TestOnACluster:
     # The other tests of `frame` take every operation too, and cost far less.
     @pytest.mark.slow

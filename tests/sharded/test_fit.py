@@ -124,6 +124,7 @@ def test_more_columns_than_a_gram_matrix_allows():
         pytest.param("binary", SampleWeight("source"), True, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_learned_weights(kind, tune, is_trusted):
     estimator, X, y = make(kind, n=180)
     y[:20] = 1 - y[:20]
@@ -172,6 +173,7 @@ def test_gross_errors_of_a_regression_are_found(is_trusted):
     assert_allclose(sharded.sample_weight_, local.sample_weight_, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_frame_in_a_pipeline_with_targets_that_are_cut_elsewhere():
     estimator, X, y = make("binary", n=180)
     frame = pd.DataFrame(X * [1, 10, 100, 1, 1, 1], columns=list("abcdef"))

@@ -19,7 +19,9 @@ def _a_task_for_each_fold(monkeypatch):
     monkeypatch.setattr(rows_module, "_SMALL_PASS", 0)
 
 
-@pytest.mark.parametrize("pool", ["threading", "loky"])
+@pytest.mark.parametrize(
+    "pool", ["threading", pytest.param("loky", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("backend", ["aid", "f2ba"])
 def test_answer_and_warm_starts_do_not_depend_on_n_jobs(backend, pool):
     estimator, X, y = make("multinomial")

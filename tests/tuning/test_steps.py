@@ -58,5 +58,6 @@ def loss_of_row_weights(shrinkage, backend="aid"):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("loss", [loss_of_terms, loss_of_row_weights])
+@pytest.mark.slow
 def test_the_steps_lower_the_loss_on_new_rows(loss, backend):
     assert loss(0.1, backend) < 0.8 * loss(FIRM)

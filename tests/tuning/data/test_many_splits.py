@@ -37,6 +37,7 @@ def test_a_sparse_mask_gives_the_rows_of_the_mask(usual):
         np.testing.assert_array_equal(stored[rows], mask[rows])
 
 
+@pytest.mark.slow
 def test_no_split_keeps_a_value_for_each_row():
     _, X, y = make("ridge", 20_000, 2)
     few, many = (
@@ -74,6 +75,7 @@ def test_very_many_splits_of_a_pipeline_do_not_keep_their_features():
     assert peak_memory(search, X, y) < 30 * X.nbytes
 
 
+@pytest.mark.slow
 def test_preconditioners_past_the_budget_are_not_kept(rng, monkeypatch):
     estimator, X, _ = make("multinomial", 400, 100)
     y = (X[:, :12] + rng.gumbel(size=(400, 12))).argmax(axis=1)

@@ -177,6 +177,7 @@ class TestSamplers:
         assert_allclose(search.best_score_, scores.mean(), rtol=1e-6)
         assert_allclose(search.predict(X), model.fit(X, counts).predict(X), rtol=1e-6)
 
+    @pytest.mark.slow
     def test_many_penalties_do_not_overfit_the_resampled_rows(self, imblearn):
         sampler, ratios = imblearn.over_sampling.SMOTE(random_state=0), []
         model = imblearn.pipeline.make_pipeline(

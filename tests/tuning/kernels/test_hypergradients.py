@@ -167,7 +167,9 @@ def test_support_vector_classification(kind, rng):
     assert_matches_between_kinks(first_point(model, X, y, weights), criterion)
 
 
-@pytest.mark.parametrize("backend", ["aid", "f2ba"])
+@pytest.mark.parametrize(
+    "backend", ["aid", pytest.param("f2ba", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("kind", ["targets", "classes", "counts"])
 def test_a_linear_model_on_nystroem_features(kind, backend):
     X, y = make(kind)

@@ -223,6 +223,7 @@ def test_float32_input_is_refitted_at_a_penalty_below_its_rounding(rng):
 @pytest.mark.parametrize("kind", MODELS)
 @pytest.mark.parametrize("tune", ["penalty", BY_FEATURE], ids=["one", "each"])
 @pytest.mark.filterwarnings("ignore:The search fell short. Reached max_iter")
+@pytest.mark.slow
 def test_units_and_storage_do_not_matter(kind, tune):
     X, y = make(kind)
     X = X.astype(np.float32).astype(float)
@@ -323,6 +324,7 @@ def test_a_held_out_set(kind):
 
 
 @pytest.mark.parametrize("last", [[SVR()], [*nystroem(Ridge())]])
+@pytest.mark.slow
 def test_steps_that_give_frames(last):
     X, y = make("svr")
     X, steps = (

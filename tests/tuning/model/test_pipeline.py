@@ -103,6 +103,7 @@ def test_scores_are_those_of_cross_validating_the_pipeline(scoring):
 @pytest.mark.parametrize(
     "after", [pytest.param("passthrough", marks=pytest.mark.slow), MaxAbsScaler()]
 )
+@pytest.mark.slow
 def test_groups_hold_when_the_folds_columns_differ(tune, after):
     frame, y = mixed()
     search = BilevelSearchCV(make_pipeline(columns(), after, Ridge()), tune).fit(
@@ -136,6 +137,7 @@ def test_each_folds_columns_get_their_own_penalties():
     assert -search.best_score_ == pytest.approx(np.mean(losses), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_block_of_noise_is_penalised_most():
     frame, y = mixed()
     search = BilevelSearchCV(make_pipeline(columns(), Ridge()), Penalty("transformer"))

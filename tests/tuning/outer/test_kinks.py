@@ -34,6 +34,7 @@ def excess(X, y, fit_intercept=True, cv=5, tune="penalty"):
 
 
 @pytest.mark.parametrize("count", [10, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_lasso_meets_the_exact_path_on_hostile_designs(hostile, count):
     tables = map(hostile.draw, range(count))
     ratios = np.array(

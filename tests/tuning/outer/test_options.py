@@ -30,6 +30,7 @@ GROUPS = Penalty([0, 0, 1, 1, 2, 2], shrinkage=0.1)
         *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("ridge", "binary")),
     ],
 )
+@pytest.mark.slow
 def test_every_method_ends_where_the_default_does(
     kind, backend, optimizer, escape, tune
 ):

@@ -168,6 +168,7 @@ def test_does_no_harm_to_clean_imbalanced_labels():
 
 
 @pytest.mark.parametrize("backend", ["aid", "f2ba"])
+@pytest.mark.slow
 def test_memory_is_linear_in_the_rows(backend):
     peaks = []
     for n in (1000, 4000):
