@@ -24,9 +24,10 @@ from sklearn.svm import SVC
 from skbilevel import BilevelSearchCV
 
 TABLES = (
-    "CPS1988", "check_times", "magic",
+    "CPS1988", "check_times", "magic", "diamonds", "hotel_rates", "weather",
+    "BudgetFood",
     # These played no part in choosing the method.
-    "diamonds", "hotel_rates", "weather", "BudgetFood",
+    "deliveries", "taxi", "lending_club",
 )  # fmt: skip
 
 

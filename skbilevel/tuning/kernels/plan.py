@@ -37,6 +37,9 @@ from skbilevel.tuning.setup import Setup
 # that is a thousandth of the criterion, far below its standard error. Steps of a pilot
 # run or of many variables need the second. The third is the depth of libsvm's kinks.
 _GAIN_FACTOR, _ROUGH_FACTOR, _KINK_FACTOR = 10, 30, 50
+# Many length scales of a Nystroem step go on gaining a little for dozens of steps, each
+# of which costs a fifth of a small grid. A hundredth is within the standard error.
+_NYSTROEM_FACTOR = 100
 # A prior is weighed against a log-likelihood. The Brier score of calibrated rows is
 # about this share of their log loss, however few of them are in doubt.
 _BRIER_PER_LOG_LOSS = 0.3
@@ -143,7 +146,8 @@ def plan_kernel_search(
         },
     )
 
-    factor = _GAIN_FACTOR if len(groups.names) == 1 else _ROUGH_FACTOR
+    factor = _ROUGH_FACTOR if kernel.nystroem is None else _NYSTROEM_FACTOR
+    factor = _GAIN_FACTOR if len(groups.names) == 1 else factor
     tol, pilot_tol = np.multiply(
         options.tol, [_KINK_FACTOR if kernel.is_svm else factor, _ROUGH_FACTOR]
     )
