@@ -6,6 +6,7 @@ The names exported here are the public interface; the modules behind them are no
 from skbilevel.additive.estimators import AdditiveClassifier, AdditiveRegressor
 from skbilevel.additive.features import AdditiveFeatures
 from skbilevel.estimators import PenalizedClassifier, PenalizedRegressor
+from skbilevel.influence import sample_influence
 from skbilevel.linear.pointwise import Loss, SquaredEpsilonLoss, TweedieLoss
 from skbilevel.optim.agd import AGD
 from skbilevel.optim.backends.aid import AID
@@ -61,4 +62,5 @@ __all__ = [
     "TweedieLoss",
     "check_hypergradient",
     "minimize",
+    "sample_influence",
 ]

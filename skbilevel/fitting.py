@@ -87,7 +87,7 @@ def fit_search(
         options = replace(settings.options, callback=bar)
         plan: Plan | KernelPlan
         if kernel is None:
-            setup = _set_up(arguments, dataset, workers, penalized_like)
+            setup = set_up(arguments, dataset, workers, penalized_like)
             plan = make_plan(arguments, options, setup)
             run = partial(run_search, setup, plan)
             is_small = setup.training.rows.is_small
@@ -100,7 +100,7 @@ def fit_search(
             )
         for message in plan.warnings:
             warnings.warn(message, UserWarning, stacklevel=CALLER_OF_FIT + 1)
-        with blas_threads(is_small), _in_own_words():
+        with blas_threads(is_small), in_own_words():
             outcome = run(reporting)
             if callable(search.refit):
                 number = search.refit(results.cv_results(outcome))
@@ -115,7 +115,7 @@ def fit_search(
 
 
 @contextmanager
-def _in_own_words() -> Iterator[None]:
+def in_own_words() -> Iterator[None]:
     """Explain a solver's failure by what the user of a search can change."""
     try:
         yield
@@ -133,12 +133,13 @@ def _in_own_words() -> Iterator[None]:
         ) from None
 
 
-def _set_up(
+def set_up(
     arguments: FitArguments,
     dataset: Dataset,
     workers: Workers,
     penalized_like: Callable[[BaseEstimator, ModelSpec], BaseEstimator],
 ) -> Setup:
+    """Split the rows of a linear model, and put their columns in groups."""
     search, model, spec = arguments.search, arguments.model, arguments.spec
     # Otherwise the first fold stands in for all the rows, but its own are the oldest.
     fits_all = bool(search.refit) or spec.tunes_recency

@@ -78,7 +78,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         `PenalizedRegressor`, `PenalizedClassifier`, ``SVC``, ``SVR``, ``KernelRidge``,
         or a ``Pipeline`` that ends in one. Its model holds (``fit_intercept``,
         ``class_weight``, ``positive``, the kernel, and whatever is not tuned); a
-        linear model's solver and its settings are not used.
+        linear model's solver and its settings are not used. An ``alpha`` for each
+        feature keeps its ratios, as glmnet's penalty factors do.
     tune : str, Penalty, LengthScale, SampleWeight or list, default="penalty"
         ``"penalty"`` (one), ``"feature_penalty"`` (one for each column),
         ``"term_penalty"`` (some for each term of an `AdditiveFeatures` step),
@@ -112,8 +113,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     scoring : str, callable, list or dict, optional
         Scorers, as in ``GridSearchCV``. With one penalty, the search looks over its
         whole range for the best score. With one length scale it looks around the
-        criterion's minimum. Otherwise the scores only pick among the points that were
-        visited.
+        criterion's minimum, and class weights move to the best score. Otherwise the
+        scores only pick among the points that were visited.
     cv : int, splitter, iterable or "loo", optional
         As in ``GridSearchCV``: 5 folds by default, stratified for a classifier.
         ``LeaveOneOut()`` needs only one factorisation for a squared error. ``"loo"``
@@ -122,8 +123,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         out at random, by any ``groups``. With weights by recency, a number of folds
         goes forward in time, and with ``include_trusted`` it divides the trusted rows.
     refit : bool, str or callable, default=True
-        As in ``GridSearchCV``. A callable needs at most 64 variables. With one L1
-        penalty, it also gets the points from the best one to the empty model.
+        As in ``GridSearchCV``. A callable needs at most 64 variables. It also gets
+        up to 50 stronger penalties, from the best point towards the constant model.
     n_jobs : int, optional
         How many folds to solve at once; None follows joblib's ``parallel_config``.
         Small data is solved in one task regardless. The answer does not depend on it.
@@ -135,7 +136,7 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     tol : float, default=1e-4
         Stop when the gradient in the logarithms of the penalties is at most this
         share of the criterion, or, under shrinkage, when a step gains less than
-        this share. A kernel model's steps must gain 10 to 50 times as much. The inner
+        this share. A kernel model's steps must gain 10 to 100 times as much. The inner
         solves tighten with it.
     random_state : int, RandomState or None, default=None
         Seeds the methods that draw random numbers. The defaults draw none.
@@ -151,6 +152,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         `estimator` if that can hold them, and else a `PenalizedClassifier` or
         `PenalizedRegressor`, inside the pipeline if there is one. Several length
         scales are a `ColumnScaler` in front of the kernel. Only with `refit`.
+    coef_, intercept_ : ndarray
+        Those of `best_estimator_`, if it has any. In a pipeline they are those of the
+        last step, and so belong to the columns that this step gets.
     best_params_ : dict
         Ready for ``best_estimator_.set_params``.
     best_score_ : float
@@ -436,6 +440,16 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     def classes_(self) -> Array:
         """The labels that `best_estimator_` predicts."""
         return np.asarray(self._best().classes_)
+
+    @property
+    def coef_(self) -> Array:
+        """The coefficients of the best linear model."""
+        return np.asarray(final_step(self._best())[1].coef_)
+
+    @property
+    def intercept_(self) -> Any:
+        """The intercept of the best model."""
+        return final_step(self._best())[1].intercept_
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Return where ``fit`` sends metadata, as a ``MetadataRouter``."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple, TypeAlias
@@ -80,6 +80,11 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
 def read_tune(tune: Tune, kernel: KernelSpec | None = None) -> TuneSpec:
     """Return what `tune` asks for. A name asks for a kernel model's whole grid."""
     given = list(tune) if isinstance(tune, list | tuple) else [tune]
+    if any(isinstance(item, Mapping) for item in given):
+        raise ValueError(
+            f"tune={tune!r} is a grid, but the search needs none: it finds the values "
+            "by itself. Leave tune out, or limit the range by Penalty(bounds=...)."
+        )
     items = [
         part
         for item in given

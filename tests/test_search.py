@@ -227,7 +227,7 @@ def test_warns_at_a_bound(bounds, side, at_bound):
 @pytest.mark.parametrize(
     ("params", "arguments", "message"),
     [
-        ({"estimator": LinearRegression()}, {}, "penalised linear model"),
+        ({"estimator": LinearRegression()}, {}, "nearest model"),
         ({"estimator": Ridge(positive="yes")}, {}, "positive"),
         ({"estimator": LogisticRegressionCV()}, {}, "fit of its own"),
         ({"tune": "penalties"}, {}, "tune='penalties'"),

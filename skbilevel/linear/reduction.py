@@ -2,7 +2,8 @@
 
 One penalty is blind to rotations of the coefficients, and its solution lies in the span
 of the rows. So X may be replaced by ``X @ basis``, for any orthonormal basis that
-covers that span. Empty columns can go whatever the penalties are.
+covers that span. Empty columns can go whatever the penalties are, and under an elastic
+net the copies of a column share its coefficient equally.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from skbilevel.linear.design import Design, SparseDesign
+from skbilevel.linear.design import DenseDesign, Design, SparseDesign
 from skbilevel.linear.woodbury import RowGram, RowSpaceDesign
 from skbilevel.optim.arrays import Array
 
@@ -18,6 +19,10 @@ from skbilevel.optim.arrays import Array
 _RANK_TOLERANCE = 1e-12
 # Merging copies X, which pays only if it keeps less than this share of the columns.
 _MAX_KEPT = 0.9
+# Under an L1 penalty it also pays for this many copies.
+_MANY_COPIES = 32
+# Columns are copies if their products with a few random vectors agree to this share.
+_N_PROBES, _SAME_IMAGE = 3, 1e-11
 # Inner products of rows lose the columns that are far smaller than the greatest. Up to
 # this ratio of variances, the median column stays well above the rank tolerance.
 _MAX_SCALE_RATIO = 1e6
@@ -26,10 +31,10 @@ _MAX_SCALE_RATIO = 1e6
 _MAX_FILL = 4
 
 
-class MergedDesign(SparseDesign):
-    """A sparse design times a `basis`, whose columns are disjoint and of length 1."""
+class MergedDesign(Design):
+    """A design times a `basis`, whose columns are disjoint."""
 
-    def __init__(self, whole: SparseDesign, basis: sparse.csr_array) -> None:
+    def __init__(self, whole: Design, basis: sparse.csr_array) -> None:
         super().__init__(whole.matrix @ basis, whole.intercept, basis.T @ whole.offset)
         self._whole, self.basis = whole, basis
 
@@ -40,7 +45,8 @@ class MergedDesign(SparseDesign):
     def contract(self, values: Array, power: int = 1) -> Array:
         """Return the nearest coefficients, or with the power 2 the equal penalties."""
         slopes, intercepts = np.split(values, [self._whole.n_features])
-        return np.vstack([self.basis.power(power).T @ slopes, intercepts])
+        squares = self.basis.power(2).sum(axis=0)[:, None]
+        return np.vstack([self.basis.power(power).T @ slopes / squares, intercepts])
 
     def unpack(self, coef: Array) -> tuple[Array, Array]:
         return self._whole.unpack(self.expand(coef))
@@ -55,6 +61,48 @@ class MergedDesign(SparseDesign):
         basis = self.basis.tocsc()
         intercept = np.arange(self._whole.n_features, self._whole.n_columns)
         return np.append(basis.indices[basis.indptr[:-1]], intercept)
+
+    @property
+    def n_merged(self) -> Array:
+        """For each column, how many of the whole design's it stands for."""
+        counts = np.bincount(self.basis.indices)
+        return np.append(counts, np.ones(int(self.intercept)))
+
+
+class _MergedSparse(MergedDesign, SparseDesign):
+    pass
+
+
+class _MergedDense(MergedDesign, DenseDesign):
+    pass
+
+
+def merge_copies(
+    design: Design, labels: Array, keeps_signs: bool
+) -> MergedDesign | None:
+    """Put the mean of a column's copies in their place, if there are enough of them.
+
+    Copies make an L1 penalty's support large and singular. They have the same row of
+    `labels`, and may differ in their offset and, unless `keeps_signs`, in their sign.
+    """
+    width = design.n_features
+    if not (design.is_local and design.is_stored):
+        return None
+    probes = np.random.default_rng(0).normal(size=(1, _N_PROBES, design.n_rows))
+    images = design.pull_back(probes)[0, :width]
+    signs = np.where(keeps_signs | (images[:, 0] >= 0), 1.0, -1.0)
+    images *= signs[:, None]
+    order = np.lexsort([images[:, 0], *labels[:width].T])
+    images, labels = images[order], labels[order]
+    sizes = _SAME_IMAGE * np.abs(images[1:]).max(axis=1, keepdims=True)
+    is_new = (np.abs(np.diff(images, axis=0)) > sizes).any(axis=1)
+    is_new |= np.diff(labels, axis=0).any(axis=1)
+    if np.count_nonzero(~is_new) < min((1 - _MAX_KEPT) * width, _MANY_COPIES):
+        return None
+    owners = np.append(0, np.cumsum(is_new))
+    entries = signs[order] / np.bincount(owners)[owners]
+    kind = _MergedSparse if isinstance(design, SparseDesign) else _MergedDense
+    return kind(design, sparse.csr_array((entries, (order, owners))))
 
 
 def merge_columns(design: Design, penalty: Array | None) -> MergedDesign | None:
@@ -86,7 +134,7 @@ def merge_columns(design: Design, penalty: Array | None) -> MergedDesign | None:
         np.append(np.arange(len(whole)), len(whole) + owners),
     )
     basis = sparse.csr_array((entries, places), shape=(len(counts), width))
-    return MergedDesign(design, basis)
+    return _MergedSparse(design, basis)
 
 
 def row_space(design: Design, log_scales: Array) -> Design | None:

@@ -14,6 +14,7 @@ from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.backends.f2ba import F2BA
 from skbilevel.optim.settings import check_count
 from skbilevel.tuning.data.dataset import FitArguments
+from skbilevel.tuning.data.forward import last_credible
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec, WeightSpec
 from skbilevel.tuning.model.pipeline import is_sampler, steps_of
 from skbilevel.tuning.setup import Setup
@@ -116,6 +117,20 @@ def _check_weights(arguments: FitArguments) -> None:
 
 def warn_of_prior(spec: PenaltySpec, setup: Setup) -> Iterator[str]:
     """Name a prior on the penalties that is not used as it was asked for."""
+    model = setup.training.model
+    if model.has_uneven_penalty and setup.groups.factors is None:
+        if model.is_per_feature:
+            yield (
+                "The ratios in the estimator's alpha have no effect, since it does not "
+                "have one entry for each column of every split. Make it a number, and "
+                "name columns in Penalty(by=..., unpenalized=...)."
+            )
+        elif not setup.groups.is_by_target:
+            yield (
+                "The ratios in the estimator's alpha have no effect, since the targets "
+                "share their penalty. Make it a number; for Ridge, "
+                "tune=Penalty('target') gives each target its own."
+            )
     if len(setup.groups.names) == 1:
         if spec.shrinkage:
             yield (
@@ -152,6 +167,14 @@ def _warn_of_times(setup: Setup) -> Iterator[str]:
         if not setup.dataset.has_validation:
             tested = times[fold.test_index]
             leaks += [fold.number] if trained.max() > tested.min() else []
+    weights = setup.dataset.weights
+    (far,) = np.nonzero((times > last_credible(times, weights)) & (weights > 0))
+    if len(far):
+        yield (
+            f"The times of the rows {far[:5].tolist()}{' and more' * (len(far) > 5)} "
+            "lie far beyond all the others, so they would take all the weight. They "
+            "count as the newest of the other times instead. Correct any mistyped date."
+        )
     if leaks:
         yield (
             f"Split {leaks[0]} of cv trains on the future of its held-out rows, so it "

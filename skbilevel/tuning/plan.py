@@ -97,6 +97,8 @@ class WeightPlan:
     min_test_factor: float | None = None
     #: Whether a few rows judge how much the others count.
     borrows: bool = False
+    #: Whether the search goes on from the criterion's minimum to the best score.
+    seeks_score: bool = False
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,8 @@ def _plan_weights(
         return replace(plan, adapt=borrow, borrows=True)
     if setup.dataset.has_validation or spec.by == "class":
         adapt = with_chosen_shrinkage if spec.by == "row" else if_groups_differ
-        return replace(plan, adapt=adapt)
+        is_scored = arguments.search.scoring is not None and options.max_iter != 0
+        return replace(plan, adapt=adapt, seeks_score=is_scored and spec.by == "class")
     if spec.by == "source":
         trains, is_held_out = roles_of_sources(setup)
         if (is_borrowed := trains & ~is_held_out).any():
@@ -221,7 +224,7 @@ def _plan_penalties(
         options, more = _without_steps(options)
         idle += more
 
-    outer = _outer_search(spec, setup, adds_path=is_one and has_callable)
+    outer = _outer_search(spec, setup)
     is_joint = setup.variable.sets_data_fit
     if is_joint and closed_form is not None:
         raise ValueError(
@@ -244,17 +247,15 @@ def _plan_penalties(
     return plan, idle
 
 
-def _outer_search(spec: PenaltySpec, setup: Setup, adds_path: bool) -> Search:
+def _outer_search(spec: PenaltySpec, setup: Setup) -> Search:
     """Return the search over the penalties and any ratio."""
     model, is_one = setup.training.model, len(setup.groups.names) == 1
     if model.is_smooth:
         is_by_term = spec.kind == "term" and not is_one
         return tune_terms if is_by_term else PenaltyProblem.solve
     if model.l1_ratio is not None:
-        return partial(sparse.tune_at_own_ratio, adds_path=adds_path)
-    if is_one:
-        return partial(sparse.tune_with_ratio, adds_path=adds_path)
-    return sparse.tune_ratio_then_groups
+        return sparse.tune_at_own_ratio
+    return sparse.tune_with_ratio if is_one else sparse.tune_ratio_then_groups
 
 
 def without_backend(

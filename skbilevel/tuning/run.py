@@ -17,6 +17,7 @@ from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_s
 from skbilevel.tuning.objective.base import Evaluation
 from skbilevel.tuning.objective.criteria import criterion_of
 from skbilevel.tuning.outer.best_score import ScoreSource
+from skbilevel.tuning.outer.path import Visitor
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.penalties.problem import PenaltyProblem
 from skbilevel.tuning.plan import PenaltyPlan, Plan, WeightPlan
@@ -27,6 +28,7 @@ from skbilevel.tuning.reporting.screening import screen_of
 from skbilevel.tuning.setup import Setup
 from skbilevel.tuning.weights.out_of_fold import OutOfFold
 from skbilevel.tuning.weights.problem import LearnedWeights, pilot_penalties
+from skbilevel.tuning.weights.scored_classes import seek_best_score
 from skbilevel.tuning.weights.wrong_values import fit_robustly
 
 
@@ -109,7 +111,10 @@ def run_search(setup: Setup, plan: Plan, reporting: Reporting) -> SearchOutcome:
         pilot = pilot_penalties(setup, plan.weights.options.pilot())
     else:  # gross errors would ask for a huge penalty
         pilot = np.full(len(setup.groups.names), setup.search_space.start)
-    first = _tune_weights(setup, plan.weights, pilot, Reporting())
+    unseen = (
+        replace(reporting, listener=None) if plan.weights.seeks_score else Reporting()
+    )
+    first = _tune_weights(setup, plan.weights, pilot, unseen)
     last = _tune_penalties(first.setup, plan.penalties, reporting, first.penalty_prior)
     result = last.result
     if not first.result.success:
@@ -125,15 +130,10 @@ def _tune_penalties(
     criterion = criterion_of(setup.training, plan.criterion).with_scale(
         lambda: fit_robustly(OutOfFold.of(setup, np.full(n_groups, space.start))).scale
     )
-    if plan.is_sparse:
-        # The span is that of an L2 penalty, and an L1 penalty has other units.
-        span = (np.inf, -np.inf)
-    else:
-        log_variances, span = (
-            space.log_variances if plan.may_rotate else None,
-            space.span,
-        )
-        setup = setup.with_folds(reduce_columns(setup.folds, log_variances))
+    # The span is that of an L2 penalty, and an L1 penalty has other units.
+    span = (np.inf, -np.inf) if plan.is_sparse else space.span
+    log_variances = space.log_variances if plan.may_rotate else None
+    setup = setup.with_folds(reduce_columns(setup.folds, log_variances))
     describe = partial(_describe, setup, plan.is_sparse)
     recorder, options = reporting.recorder(setup, describe), plan.options
     if plan.seeks_score:
@@ -142,7 +142,13 @@ def _tune_penalties(
         options = replace(options, scoring=scoring)
     objective, solver = plan.objective(setup, criterion), PenaltySolver(options, space)
     problem = PenaltyProblem(
-        setup, objective, solver, plan.start, plan.spec.shrinkage, prior
+        setup,
+        objective,
+        solver,
+        plan.start,
+        plan.spec.shrinkage,
+        prior,
+        callable(reporting.refit),
     )
     result, found, bounds = plan.search(problem, recorder)
     if plan.closed_form is not None:
@@ -162,7 +168,7 @@ def _describe(setup: Setup, is_sparse: bool, point: Evaluation) -> dict[str, flo
     if not is_sparse:
         return columns
     pairs = zip(setup.folds, point.coefs, strict=True)
-    counts = [np.count_nonzero(c[: fold.train.design.n_features]) for fold, c in pairs]
+    counts = [np.count_nonzero(fold.train.design.unpack(c)[0]) for fold, c in pairs]
     return columns | {"mean_n_nonzero_coefs": float(np.mean(counts))}
 
 
@@ -175,10 +181,14 @@ def _tune_weights(
     setup = problem.setup
     numbers = {fold.number for fold in problem.objective.folds}
     scored = setup.with_folds([f for f in setup.folds if f.number in numbers])
+    scored = replace(scored, spec=replace(setup.spec, penalty=None))  # x has none
     recorder = reporting.recorder(
         scored, lambda point: problem.variable.report(point.x)
     )
     result = problem.solve(recorder)
+    if plan.seeks_score:
+        visitor = Visitor(problem.objective, problem.start.options, recorder)
+        seek_best_score(problem, result, visitor, recorder.last_scores)
     history = recorder.finish(result, problem.objective.floor)
     result, history = problem.conclude(result, history)
     weights, folds = problem.learned(history.best.x), problem.folds(history.best.x)

@@ -21,6 +21,7 @@ from skbilevel.tuning.hyperparameters.feature_groups import (
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec, TuneSpec
 from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
+from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.outer.search_space import SearchSpace, find_search_space
 from skbilevel.tuning.parallel import Workers
 from skbilevel.tuning.reporting.models import CandidateModels
@@ -82,11 +83,8 @@ class Setup:
         """Where to look for a penalty."""
         assert self.spec.penalty is not None, "a penalty is tuned"
         data_fit, bounds = self.training.data_fit(), self.spec.penalty.log_bounds
-        is_penalized, is_shared = (
-            self.penalties.shares[:, 0] > 0,
-            self.groups.is_uniform,
-        )
-        return find_search_space(data_fit, is_penalized, bounds, is_shared=is_shared)
+        shares, is_shared = self.penalties.shares[:, 0], self.groups.is_uniform
+        return find_search_space(data_fit, shares, bounds, is_shared=is_shared)
 
     @property
     def penalties(self) -> PenaltyMap:
@@ -131,7 +129,7 @@ class Setup:
 
 def assign_groups(splits: Splits, penalty: PenaltySpec | None) -> tuple[Splits, Groups]:
     """Give each fold's columns their penalties, and return the refit's groups."""
-    model = splits.training.model
+    model, is_tuned = splits.training.model, penalty is not None
     if penalty is None:
         by = "feature" if model.is_per_feature else "target"
         penalty = PenaltySpec(by if len(_own_penalty(splits)) > 1 else None)
@@ -141,13 +139,27 @@ def assign_groups(splits: Splits, penalty: PenaltySpec | None) -> tuple[Splits, 
         groups, by_fold = group_columns(penalty, refit, folds)
     else:
         groups, by_fold = group_targets(len(splits.training.rows.target), refit, folds)
+    if is_tuned and model.is_per_feature and model.has_uneven_penalty:
+        groups = _with_factors(groups, by_fold, model)
     # Folds with the same columns share one map.
-    maps = {id(each.index): each.penalty_map(model) for each in by_fold}
+    maps = {
+        id(each.index): replace(each, factors=groups.factors).penalty_map(model)
+        for each in by_fold
+    }
     assigned = [
         replace(fold, penalties=maps[id(own.index)])
         for fold, own in zip(splits.folds, by_fold, strict=True)
     ]
     return splits._replace(folds=assigned), groups
+
+
+def _with_factors(groups: Groups, by_fold: list[Groups], model: ModelSpec) -> Groups:
+    """Keep the ratios of the estimator's penalties, if every fold has their columns."""
+    size = np.size(model.setting)
+    if any(len(each.index) != size for each in (groups, *by_fold)):
+        return groups
+    own = model.own_penalty(size)
+    return replace(groups, factors=own / np.exp(np.log(own[own > 0]).mean()))
 
 
 def _own_penalty(splits: Splits) -> Array:

@@ -19,8 +19,6 @@ from skbilevel.optim.trial import Trial
 # stands for a relative curvature of 5e-4: a smaller factor spends steps on smaller
 # gains.
 _GAIN_FACTOR = 1000
-# An end of the span counts as reached from this distance: a factor of e in a penalty.
-_SPAN_MARGIN = 1
 # Steps beyond the knots, as multiples of the problem's max_step. The first is short of
 # it, as the start is a guess at the minimum. None is so short as to waste an
 # evaluation, and on a plateau they double up to a limit that is unlikely to jump over a
@@ -57,18 +55,8 @@ class ScalarSearch(Optimizer):
     """Minimises the cubic spline through all values and slopes seen so far.
 
     It walks downhill until the slope turns or a bound is met, however flat the
-    way: a plateau is no minimum. Then it looks for other local minima within `span`.
-
-    Parameters
-    ----------
-    span : (float, float), optional
-        The range that may hold further local minima.
-    barrier : float
-        No lower minimum is expected behind a value above the best one by this share.
+    way: a plateau is no minimum.
     """
-
-    span: tuple[float, float] = (math.inf, -math.inf)
-    barrier: float = math.inf
 
     compares_values = True
     gain_factor = float(_GAIN_FACTOR)
@@ -82,7 +70,7 @@ class ScalarSearch(Optimizer):
         knots, best, before = sorted(map(_knot, known)), here, here
         ends = [min(known, key=_knot), max(known, key=_knot)]
         del known, others  # their models can be large
-        while (x := self._propose(run, knots, best, ends[0])) is not None:
+        while (x := self._propose(run, knots, best)) is not None:
             near = _start_for(x, [best, here, *ends])
             if x < knots[0].x and not run.problem.has_kinks:
                 share = 1.0 if _is_power_law(run, knots) else _EXTRAPOLATED
@@ -105,13 +93,11 @@ class ScalarSearch(Optimizer):
             yield here
         return Outcome(best)
 
-    def _propose(
-        self, run: Run, knots: list[Knot], best: Trial, lowest: Trial
-    ) -> float | None:
+    def _propose(self, run: Run, knots: list[Knot], best: Trial) -> float | None:
         low, high = run.box.low.item(), run.box.high.item()
         tolerance = run.tol * run.problem.scale(best.value)
-        sides = [(knots, -1, low, self.span[0]), (knots[::-1], 1, high, self.span[1])]
-        for inwards, sign, bound, _ in sides:
+        sides = [(knots, -1, low), (knots[::-1], 1, high)]
+        for inwards, sign, bound in sides:
             end = inwards[0]
             is_best = end.value <= best.value + run.noise(best)
             if is_best and end.x != bound and sign * end.slope < 0:
@@ -123,16 +109,7 @@ class ScalarSearch(Optimizer):
         values[[_is_power_law(run, [*pair]) for pair in pairwise(knots)]] = math.inf
         value, x = min(zip(values, places, strict=True), default=(math.inf, 0.0))
         least_gain = tolerance * min(self.gain_factor * run.tol, 1)
-        if value < best.value - least_gain - run.problem.floor:
-            return x
-        for inwards, sign, bound, edge in sides:
-            end = inwards[0]
-            is_inside = sign * (edge - end.x) > _SPAN_MARGIN
-            is_open = is_inside or sign * end.slope < -tolerance
-            is_low = end.value - best.value < self.barrier * abs(best.value)
-            if is_open and is_low and end.x != bound:
-                return end.x + sign * run.problem.max_step
-        return None
+        return x if value < best.value - least_gain - run.problem.floor else None
 
 
 def _knot(trial: Trial) -> Knot:

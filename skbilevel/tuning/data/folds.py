@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from skbilevel.linear.reduction import merge_columns, row_space
+from skbilevel.linear.design import Design
+from skbilevel.linear.reduction import MergedDesign, merge_columns, row_space
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.fold_weights import FoldWeights
 from skbilevel.tuning.data.rows import Rows
-from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
+from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap, PenaltyMap
 from skbilevel.tuning.model.scale import LossScale
 
 
@@ -130,24 +132,31 @@ def reduce_columns(folds: list[Fold], log_variances: Array | None) -> list[Fold]
 
 
 def _reduce_columns(fold: Fold, log_variances: Array | None) -> Fold:
-    train, test, whole = fold.train, fold.test, fold.train.design
-    ratios = None if log_variances is None else np.ones(whole.n_features)
-    design = None
-    if log_variances is not None and train is test:
-        design = row_space(whole, log_variances)
-    if design is not None:
-        # The features are all alike, so any of them will do; the intercept stays last.
-        kept = np.arange(-design.n_columns, 0)
-    elif design := merge_columns(whole, ratios):
-        kept = design.sources
-        if test is not train:
-            test = replace(test, design=design.beside(test.design))
-    else:
+    train, test = fold.train, fold.test
+    if (found := _smaller_design(fold, log_variances)) is None:
         return fold
+    design, penalties = found
     reduced = replace(train, design=design)
+    if test is not train:
+        test = replace(test, design=cast(MergedDesign, design).beside(test.design))
     return replace(
         fold,
         train=reduced,
         test=reduced if test is train else test,
-        penalties=fold.penalties.for_columns(kept),
+        penalties=penalties,
     )
+
+
+def _smaller_design(
+    fold: Fold, log_variances: Array | None
+) -> tuple[Design, PenaltyMap] | None:
+    whole, penalties = fold.train.design, fold.penalties
+    if isinstance(penalties, ElasticNetMap):
+        return penalties.merged(whole)
+    may_rotate = log_variances is not None and fold.train is fold.test
+    if may_rotate and (design := row_space(whole, cast(Array, log_variances))):
+        # The features are all alike, so any of them will do; the intercept stays last.
+        return design, penalties.for_columns(np.arange(-design.n_columns, 0))
+    ratios = None if log_variances is None else np.ones(whole.n_features)
+    merged = merge_columns(whole, ratios)
+    return None if merged is None else (merged, penalties.for_columns(merged.sources))

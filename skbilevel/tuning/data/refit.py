@@ -17,7 +17,7 @@ from skbilevel.linear.objective import Objective
 from skbilevel.linear.proximal.duality import duality_gaps
 from skbilevel.linear.proximal.solver import penalize_constants, solve_elastic_net
 from skbilevel.linear.reduction import merge_columns
-from skbilevel.linear.regularizers import ElasticNetRegularizer, L2Regularizer
+from skbilevel.linear.regularizers import L2Regularizer
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
@@ -64,7 +64,11 @@ def fit_into(
     )
     coef = design.expand(coef)
     if hasattr(estimator, "dual_gap_"):
-        gaps = duality_gaps(training.data_fit(), _elastic_net(training, penalty), coef)
+        gaps = duality_gaps(
+            training.data_fit(),
+            _penalties(training, penalty).elastic_net(np.zeros(1)),
+            coef,
+        )
         gaps /= training.scale.penalty_unit
         estimator.dual_gap_ = gaps if len(gaps) > 1 else gaps[0]
     return coef
@@ -105,11 +109,10 @@ def _fit_each_target(training: TrainingSet, penalty: Array) -> Array | None:
     return RidgePath(rows.design, weights, rows.target, shares).fit(np.log(first))
 
 
-def _elastic_net(training: TrainingSet, penalty: Array) -> ElasticNetRegularizer:
+def _penalties(training: TrainingSet, penalty: Array) -> ElasticNetMap:
     model, columns = training.model, np.arange(len(penalty))[:, None]
     is_positive = model.positive & (columns < training.rows.design.n_features)
-    penalties = ElasticNetMap(0 * columns, penalty, model.l1_ratio, is_positive)
-    return penalties.elastic_net(np.zeros(1))
+    return ElasticNetMap(0 * columns, penalty, model.l1_ratio, is_positive)
 
 
 def _fit_elastic_net(
@@ -121,7 +124,12 @@ def _fit_elastic_net(
 ) -> _Fit:
     data_fit = training.data_fit()
     penalty = penalize_constants(penalty, data_fit.design, data_fit.weights[0])
-    regularizer = _elastic_net(training, penalty)
+    penalties = _penalties(training, penalty)
+    if merged := penalties.merged(data_fit.design):
+        design, penalties = merged
+        data_fit = replace(data_fit, design=design)
+        start = None if start is None else design.contract(start)
+    regularizer = penalties.elastic_net(np.zeros(1))
     start = data_fit.baseline if start is None else start[None]
     solution = solve_elastic_net(data_fit, regularizer, start, tol, max_iter, Counter())
     coef = solution.coef[0]

@@ -133,6 +133,12 @@ class TrainingSet:
             return None
         return _by_label(self.model.class_weight, np.asarray(self.classes))
 
+    @property
+    def balances_by_weight(self) -> bool:
+        """Whether the classes are balanced, by their weights and not their sizes."""
+        model = self.model
+        return model.is_balanced and _BALANCES_WEIGHTS and model.balances_weights
+
     @cached_property
     def _one_penalty(self) -> PenaltyMap:
         return PenaltyMap.uniform(self.rows.design.n_columns)
@@ -155,7 +161,7 @@ class TrainingSet:
             raise ValueError(
                 f"class_weight must be a dict or 'balanced'; got {class_weight!r}."
             )
-        if _BALANCES_WEIGHTS and self.model.balances_weights:
+        if self.balances_by_weight:
             counts = np.bincount(codes, draws[:] * self.rows.weights)
         mean = counts.sum() / max(np.count_nonzero(counts), 1)
         return given.times(mean / np.where(counts, counts, 1), codes)

@@ -29,16 +29,25 @@ class Groups:
     is_by_target: bool = False
     #: For groups that are the parts of terms, the kind of each.
     kinds: Sequence[str] = ()
+    #: Each feature's factor on its group's penalty, unless they are all 1.
+    factors: Array | None = None
 
     @property
     def is_uniform(self) -> bool:
         """Whether all the features have the same penalty."""
-        return not self.index.any() and (self.is_by_target or len(self.names) == 1)
+        is_even = self.factors is None and not self.index.any()
+        return is_even and (self.is_by_target or len(self.names) == 1)
 
     @property
     def is_one(self) -> bool:
         """Whether one penalty acts on all the features and targets."""
         return len(self.names) == 1 and self.is_uniform
+
+    @property
+    def shares(self) -> Array:
+        """Each feature's penalty over that of its group."""
+        factors = 1.0 if self.factors is None else self.factors
+        return np.asarray(factors * (self.index != UNPENALIZED))
 
     def means(self, values: Array, size: int) -> Array:
         """Average one value per feature over each group, or else take the median."""
@@ -50,8 +59,7 @@ class Groups:
 
     def penalty_map(self, model: ModelSpec) -> PenaltyMap:
         """Return the map to the design's columns, which end with the intercept."""
-        index = np.maximum(self.index, 0)
-        shares = (self.index != UNPENALIZED).astype(np.float64)
+        index, shares = np.maximum(self.index, 0), self.shares
         if model.fit_intercept:
             # The estimators that take several penalties leave the intercept free.
             intercept = model.intercept_share if self.is_uniform else 0.0

@@ -9,8 +9,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from skbilevel.linear.data_fit import DataFit
+from skbilevel.linear.design import Design
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.proximal.solver import solve_elastic_net
+from skbilevel.linear.reduction import MergedDesign, merge_copies
 from skbilevel.linear.regularizers import ElasticNetRegularizer, L2Regularizer
 from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.arrays import Array
@@ -113,8 +115,24 @@ class ElasticNetMap(PenaltyMap):
     is_positive: Array
     #: The factors of the two parts. Their units differ, so a search balances them.
     units: tuple[float, float] = (1.0, 1.0)
+    #: How many equal columns share each coefficient, which divides its L2 penalty.
+    n_copies: Array | float = 1.0
 
     has_kinks: ClassVar[bool] = True
+
+    def merged(self, design: Design) -> tuple[MergedDesign, ElasticNetMap] | None:
+        """Return a design without copies of columns, and its map, if that pays."""
+        labels = np.hstack([self.index, self.shares])
+        if (own := merge_copies(design, labels, bool(self.is_positive.any()))) is None:
+            return None
+        kept = own.sources
+        return own, replace(
+            self,
+            index=self.index[kept],
+            shares=self.shares[kept],
+            is_positive=self.is_positive[kept],
+            n_copies=own.n_merged[:, None],
+        )
 
     def fit(
         self,
@@ -136,5 +154,5 @@ class ElasticNetMap(PenaltyMap):
         penalty, ratio = self.penalty(x), self.l1_ratio
         assert ratio is not None, "the blocks have been applied"
         l1, l2 = ratio * self.units[0] * penalty, (1 - ratio) * self.units[1] * penalty
-        ridge = L2Regularizer(l2, self.index, len(x))
+        ridge = L2Regularizer(l2 / self.n_copies, self.index, len(x))
         return ElasticNetRegularizer(l1, ridge, self.is_positive)

@@ -20,12 +20,15 @@ from skbilevel.tuning.kernels.pilot import find_start
 from skbilevel.tuning.kernels.plan import KernelPlan
 from skbilevel.tuning.objective.base import Precision
 from skbilevel.tuning.outer.options import Start
+from skbilevel.tuning.outer.path import Visitor
 from skbilevel.tuning.reporting.models import CandidateModels
 from skbilevel.tuning.run import Reporting, SearchOutcome, with_closed_form
 from skbilevel.tuning.setup import Setup
 
 # The steps of libsvm grow with C, so after a stall its logarithm falls by this much.
 _RETREAT = 1.5
+# A callable refit gets log penalties up to this far above the best.
+_PATH_LENGTH = 10.0
 _LIBSVM_MESSAGES = {
     "inner": "libsvm did not converge",
     "stalled": "The criterion still falls towards a C at which libsvm stalls",
@@ -58,6 +61,10 @@ def run_kernel_search(plan: KernelPlan, reporting: Reporting) -> SearchOutcome:
         x = _where_libsvm_converges(objective, x, options.tol)
     start = Start(variable.prior, objective.baseline, options, x)
     result = start.minimize(objective, variable.bounds, recorder)
+    if callable(reporting.refit) and setup.spec.penalty:
+        visitor = Visitor(objective.with_prior(start.prior), options, recorder)
+        top = min(result.x[0] + _PATH_LENGTH, variable.bounds.high[0])
+        visitor.follow_path(result, np.arange(len(x)) == 0, top)
     if plan.model.kernel.is_svm and (cause := _LIBSVM_MESSAGES.get(result.status)):
         remedy = "scale the columns of X, or give estimator a high max_iter"
         result = replace(result, message=f"{cause}; {remedy}.")

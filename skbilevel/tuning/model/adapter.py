@@ -33,6 +33,7 @@ from skbilevel.linear.pointwise import (
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_flag, check_number, choose
 from skbilevel.tuning.model.kernels import KernelSpec, read_kernel
+from skbilevel.tuning.model.refusals import unsupported, with_nearest
 from skbilevel.tuning.model.scale import AveragedLossScale, LossScale
 from skbilevel.tuning.protocols import ClassWeight
 
@@ -102,6 +103,11 @@ class ModelSpec:
     def is_balanced(self) -> bool:
         """Whether it gives all classes the same total weight."""
         return isinstance(self.class_weight, str)
+
+    @property
+    def has_uneven_penalty(self) -> bool:
+        """Whether the penalty that is set is an array of several different values."""
+        return np.ndim(self.setting) == 1 and len(np.unique(self.setting)) > 1
 
     def convex_loss(self, n_classes: int = 0) -> ConvexLoss:
         """Return the loss of one row."""
@@ -329,14 +335,6 @@ def is_penalized_model(estimator: BaseEstimator) -> bool:
     return hasattr(estimator, "_model_spec")
 
 
-def _wrapped_parameter(estimator: BaseEstimator) -> str | None:
-    """Name the parameter in which a meta-estimator holds its model, if it is one."""
-    names = ("regressor", "estimator", "base_estimator", "classifier")
-    return next(
-        (name for name in names if hasattr(getattr(estimator, name, None), "fit")), None
-    )
-
-
 def read_model(estimator: BaseEstimator) -> ModelSpec:
     """Describe `estimator`, or refuse it."""
     for kind in type(estimator).__mro__:
@@ -344,7 +342,7 @@ def read_model(estimator: BaseEstimator) -> ModelSpec:
         if not (is_ours or kind in _READERS):
             continue
         if type(estimator).fit is not kind.fit:  # type: ignore[attr-defined]
-            raise ValueError(
+            raise with_nearest(estimator) or ValueError(
                 f"estimator {type(estimator).__name__} has a fit of its own, so what "
                 f"it minimises is not known; pass a plain {kind.__name__}."
             )
@@ -352,19 +350,4 @@ def read_model(estimator: BaseEstimator) -> ModelSpec:
             estimator._model_spec() if is_ours else _READERS[kind](estimator)
         )
         return model
-    if (name := _wrapped_parameter(estimator)) is not None:
-        wrapper, inner = (
-            type(estimator).__name__,
-            type(getattr(estimator, name)).__name__,
-        )
-        raise ValueError(
-            f"estimator {wrapper} wraps another model, and the search must tune that "
-            f"one directly. Put the search inside: {wrapper}({name}="
-            f"BilevelSearchCV({inner}(...)))."
-        )
-    supported = ", ".join(kind.__name__ for kind in _READERS)
-    raise ValueError(
-        f"estimator must be a penalised linear model or a kernel model ({supported}), "
-        f"or a Pipeline that ends in one, but is {estimator!r}; use GridSearchCV for "
-        "trees and other models."
-    )
+    raise with_nearest(estimator) or unsupported(estimator, list(_READERS))

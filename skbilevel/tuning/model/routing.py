@@ -151,12 +151,20 @@ def _route_by_name(
 
 
 def _refuse_unknown(method: str, names: set[str]) -> None:
-    if names:
-        raise TypeError(
-            f"{method} got the unexpected arguments {sorted(names)}. Without metadata "
-            "routing, fit hands on only groups and the arguments of a pipeline's "
-            "transformers; use sklearn.set_config(enable_metadata_routing=True)."
+    if not names:
+        return
+    remedy = (
+        "Leave them out. If a step, the splitter or a scorer takes them, name that "
+        "step as in step__name, or let it request them under "
+        "sklearn.set_config(enable_metadata_routing=True)."
+    )
+    if names & {"offset", "exposure"}:
+        remedy = (
+            "A linear model takes no offset. With a Poisson loss, fit y / exposure "
+            "with sample_weight=exposure, which is the same; or put the offset in a "
+            "column of X, and name that in AdditiveRegressor(offset=...)."
         )
+    raise TypeError(f"{method} got the unexpected arguments {sorted(names)}. {remedy}")
 
 
 def _mapping(**callees: str) -> MethodMapping:

@@ -6,6 +6,8 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
+from skbilevel.linear.data_fit import DataFit
+from skbilevel.linear.design import Design
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.backends.base import Backend
 from skbilevel.optim.problem import Estimate, Part, Problem
@@ -70,9 +72,15 @@ class HeldOutPart(Part):
     def report(self, estimate: Estimate) -> Report:
         """Describe one of this part's estimates."""
 
-    def training_share(self, coef: Array) -> float:
-        """Return the last model's training loss over its baseline's; 1 if not known."""
-        return 1.0
+    @property
+    def data_fits(self) -> tuple[DataFit, DataFit]:
+        """The training loss and the criterion, if those do not depend on x."""
+        raise NotImplementedError
+
+    @property
+    def last_training(self) -> tuple[Design, Array]:
+        """The last model's training rows, and their weights."""
+        raise NotImplementedError
 
 
 class Tester(Protocol):

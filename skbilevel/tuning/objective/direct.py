@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from skbilevel.linear.design import Design
 from skbilevel.linear.direct.spectrum import TARGETS_PER_BLOCK, RidgePath, Spectrum
 from skbilevel.linear.losses import SquaredLoss
 from skbilevel.optim.adaptive import Geometry
@@ -143,6 +144,10 @@ class RidgePart(DirectPart):
     @cached_property
     def baseline(self) -> Array:  # type: ignore[override]
         return self.train.data_fit(SquaredLoss(), [self.weights]).baseline
+
+    @property
+    def last_training(self) -> tuple[Design, Array]:
+        return self.train.design, self.weights
 
     def log_multiples(self, x: Array) -> Array:
         """Return the place on `path` of all the targets, or of each."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skbilevel.linear.data_fit import DataFitState
-from skbilevel.linear.gram_fit import GRAM_ROUNDING
+from skbilevel.linear.data_fit import DataFit
+from skbilevel.linear.design import Design
 from skbilevel.linear.losses import ConvexLoss
 from skbilevel.linear.objective import Objective, ZeroDerivatives
 from skbilevel.linear.schur import SplitHessian
@@ -134,30 +134,13 @@ class FoldBatch(HeldOutPart):
             return Report(estimate.values)
         return Report(self.test.data_fit.at(estimate.y).values)
 
-    def training_share(self, coef: Array) -> float:
-        states = (self._last_at(y) for y in (coef, self.baseline[-1]))
-        left, whole = (float(state.values[-1]) for state in states)
-        return left / (whole + self.train.floor)
+    @property
+    def data_fits(self) -> tuple[DataFit, DataFit]:
+        return self.train.data_fit, self.test.data_fit
 
-    def reducible_share(self, coef: Array) -> float:
-        """Return how much of the last model's training loss is due to its penalty.
-
-        That is the Newton decrement without one, unless the columns can fit anything.
-        """
-        if len(coef) >= np.count_nonzero(self.train.weights[-1].to_array()):
-            return 1.0
-        state, index = self._last_at(coef), np.arange(coef.size)
-        gradient, value = state.gradient()[-1].ravel(), float(state.values[-1])
-        hessian = state.hessian_on(len(state.values) - 1, index)
-        # A constant column is left with the rounding of its offset, of either sign.
-        offsets, design = np.zeros(coef.shape), self.train.rows.design
-        offsets[: design.n_features] = design.offset[:, None]
-        ridge = GRAM_ROUNDING * offsets**2 * hessian.diagonal.reshape(coef.shape)[-1]
-        decrement = gradient @ hessian.inverse(index, ridge.ravel())(gradient)
-        return min(abs(float(decrement)) / 2, value) / (value or 1.0)
-
-    def _last_at(self, coef: Array) -> DataFitState:
-        return self.train.data_fit.at(np.concatenate([self.baseline[:-1], coef[None]]))
+    @property
+    def last_training(self) -> tuple[Design, Array]:
+        return self.train.rows.design, self.train.weights[-1].to_array()
 
     def fit(
         self, x: Array, start: Array, tol: float, geometry: Geometry | None = None

@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from skbilevel.linear.data_fit import RowDataFit
+from skbilevel.linear.data_fit import DataFit, RowDataFit
+from skbilevel.linear.design import Design
 from skbilevel.linear.direct.exact import column_slopes, leave_one_out
 from skbilevel.linear.direct.newton import one_newton_step
 from skbilevel.linear.direct.spectrum import MAX_DIRECT_SIDE, Spectrum, factorize
-from skbilevel.linear.losses import RowLoss
+from skbilevel.linear.losses import RowLoss, SquaredLoss
 from skbilevel.linear.objective import Objective
 from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.agd import AGD
@@ -48,8 +49,8 @@ class _Scored:
     shares: Array
 
     @property
-    def floor(self) -> float:
-        return self.rows.data_fit(self.loss, [self.shares]).floor
+    def data_fit(self) -> DataFit:
+        return self.rows.data_fit(self.loss, [self.shares])
 
     def report(self, margins: Array) -> Report:
         losses = self.loss.value(margins[None], self.rows.target)[0] * self.shares
@@ -68,7 +69,11 @@ class _Exact(RidgePart):
 
     @cached_property
     def floor(self) -> float:  # type: ignore[override]
-        return self.scored.floor
+        return self.scored.data_fit.floor
+
+    @property
+    def data_fits(self) -> tuple[DataFit, DataFit]:
+        return self.train.data_fit(SquaredLoss(), [self.weights]), self.scored.data_fit
 
     def _curves(
         self, spectrum: Spectrum, multiples: Array, targets: Array | slice
@@ -122,7 +127,15 @@ class _Approximate(DirectPart):
 
     @cached_property
     def floor(self) -> float:  # type: ignore[override]
-        return self.scored.floor
+        return self.scored.data_fit.floor
+
+    @property
+    def data_fits(self) -> tuple[DataFit, DataFit]:
+        return self.data_fit, self.scored.data_fit
+
+    @property
+    def last_training(self) -> tuple[Design, Array]:
+        return self.data_fit.design, self.data_fit.weights[0]
 
     @property
     def baseline(self) -> Array:  # type: ignore[override]

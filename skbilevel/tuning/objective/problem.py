@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
-from skbilevel.optim.arrays import Array
+from skbilevel.linear.data_fit import DataFitState
+from skbilevel.linear.design import Design
+from skbilevel.linear.gram_fit import GRAM_ROUNDING
+from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.problem import Accuracy, Estimate, Part, Problem
 from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import (
@@ -155,9 +159,41 @@ class SearchProblem(Problem):
         """Return the criterion of each split."""
         return self.evaluation(np.empty(0), 0.0, estimates, True).criteria
 
+    def baseline_criterion(self) -> float:
+        """Return the criterion of the models that ignore the features."""
+        parts = self.batches
+        return sum(float(p.data_fits[1].at(p.baseline).values.sum()) for p in parts)
+
     def training_share(self, estimates: Sequence[Estimate]) -> float:
-        """Return the last model's training loss, over that of its baseline."""
-        return self.batches[-1].training_share(estimates[-1].y[-1])
+        """Return the models' training loss, over that of their baselines."""
+        pairs = zip(self.batches, estimates, strict=True)
+        left = sum(float(p.data_fits[0].at(e.y).values.sum()) for p, e in pairs)
+        return max(left, 0.0) / self._baseline_training_loss
+
+    @cached_property
+    def _baseline_training_loss(self) -> float:
+        fits = ((part.data_fits[0], part.baseline) for part in self.batches)
+        return sum(float(fit.at(y).values.sum()) + fit.floor for fit, y in fits)
+
+    def reducible_share(self, estimates: Sequence[Estimate]) -> float:
+        """Return how much of the last model's training loss is due to its penalty.
+
+        That is the Newton decrement without one, unless the columns can fit anything.
+        """
+        part, y = self.batches[-1], estimates[-1].y
+        design, weights = part.last_training
+        if design.n_columns >= np.count_nonzero(weights):
+            return 1.0
+        state = part.data_fits[0].at(y)
+        gradient = state.gradient()
+        if design.is_local:
+            step = _newton_step(state, design, gradient)
+        else:  # the workers build no other Hessian
+            free = np.zeros((design.n_columns, 1))
+            step = state.preconditioner(free, None).solve(gradient)[-1]
+        decrement = dot(gradient[-1], step)
+        value = float(state.values[-1])
+        return min(abs(decrement) / 2, value) / (value or 1.0)
 
     def evaluation(
         self, x: Array, value: float, estimates: Sequence[Estimate], is_settled: bool
@@ -168,3 +204,16 @@ class SearchProblem(Problem):
         shares = np.concatenate([report.shares for report in reports])
         coefs, margins = self.join([each.y for each in estimates]), reports[0].margins
         return Evaluation(x, value, coefs, shares * len(shares), is_settled, margins)
+
+
+def _newton_step(state: DataFitState, design: Design, gradient: Array) -> Array:
+    """Return the last model's step with no penalty, for each output by itself."""
+    positions, offsets = np.arange(design.n_columns), np.zeros(design.n_columns)
+    offsets[: design.n_features] = design.offset
+    (n_models, _, n_outputs), steps = gradient.shape, []
+    for output in range(n_outputs):
+        hessian = state.hessian_on(n_models - 1, positions * n_outputs + output)
+        # A constant column is left with the rounding of its offset, of either sign.
+        ridge = GRAM_ROUNDING * offsets**2 * hessian.diagonal[-1]
+        steps.append(hessian.inverse(positions, ridge)(gradient[-1, :, output]))
+    return np.transpose(steps)

@@ -52,7 +52,7 @@ def _elastic_net(inner: InnerProblem) -> ElasticNetRegularizer:
 
 
 @dataclass(frozen=True)
-class _SmoothPart(Part):
+class SmoothPart(Part):
     """Both levels at one x."""
 
     lower: Objective
@@ -93,7 +93,7 @@ class OnSupport(Backend):
         lower = replace(lower, derivatives=derivatives)
         test = batch.test.data_fit.columns(columns)
         upper = Objective(test, None, ZeroDerivatives(len(x)), "upper")
-        smooth = replace(oracle, part=_SmoothPart(lower, upper))
+        smooth = replace(oracle, part=SmoothPart(lower, upper))
         try:
             found = self.smooth.estimate(smooth, x, solution.coef[:, columns], None)
         except NotConvexError:  # past a zero, fixed signs reward a separating column

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skbilevel.linear.data_fit import DataFit
 from skbilevel.linear.direct.spectrum import MAX_DIRECT_SIDE, Spectrum
 from skbilevel.linear.gram_fit import GRAM_ROUNDING
 from skbilevel.linear.losses import ConvexLoss, SquaredLoss
@@ -44,9 +45,15 @@ class _TargetFold(RidgePart):
 
     @cached_property
     def floor(self) -> float:  # type: ignore[override]
-        data_fit = self.test.data_fit(SquaredLoss(), [self.shares])
-        return data_fit.floor + GRAM_ROUNDING * float(
+        return self.data_fits[1].floor + GRAM_ROUNDING * float(
             self.shares.sum() * self.test.target.var(axis=1).sum()
+        )
+
+    @property
+    def data_fits(self) -> tuple[DataFit, DataFit]:
+        return (
+            self.train.data_fit(SquaredLoss(), [self.weights]),
+            self.test.data_fit(SquaredLoss(), [self.shares]),
         )
 
     def _curves(

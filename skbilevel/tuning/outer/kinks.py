@@ -9,17 +9,14 @@ from typing import cast
 import numpy as np
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.bracket import Knots
 from skbilevel.optim.optimizers.base import Steps
 from skbilevel.optim.optimizers.scalar import ScalarSearch, along
 from skbilevel.optim.run import Run
 from skbilevel.optim.trial import Trial
-from skbilevel.tuning.objective.fold_batch import FoldBatch
 from skbilevel.tuning.objective.problem import SearchProblem
-from skbilevel.tuning.outer.look import SHARES, Look, Probe, Visit, uncertainty
+from skbilevel.tuning.outer.dips import CriterionLook
+from skbilevel.tuning.outer.look import SHARES, Probe, Visit, uncertainty
 
-# Another dip is worth looking for if it may be lower by this many times tol.
-_DIP_GAIN = 5
 # A fold may need a log penalty greater by this much than all the rows do, to be empty.
 _FOLDS_TOP = 0.5
 
@@ -35,36 +32,23 @@ class KinkedSearch(ScalarSearch):
     #: Fitting what is left of the training residuals moves the held-out ones by up to
     #: this many times as much. Where that cannot make up for a rise, the walk ends.
     reach: float = 10.0
-    #: The finish stays in its dip.
-    barrier: float = 0.0
 
     gain_factor = math.inf
 
     def descend(self, run: Run, here: Trial) -> Steps:
-        look = _CriterionLook(run, here, self)
+        look = _KinkedLook(run, here, self)
         yield from look.steps()
-        best = look.best
-        beside = [each.left.trial for each in look.intervals if each.right is best]
-        beside += [each.right.trial for each in look.intervals if each.left is best]
-        return (yield from self.resume(run, best.trial, beside))
+        return (yield from self.resume(run, look.best.trial, look.beside_best()))
 
 
-class _CriterionLook(Look):
-    max_splits = 50
-
+class _KinkedLook(CriterionLook):
     def __init__(self, run: Run, here: Trial, search: KinkedSearch) -> None:
         self._search = search
         problem = cast(SearchProblem, run.problem)
         pairs = zip(problem.batches, here.estimates, strict=True)
         empty = [estimate._replace(y=batch.baseline) for batch, estimate in pairs]
         self._empty = here._replace(estimates=empty)
-        self._baseline = float(problem.criteria(empty).mean())
         super().__init__(run, [Probe(here, problem.criteria(here.estimates))])
-
-    @property
-    def least_gain(self) -> float:
-        scale = self.problem.scale(self.best.loss)
-        return _DIP_GAIN * self.run.tol * scale + self.problem.floor
 
     def step(self, sign: int, end: Probe, before: Probe | None) -> float:
         if sign > 0:
@@ -72,16 +56,14 @@ class _CriterionLook(Look):
                 return self._search.top - end.x
             gain = _FOLDS_TOP * abs(end.trial.gradient[0])
             return _FOLDS_TOP if gain and end.loss - gain < self.best.loss else 0.0
-        step, rise = self.problem.max_step, end.loss - self.best.loss + self.least_gain
+        step, rise = self.problem.max_step, self.rise(end)
         if rise < step * end.trial.gradient[0]:
             return step
-        left = self._baseline * self.problem.training_share(end.trial.estimates)
-        gain = self._search.reach * math.sqrt(left * end.loss)
+        gain = self._search.reach * math.sqrt(self.training_loss(end) * end.loss)
         if rise >= gain:
             return 0.0
         # The training residuals count only as far as a weaker penalty can remove them.
-        batch = cast(FoldBatch, self.problem.batches[-1])
-        gain *= batch.reducible_share(end.trial.estimates[-1].y[-1])
+        gain *= self.problem.reducible_share(end.trial.estimates)
         return step if rise < gain else 0.0
 
     def visit(self, x: float, start: Trial) -> Visit:
@@ -92,13 +74,9 @@ class _CriterionLook(Look):
 
     def forecast(self, left: Probe, right: Probe) -> Array:
         """Take the lower of two guesses: by the slopes, and by the models between."""
-        x = np.array([left.x, right.x])
         values = np.array([left.loss, right.loss])
-        slopes = np.concatenate([left.trial.gradient, right.trial.gradient])
-        # A slope says nothing of what happens many steps away.
-        slopes *= min(2 * self.problem.max_step / (right.x - left.x), 1)
-        by_slopes = Knots(x, values, slopes).between().cubic(SHARES)
-        middle = along(x.mean(), left.trial, right.trial).estimates
+        by_slopes = super().forecast(left, right)
+        middle = along((left.x + right.x) / 2, left.trial, right.trial).estimates
         sag = values.mean() - self.problem.criteria(middle).mean()
         by_models = np.interp(SHARES, (0, 1), values) - 4 * sag * SHARES * (1 - SHARES)
         floor = self.problem.floor

@@ -26,6 +26,8 @@ _START_DEPTHS = (1.0, 6.0)
 # far below the start a penalty is lost in the solver's tolerance.
 _ABOVE_ZEROS = 2.0
 _BELOW_START = 16.0
+# A path ends this far above the least penalty that leaves only zeros.
+_BEYOND_TOP = 0.1
 
 
 class L1Scale(NamedTuple):
@@ -38,12 +40,15 @@ class L1Scale(NamedTuple):
     ceiling: float
 
 
-def find_l1_scale(data_fit: RowDataFit, varies: Array) -> L1Scale:
-    """Read the scale off the training loss at its baseline."""
+def find_l1_scale(data_fit: RowDataFit, varies: Array, shares: Array) -> L1Scale:
+    """Read the scale off the baseline's loss, given the columns' penalty factors."""
     state, design = data_fit.at(data_fit.baseline), data_fit.design
-    pulls = np.abs(state.gradient()[0, : design.n_features]).max(axis=1) * varies
+    shares = np.where(varies, shares[: design.n_features], 1.0)
+    pulls = (
+        np.abs(state.gradient()[0, : design.n_features]).max(axis=1) * varies / shares
+    )
     squares = np.square(data_fit.loss.gradient(state.image, data_fit.target))
-    variances = design.moment(squares.mean(axis=1) * data_fit.weights, 2)[0]
+    variances = design.moment(squares.mean(axis=1) * data_fit.weights, 2)[0] / shares**2
     leading = np.argsort(-pulls)[:_N_LEADING]
     if not len(leading := leading[pulls[leading] > 0]):
         return L1Scale(0.0, 0.0, 0.0)
@@ -79,4 +84,7 @@ def space_at_ratio(
     low, high = bounds or (low, high)
     search = KinkedSearch(top=top)
     start = min(max(start, low), high)
-    return ridge._replace(start=start, bounds=(low, high), scalar_search=search)
+    last = min(top + _BEYOND_TOP, high) if shares[0] else ridge.top
+    return ridge._replace(
+        start=start, bounds=(low, high), top=last, scalar_search=search
+    )

@@ -15,7 +15,7 @@ from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.design import Design
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.optimizers.base import Optimizer
-from skbilevel.optim.optimizers.scalar import ScalarSearch
+from skbilevel.tuning.outer.dips import L2Search
 
 # Stands in for a loss that is flat at the baseline, so that logarithms stay finite.
 _MIN_CURVATURE = 1e-12
@@ -26,14 +26,11 @@ _MIN_START_SHARE = 1e-4
 # At the first no column feels the penalty, and at the second the model is a constant.
 _LOWER_BOUND_SHARE = 1e-10
 _UPPER_BOUND_SHARE = 1e4
+# Under this share of the second, the model keeps less than a tenth of its effect.
+_TOP_SHARE = 10
 # On wide data the lower bound rises, but to no more than this share: a column in tiny
 # units may have a penalty of its own, and must be able to get free of it.
 _MAX_LOWER_BOUND_SHARE = 1e-3
-# Overfitting costs about one parameter per row, relative to the criterion. A rise of
-# this many times as much rules out a lower minimum behind it,
-_BARRIER_FACTOR = 4
-# within these limits: smaller rises are noise, and no minimum follows a greater one.
-_BARRIER_RANGE = (0.01, 0.5)
 # This many columns for each row can fit any target, so smaller ones never matter.
 _COLUMNS_PER_ROW = 2
 
@@ -43,6 +40,8 @@ class SearchSpace(NamedTuple):
 
     start: float
     bounds: tuple[float, float]
+    #: A log penalty within those, under which the model is nearly a constant.
+    top: float
     scalar_search: Optimizer
     #: The log penalties between which the columns' scales may hide other minima.
     span: tuple[float, float]
@@ -54,20 +53,24 @@ class SearchSpace(NamedTuple):
 
 def find_search_space(
     data_fit: RowDataFit,
-    is_penalized: Array,
+    shares: Array,
     bounds: tuple[float, float] | None,
     *,
     is_shared: bool = False,
 ) -> SearchSpace:
     """Read the search space off the training loss at its baseline.
 
-    `is_shared` says that all the columns have one penalty.
+    `shares` are the columns' factors on their penalty, and `is_shared` says that all of
+    them have the same one.
     """
     design, total = data_fit.design, float(data_fit.weights.sum())
     curvature = mean_curvature(data_fit)
     varies, variances, squared_units = column_scales(
-        design, data_fit.weights, is_penalized[: design.n_features]
+        design, data_fit.weights, shares[: design.n_features] > 0
     )
+    if varies.any():  # a factor on a penalty acts as a smaller unit does
+        factors = shares[: design.n_features][varies]
+        variances, squared_units = variances / factors, squared_units / factors
     typical = float(np.median(variances))
     # The penalty under which all columns together explain as much as the noise.
     n_columns = min(max(len(variances), _MIN_START_SHARE * total), total)
@@ -84,20 +87,19 @@ def find_search_space(
     )
     # Columns on other scales can each add a local minimum of their own.
     least = np.sort(squared_units)[-_COLUMNS_PER_ROW * design.n_rows :][0]
-    barrier = _BARRIER_FACTOR * data_fit.baseline.size / total
     span = (
         start + math.log(min(least / typical, 1)),
         start + math.log(variances.max() / typical),
     )
-    barrier = min(max(barrier, _BARRIER_RANGE[0]), _BARRIER_RANGE[1])
-    search = ScalarSearch(span=span, barrier=barrier)
+    search = L2Search(span=span)
     if not (design.is_narrow or design.is_short):
         # With no exact preconditioner, a cold solve is quick only under a firm penalty.
         start = max(start, math.log(curvature * variances.sum()))
     log_variances = np.full(design.n_features, math.log(typical))
     log_variances[varies] = np.log(variances[: varies.sum()])
     start = min(max(start, low), high)
-    return SearchSpace(start, (low, high), search, span, log_variances, varies)
+    top = min(math.log(_TOP_SHARE * total * curvature * variances.sum()), high)
+    return SearchSpace(start, (low, high), top, search, span, log_variances, varies)
 
 
 def mean_curvature(data_fit: RowDataFit) -> float:

@@ -6,10 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from skbilevel.optim.result import Result
 from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.objective.base import Observer, UpperObjective
 from skbilevel.tuning.outer.options import Start
+from skbilevel.tuning.outer.path import Visitor
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.setup import Setup
 
@@ -36,6 +39,8 @@ class PenaltyProblem:
     shrinkage: float | None
     #: What the stage of the weights believes of the common log penalty, if anything.
     level_prior: Prior | None = None
+    #: Whether the observer also sees stronger penalties, up to the constant model.
+    adds_path: bool = False
 
     @property
     def n_groups(self) -> int:
@@ -44,8 +49,18 @@ class PenaltyProblem:
 
     def solve(self, observer: Observer) -> TunedPenalties:
         """Choose the prior, and take hypergradient steps from its centre."""
-        start, bounds = self.choose_start(self), self.solver.space.bounds
+        return self.solve_from(self.choose_start(self), observer)
+
+    def solve_from(self, start: Start, observer: Observer) -> TunedPenalties:
+        """Take hypergradient steps from a start."""
+        bounds = self.solver.space.bounds
         result = start.minimize(self.objective, bounds, observer)
+        if self.adds_path:
+            objective = self.objective.with_prior(start.prior)
+            visitor = Visitor(objective, self.solver.options, observer)
+            visitor.follow_path(
+                result, np.ones(self.n_groups, bool), self.solver.space.top
+            )
         return TunedPenalties(result, start.prior, bounds)
 
 

@@ -31,6 +31,7 @@ from skbilevel.tuning.objective.support import ROUGHNESS
 from skbilevel.tuning.outer.kinks import KinkedSearch
 from skbilevel.tuning.outer.l1_space import find_l1_scale, space_at_ratio
 from skbilevel.tuning.outer.options import OuterOptions, minimize_objective
+from skbilevel.tuning.outer.path import Visitor
 from skbilevel.tuning.outer.rough import Roughly
 from skbilevel.tuning.penalties.problem import PenaltyProblem, TunedPenalties
 
@@ -38,35 +39,20 @@ from skbilevel.tuning.penalties.problem import PenaltyProblem, TunedPenalties
 _PROBE_RATIO = 0.3
 # That lasso is only a start, so its look has this for `n_errors` and for `reach`.
 _PILOT_CARE = 0.25
-# The path to the empty model has steps of this length in the log penalty, as glmnet's
-# has, unless it would then have more points than this.
-_PATH_STEP = 0.1
-_MAX_PATH_POINTS = 50
 
 
-def tune_at_own_ratio(
-    problem: PenaltyProblem, observer: Observer, *, adds_path: bool
-) -> TunedPenalties:
-    """Tune the penalties at the estimator's l1_ratio.
-
-    With `adds_path`, one penalty is then raised in steps until no column is left.
-    """
-    search, ratio = _SparseSearch(problem), problem.setup.training.model.l1_ratio or 0.0
-    found = search.at_ratio(ratio, observer)
-    if adds_path:
-        search.follow_path(found.result, ratio, observer)
-    return found
+def tune_at_own_ratio(problem: PenaltyProblem, observer: Observer) -> TunedPenalties:
+    """Tune the penalties at the estimator's l1_ratio."""
+    ratio = problem.setup.training.model.l1_ratio or 0.0
+    return _SparseSearch(problem).at_ratio(ratio, observer)
 
 
-def tune_with_ratio(
-    problem: PenaltyProblem, observer: Observer, *, adds_path: bool
-) -> TunedPenalties:
-    """Tune one penalty and the ratio together; `adds_path` is as above."""
+def tune_with_ratio(problem: PenaltyProblem, observer: Observer) -> TunedPenalties:
+    """Tune one penalty and the ratio together."""
     search = _SparseSearch(problem)
     found = search.with_ratio(problem.solver.options, observer)
-    if adds_path:
-        ratio = float(found.result.x[1])
-        search.follow_path(found.result, ratio, _adding_ratio(observer, ratio))
+    if problem.adds_path:
+        search.follow_path(found.result, observer)
     return found
 
 
@@ -92,7 +78,9 @@ class _SparseSearch:
     def __init__(self, problem: PenaltyProblem) -> None:
         self._problem, self._ridge = problem, problem.solver.space
         self._scale = find_l1_scale(
-            problem.setup.training.data_fit(), self._ridge.varies
+            problem.setup.training.data_fit(),
+            self._ridge.varies,
+            problem.setup.penalties.shares[:, 0],
         )
         self._bounds = cast(PenaltySpec, problem.setup.spec.penalty).log_bounds
 
@@ -173,20 +161,16 @@ class _SparseSearch:
         result = replace(result, x=x, jac=_gradient_in_own_units(result, units))
         return TunedPenalties(result, Prior(), (low, high))
 
-    def follow_path(self, best: Result, ratio: float, observer: Observer) -> None:
-        """Evaluate the penalties above the best, among which are the sparser models."""
-        if not ratio:  # no L2 penalty empties the model
-            return
-        first, coefs = float(best.x[0]), best.y
-        last = self._scale.top - math.log(ratio) + _PATH_STEP
-        if self._bounds:
-            last = min(last, self._bounds[1])
-        n_points = min(max(int((last - first) / _PATH_STEP), 0), _MAX_PATH_POINTS)
-        options = self._problem.solver.options.without_steps()
-        options = replace(options, precision=Precision(is_uniform=True))
-        objective, bounds = self._objective(ratio), (first, last)
-        for x in np.linspace(*bounds, n_points + 1)[1:, None]:
-            coefs = minimize_objective(objective, x, coefs, bounds, options, observer).y
+    def follow_path(self, best: Result, observer: Observer) -> None:
+        """Evaluate the penalties above the best, at the best ratio."""
+        ratio, options = float(best.x[1]), self._problem.solver.options
+        space = space_at_ratio(
+            self._ridge, self._scale, (ratio, 1 - ratio), self._bounds
+        )
+        visitor = Visitor(
+            self._objective(ratio), options, _adding_ratio(observer, ratio)
+        )
+        visitor.follow_path(replace(best, x=best.x[:1]), np.ones(1, bool), space.top)
 
     def _balanced(self, log_l1: float, coefs: Coefs) -> tuple[float, float]:
         """Return an L1 penalty, and an L2 penalty that costs its models as much."""
@@ -197,7 +181,9 @@ class _SparseSearch:
 
     def _slopes(self, coefs: Coefs) -> Array:
         pairs = zip(self._problem.setup.folds, coefs, strict=True)
-        return np.concatenate([(f.penalties.shares * c).ravel() for f, c in pairs])
+        return np.concatenate(
+            [f.train.design.expand(f.penalties.shares * c).ravel() for f, c in pairs]
+        )
 
 
 def _curvature(result: Result, visited: list[tuple[float, float]]) -> float:

@@ -63,8 +63,7 @@ def tune_terms(problem: PenaltyProblem, observer: Observer) -> TunedPenalties:
         DEFAULT_SHRINKAGE * unit if problem.shrinkage is None else problem.shrinkage
     )
     start = Start(Prior(shrinkage, centre, np.ones(len(centre))), coefs, options)
-    result = start.minimize(objective, space.bounds, observer)
-    return TunedPenalties(result, start.prior, space.bounds)
+    return replace(problem, objective=objective).solve_from(start, observer)
 
 
 def _most_likely(

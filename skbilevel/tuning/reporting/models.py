@@ -17,7 +17,7 @@ from skbilevel.tuning.data.refit import unpack
 from skbilevel.tuning.hyperparameters.blocks import (
     Penalties,
 )
-from skbilevel.tuning.hyperparameters.feature_groups import UNPENALIZED, Groups
+from skbilevel.tuning.hyperparameters.feature_groups import Groups
 from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
 from skbilevel.tuning.model.adapter import ModelSpec
 from skbilevel.tuning.model.export import (
@@ -69,7 +69,7 @@ class CandidateModels:
         groups, penalties = self.groups, np.exp(self.log_penalties(x))
         if groups.is_by_target:
             return np.repeat(penalties[:, None], len(groups.index), axis=1)
-        return np.where(groups.index == UNPENALIZED, 0.0, penalties[groups.index])
+        return np.asarray(groups.shares * penalties[groups.index])
 
     def params(self, x: Array) -> dict[str, object]:
         """Return the parameters of the user's estimator, which may be a pipeline."""

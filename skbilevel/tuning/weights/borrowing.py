@@ -8,11 +8,14 @@ level, under a prior.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import cast
 
 import numpy as np
 
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
+from skbilevel.optim.result import Result
 from skbilevel.tuning.data.dealing import deal_folds, deal_trusted_rows, weight_per_row
 from skbilevel.tuning.data.folds import Fold
 from skbilevel.tuning.hyperparameters.blocks import (
@@ -20,15 +23,24 @@ from skbilevel.tuning.hyperparameters.blocks import (
 )
 from skbilevel.tuning.hyperparameters.prior import Prior
 from skbilevel.tuning.hyperparameters.spec import WeightSpec
-from skbilevel.tuning.hyperparameters.weight_map import MIN_LOG_FACTOR, BorrowedWeights
+from skbilevel.tuning.hyperparameters.upper_variable import UpperVariable
+from skbilevel.tuning.hyperparameters.weight_map import (
+    MIN_LOG_FACTOR,
+    BorrowedWeights,
+    Pullback,
+    WeightMap,
+)
+from skbilevel.tuning.outer.dips import GlobalSearch
 from skbilevel.tuning.outer.options import OuterOptions, Start
 from skbilevel.tuning.setup import Setup
 from skbilevel.tuning.weights.problem import (
     DEFAULT_SHRINKAGE,
     MIN_TEST_FACTOR,
+    NO_LEVERAGE,
     WeightProblem,
     over_weights,
     pilot_penalties,
+    variances_of,
     weight_variable,
     weighted_folds,
     with_penalty_level,
@@ -45,6 +57,10 @@ _PENALTY_PRECISION = 0.5
 # A source's log weight deviates from the level by about 2, so that one good source
 # among bad ones can keep its weight.
 _GROUP_SHRINKAGE = 0.3
+# A level that is this far from a pilot run's lies in another dip.
+_OTHER_DIP = 1.0
+
+_value = attrgetter("fun")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -128,21 +144,58 @@ def _borrow(
         lower[-1] = min(setup.search_space.start - log_penalties[0], 0.0)
     # One good source may be worth much, though all of them together are not.
     is_free = (np.arange(len(x)) >= level) | (spec.by != "row")
-    return _from_best_start(
-        borrowing, [x, box.clip(lower)], Box(*np.where(is_free, box, x))
-    )
+    free = replace(borrowing, bounds=Box(*np.where(is_free, box, x)))
+    best = min((_pilot(free, first) for first in (x, box.clip(lower))), key=_value)
+    other = _lowest_level(borrowing, best)
+    if abs(other[level] - best.x[level]) > _OTHER_DIP:
+        best = min(best, _pilot(free, other), key=_value)
+    return replace(borrowing, start=start._replace(coefs=best.y, first=best.x))
 
 
-def _from_best_start(
-    problem: WeightProblem, starts: list[Array], bounds: Box
-) -> WeightProblem:
-    """Take a pilot run from each start, and go on from where the best one ends."""
-    results = (
-        replace(problem, start=problem.start._replace(first=x), bounds=bounds).pilot()
-        for x in starts
+def _pilot(problem: WeightProblem, first: Array) -> Result:
+    return replace(problem, start=problem.start._replace(first=first)).pilot()
+
+
+@dataclass(frozen=True, eq=False)
+class _Level(WeightMap):
+    """x is the last entry of another map's, whose other entries are fixed."""
+
+    whole: WeightMap
+    fixed: Array
+
+    def at(self, x: Array) -> tuple[Array, Pullback]:
+        factors, pull_back = self.whole.at(np.append(self.fixed, x))
+        return factors, lambda gradient: pull_back(gradient)[..., -1:]
+
+
+def _lowest_level(problem: WeightProblem, found: Result) -> Array:
+    """Look over the whole range of the level, and return x at its lowest dip."""
+    block, prior, setup = problem.block, problem.start.prior, problem.setup
+    whole, level = cast(BorrowedWeights, block.weight_map), len(block.start) - 1
+    # Below this level, the borrowed rows have next to no leverage.
+    rows = setup.training.rows
+    is_borrowed = whole.is_borrowed[rows.index]
+    theirs, own = (
+        variances_of(rows, side) * (rows.weights @ side)
+        for side in (is_borrowed, ~is_borrowed)
     )
-    best = min(results, key=lambda result: result.fun)
-    return replace(problem, start=problem.start._replace(coefs=best.y, first=best.x))
+    low = np.log(NO_LEVERAGE / (theirs[own > 0] / own[own > 0]).max(initial=1.0))
+    x, slopes = found.x[level, None], cast(Array, prior.slopes)[level, None]
+    along = replace(
+        block,
+        start=x,
+        bounds=(max(min(low, x[0]), MIN_LOG_FACTOR), 0.0),
+        prior=Prior(prior.shrinkage, x, np.zeros(1), slopes),
+        weight_map=_Level(whole.given, whole, found.x[:level]),
+    )
+    log_penalties = problem.variable.log_penalties + found.x[level + 1 :].sum()
+    variable = UpperVariable((along,), log_penalties)
+    options = replace(problem.start.options.pilot(), optimizer=GlobalSearch())
+    objective = over_weights(
+        setup, problem.objective.folds, problem.objective.criterion, variable
+    )
+    best = Start(variable.prior, found.y, options).minimize(objective, variable.bounds)
+    return np.concatenate([found.x[:level], best.x, found.x[level + 1 :]])
 
 
 def _pooled_penalties(setup: Setup, factors: Array, options: OuterOptions) -> Array:

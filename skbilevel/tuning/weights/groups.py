@@ -25,14 +25,18 @@ from skbilevel.tuning.weights.out_of_fold import OutOfFold
 from skbilevel.tuning.weights.problem import (
     DEFAULT_SHRINKAGE,
     LOG_WEIGHT_BOUNDS,
+    NO_LEVERAGE,
     WeightProblem,
     over_weights,
+    variances_of,
     weight_variable,
     weighted_folds,
 )
 
 # Once the folds have shown that the sources differ, a log weight may move far.
 _BAD_SOURCE_SHRINKAGE = 0.1
+# A column with this many times its usual variance may be in other units.
+_OTHER_UNITS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,24 @@ class _GroupTuning:
         )
         start = Start(prior, objective.baseline, self.options)
         return WeightProblem(setup, objective, start, variable.bounds, self.groups)
+
+    def best_of(
+        self,
+        problem: WeightProblem,
+        folds: list[Fold],
+        shrinkage: float | None,
+        centres: list[Array],
+    ) -> WeightProblem:
+        """Return a problem, or its like about another centre if that is better."""
+        others = [
+            self.problem(
+                folds, self.setup.criterion, shrinkage, x.clip(*LOG_WEIGHT_BOUNDS)
+            )
+            for x in centres
+        ]
+        return (
+            min(problem, *others, key=lambda p: p.evaluate().fun) if others else problem
+        )
 
 
 def whole_problem(
@@ -109,11 +131,11 @@ def source_problem(
     tuning = _GroupTuning(setup, setup.sources, log_penalties, options, found.scale)
     if setup.dataset.has_validation:
         problem = tuning.problem(setup.folds, setup.criterion, spec.shrinkage)
+        centres = [x - x.min() / 2 for x in _in_like_units(setup)]
         if found.has_bad_source:
             # A source that is hard to predict may be the one like the trusted rows.
-            centre = _without_bad_sources(tuning, folds, "auto", None).pilot().x
-            other = tuning.problem(setup.folds, setup.criterion, spec.shrinkage, centre)
-            problem = min(problem, other, key=lambda p: p.evaluate().fun)
+            centres.append(_without_bad_sources(tuning, folds, "auto", None).pilot().x)
+        problem = tuning.best_of(problem, setup.folds, spec.shrinkage, centres)
         return replace(problem, typical_loss=found.typical_loss)
     if found.has_bad_source:
         return _without_bad_sources(tuning, folds, setup.criterion, spec.shrinkage)
@@ -122,7 +144,28 @@ def source_problem(
         return problem
     if is_borrowed is None:
         return problem.without_steps()
+    centres = [centre * is_borrowed for centre in _in_like_units(setup)]
+    problem = tuning.best_of(problem, folds, spec.shrinkage, centres)
     return replace(problem, bounds=Box(*np.outer(LOG_WEIGHT_BOUNDS, is_borrowed)))
+
+
+def _in_like_units(setup: Setup) -> list[Array]:
+    """Return any log weights that take the leverage from sources of large columns.
+
+    Such a source rules the fit, and so looks as good as any. The criterion has no slope
+    until its weight has fallen by the square of its unit. The second centre drops it.
+    """
+    rows, sources = setup.training.rows, setup.sources
+    own = sources.index[rows.index]
+    variances = np.array(
+        [variances_of(rows, own == k) for k in range(len(sources.names))]
+    )
+    usual = np.quantile(variances, 0.5, axis=0, method="lower")
+    is_known = rows.design.varies(usual)
+    ratios = (variances[:, is_known] / usual[is_known]).max(axis=1, initial=1.0)
+    if not (is_large := ratios > _OTHER_UNITS).any():
+        return []
+    return [np.log(share / ratios) * is_large for share in (1.0, NO_LEVERAGE)]
 
 
 def roles_of_sources(setup: Setup) -> tuple[Array, Array]:

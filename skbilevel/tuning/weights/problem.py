@@ -11,6 +11,7 @@ from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
 from skbilevel.optim.result import Result
 from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.data.rows import Rows
 from skbilevel.tuning.hyperparameters.blocks import (
     PenaltyLevel,
     Weights,
@@ -36,6 +37,8 @@ LOG_WEIGHT_BOUNDS = (-10.0, 10.0)
 #: A row that is not trusted to train a classifier has little weight in testing one. It
 #: keeps this much, or the labels left would be separable, and ask for no penalty.
 MIN_TEST_FACTOR = 0.1
+#: Rows with this share of the others' leverage change the fit next to nothing.
+NO_LEVERAGE = 0.01
 # A model that fits any labels, or none, cannot tell the right from the wrong. So the
 # weights are learned under a log penalty within this distance of the search's start.
 _MAX_PILOT_MOVE = 5
@@ -191,3 +194,11 @@ def weighted_folds(setup: Setup, folds: list[Fold], criterion: str) -> list[Fold
     return (
         [fold.balance_test(0.5) for fold in folds] if criterion == "robust" else folds
     )
+
+
+def variances_of(rows: Rows, is_chosen: Array) -> Array:
+    """Return each feature's variance among some of the rows."""
+    if not (weights := rows.weights * is_chosen).any():
+        return np.zeros(rows.design.n_features)
+    shares = weights[None] / weights.sum()
+    return np.asarray(rows.design.centred(weights).moment(shares, 2)[0])

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.optim.arrays import Array
-from skbilevel.optim.optimizers.scalar import ScalarSearch
 from skbilevel.optim.result import Result
 from skbilevel.tuning.data.fold_weights import FoldWeights
 from skbilevel.tuning.data.folds import Fold
+from skbilevel.tuning.data.forward import last_credible
 from skbilevel.tuning.hyperparameters.blocks import (
     HalfLife,
 )
@@ -22,6 +22,7 @@ from skbilevel.tuning.hyperparameters.weight_map import RecencyWeights
 from skbilevel.tuning.objective.base import Coefs
 from skbilevel.tuning.objective.criteria import criterion_of
 from skbilevel.tuning.objective.cross_validation import CrossValidation
+from skbilevel.tuning.outer.dips import GlobalSearch
 from skbilevel.tuning.outer.options import OuterOptions, Start
 from skbilevel.tuning.outer.solver import PenaltySolver
 from skbilevel.tuning.reporting.history import Candidate, History
@@ -39,12 +40,9 @@ from skbilevel.tuning.weights.wrong_values import fit_robustly
 
 # With this many half-lives between neighbouring times, the newest rows alone count.
 _MAX_HALF_LIVES_PER_STEP = 16
-# Seasons, or columns that only change with time, can give a second minimum. So the
-# search goes on to shorter half-lives until the criterion has risen by this share.
-_BARRIER = 0.1
 
 
-class _HalfLifeSearch(ScalarSearch):
+class _HalfLifeSearch(GlobalSearch):
     # Each step builds new Gram matrices, so none is taken to gain less than tol.
     gain_factor = math.inf
 
@@ -100,7 +98,8 @@ def recency_problem(
     moves_penalties: bool,
 ) -> WeightProblem:
     """Return the problem of the half-life, from equal weights."""
-    given, times = setup.dataset.weights, setup.dataset.times
+    given = setup.dataset.weights
+    times = np.minimum(setup.dataset.times, last_credible(setup.dataset.times, given))
     distinct = np.unique(times[given > 0])
     span = float(np.ptp(distinct)) or 1.0
     step = np.median(np.diff(distinct)) if len(distinct) > 1 else span
@@ -119,7 +118,7 @@ def recency_problem(
     variable = UpperVariable((block,), log_penalties)
     folds = weighted_folds(setup, setup.folds, setup.criterion)
     objective = over_weights(setup, folds, criterion, variable)
-    along = _HalfLifeSearch(span=(0.0, math.inf), barrier=_BARRIER)
+    along = _HalfLifeSearch()
     equal = objective.fit(block.start, objective.baseline)
     start = Start(Prior(centre=block.start), equal, options)
     problem = RecencyProblem(

@@ -247,3 +247,16 @@ def test_times_are_routed_to_the_search_and_to_whatever_asks_for_them():
         )
     assert recent.best_score_ > plain.best_score_
     assert outer["estimator"][0].sample_weight_.argmax() == 0
+
+
+@pytest.mark.parametrize("typos", [["2204-05-15"], ["2026-05-15", "2240-01-01"]])
+def test_mistyped_dates_are_named_and_do_not_take_the_weight(rng, typos):
+    X = rng.normal(size=(1000, 3))
+    y = X[:, 0] * np.linspace(0, 3, 1000) + rng.normal(size=1000)
+    days = np.datetime64("2023-01-01") + np.arange(1000)
+    search = BilevelSearchCV(Ridge(), SampleWeight("recency"))
+    clean = search.fit(X, y, times=days).coef_
+    days[500 : 500 + len(typos)] = typos
+    with pytest.warns(UserWarning, match=r"rows \[500.*far beyond"):
+        search.fit(X, y, times=days)
+    assert np.abs(search.coef_ - clean).max() < 0.15
