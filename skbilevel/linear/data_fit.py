@@ -16,7 +16,7 @@ from skbilevel.linear.float32 import Float32Design, is_in_range
 from skbilevel.linear.grams import Grams
 from skbilevel.linear.losses import ConvexLoss, LossState, RowLoss
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
-from skbilevel.linear.preconditioners.choice import choose_preconditioner
+from skbilevel.linear.preconditioners.choice import choose_preconditioner, has_faded
 from skbilevel.linear.proximal.hessians import Hessian, hessian_of_gram, hessian_of_rows
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array, dot
@@ -122,6 +122,10 @@ class DataFitState(ABC):
 
         A `known` Hessian of the one model may save building any.
         """
+
+    def has_faded(self, previous: LinearPreconditioner) -> bool:
+        """Tell whether some rows have lost most of their weight since `previous`."""
+        return False
 
 
 class Expansion(NamedTuple):
@@ -364,3 +368,6 @@ class RowState(DataFitState):
     ) -> LinearPreconditioner:
         grams = self.data_fit.grams
         return choose_preconditioner(self.curvature, grams, penalty, previous, known)
+
+    def has_faded(self, previous: LinearPreconditioner) -> bool:
+        return has_faded(self.data_fit.weights, previous)

@@ -204,7 +204,7 @@ class LinearPoint(Point):
         assert self._regularizer is not None, "only a penalised objective is minimised"
         penalty = self._regularizer.curvature
         known = previous if isinstance(previous, LinearPreconditioner) else None
-        if known is not None and not fresh:
+        if known is not None and not (fresh or self._state.has_faded(known)):
             is_exact = self._objective.data_fit.is_quadratic
             slack = _PENALTY_SLACK if is_exact else _STALE_PENALTY_SLACK
             known = known.with_penalty(penalty, slack)

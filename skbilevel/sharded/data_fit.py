@@ -16,7 +16,7 @@ from skbilevel.linear.preconditioners.base import (
     FRESH_PENALTY_SLACK,
     LinearPreconditioner,
 )
-from skbilevel.linear.preconditioners.choice import has_drifted
+from skbilevel.linear.preconditioners.choice import has_drifted, sampled
 from skbilevel.linear.preconditioners.cholesky import cholesky_preconditioner
 from skbilevel.linear.preconditioners.wide import DiagonalPreconditioner, column_moments
 from skbilevel.linear.schur import SplitHessian
@@ -127,6 +127,7 @@ class _ShardedState(RowState):
             previous is not None
             and data_fit.convex_loss.is_quadratic
             and not has_drifted(weights, previous.sample)
+            and not self.has_faded(previous)
         ):
             return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
         preconditioner: LinearPreconditioner
@@ -143,7 +144,7 @@ class _ShardedState(RowState):
             moments = data_fit.total(_moments, self._coef)
             preconditioner = DiagonalPreconditioner(design, *moments)
             preconditioner.factorize(penalty)
-        preconditioner.sample = weights
+        preconditioner.sample, preconditioner.row_weights = weights, sampled(weights)
         return preconditioner
 
 

@@ -24,6 +24,8 @@ class LinearPreconditioner(Preconditioner, ABC):
     penalty: Array
     #: Some of the rows' weighted curvatures that it was built from, if at hand.
     sample: Array = np.zeros(())
+    #: The weights of those rows.
+    row_weights: Array = np.zeros(())
     #: Whether it was built in float32, which has turned out to be too imprecise.
     is_coarse = False
     #: Whether the rows have too little curvature left for float32 to resolve.
@@ -35,7 +37,7 @@ class LinearPreconditioner(Preconditioner, ABC):
 
     @property
     def nbytes(self) -> int:
-        return int(self.sample.nbytes)
+        return int(self.sample.nbytes + self.row_weights.nbytes)
 
     @property
     def allows_float32(self) -> bool:

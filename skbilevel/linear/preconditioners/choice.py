@@ -38,6 +38,8 @@ _SAMPLED_IN_ALL = 3 * _SAMPLED_ROWS
 # It is stale once those have changed by this share. A lower limit builds more Gram
 # matrices, and a higher one takes more iterations.
 _MAX_DRIFT = 0.02
+# So it is once that share of the rows have weights that are so many times less.
+_FADED = 10
 # Rows of less mean curvature than this are saturated, and float32 would lose it.
 _MIN_FLOAT32_CURVATURE = 1e-6
 # Past `MAX_SIDE`, a factor may hold this many times the values of X.
@@ -60,27 +62,47 @@ def choose_preconditioner(
     """
     if known is not None or isinstance(previous, SplitPreconditioner):
         return split_preconditioner(curvature, penalty, previous, known)
-    design, weighted = curvature.design, curvature.weighted
-    n_sampled = min(_SAMPLED_ROWS, _SAMPLED_IN_ALL // len(weighted))
-    sampled = slice(None, None, 1 + design.n_rows // max(n_sampled, 1))
-    sample = weighted[..., sampled].copy()
+    sample, weights = sampled(curvature.weighted).copy(), sampled(curvature.weights)
     if previous is not None and not (
         previous.is_coarse
         or previous.is_provisional
         or has_drifted(sample, previous.sample)
+        or has_faded(curvature.weights, previous)
     ):
         return previous.with_penalty(penalty, FRESH_PENALTY_SLACK)
     preconditioner = _build(curvature, grams, penalty, previous)
-    preconditioner.sample = sample
-    least = _MIN_FLOAT32_CURVATURE * curvature.weights[:, sampled].sum(axis=1)
+    preconditioner.sample, preconditioner.row_weights = (
+        sample,
+        weights.astype(np.float32),
+    )
+    least = _MIN_FLOAT32_CURVATURE * weights.sum(axis=1)
     preconditioner.is_saturated = bool((sample.sum(axis=(1, 2)) < least).any())
     return preconditioner
+
+
+def sampled(by_row: Array) -> Array:
+    """Return each model's values in some of the rows, which are the last axis."""
+    n_sampled = min(_SAMPLED_ROWS, _SAMPLED_IN_ALL // len(by_row))
+    return by_row[..., :: 1 + by_row.shape[-1] // max(n_sampled, 1)]
 
 
 def has_drifted(now: Array, before: Array) -> bool:
     """Tell whether some model's rows now weigh otherwise in its Hessian."""
     axes = tuple(range(1, now.ndim))
     return not (np.abs(now - before).sum(axes) < _MAX_DRIFT * now.sum(axes)).all()
+
+
+def has_faded(weights: Array, previous: LinearPreconditioner) -> bool:
+    """Tell whether some rows have lost most of their weight, however little it was.
+
+    Rows far out in X rule the Hessian even so. A preconditioner that overstates it
+    makes a solver stop at once, whereas one that understates it is soon found slow.
+    """
+    now, before = sampled(weights), previous.row_weights
+    if now.shape != before.shape:
+        return False
+    n_faded = np.count_nonzero((now > 0) & (_FADED * now < before))
+    return bool(n_faded > _MAX_DRIFT * now.size)
 
 
 def _build(
