@@ -62,6 +62,7 @@ benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/sweep.py $(ARGS)
 	$(BIN)/python benchmarks/words.py $(ARGS)
 	$(BIN)/python benchmarks/lasso.py $(ARGS)
+	$(BIN)/python benchmarks/influence.py $(ARGS)
 	$(BIN)/python benchmarks/elastic_net.py $(ARGS)
 	$(BIN)/python benchmarks/sparse_text.py $(ARGS)
 	$(BIN)/python benchmarks/kernels.py --aside 1 --others 1 $(ARGS)

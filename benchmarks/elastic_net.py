@@ -24,7 +24,7 @@ from skbilevel import BilevelSearchCV
 TABLES = (
     "diabetes", "Hitters", "meats", "ames", "ames_200", "australian", "breast_cancer",
     "cells", "attrition", "spambase", "Caravan", "fashion_300", "splice",
-    "concrete", "Wage", "pima", "lending_club", "splice_300", "vowel",
+    "concrete", "Wage", "pima", "lending_club", "splice_300", "vowel", "fingerprints",
 )  # fmt: skip
 RATIOS = (0.1, 0.5, 1.0)
 # skglm has no path of its own for classifiers, so it gets this many penalties.

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
-from skbilevel.linear.data_fit import DataFitState
-from skbilevel.linear.design import Design
+from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.gram_fit import GRAM_ROUNDING
 from skbilevel.optim.arrays import Array, dot
 from skbilevel.optim.problem import Accuracy, Estimate, Part, Problem
@@ -175,6 +174,12 @@ class SearchProblem(Problem):
         fits = ((part.data_fits[0], part.baseline) for part in self.batches)
         return sum(float(fit.at(y).values.sum()) + fit.floor for fit, y in fits)
 
+    @cached_property
+    def coefficients_per_row(self) -> float:
+        """The size of the last model, over the number of its training rows."""
+        part = self.batches[-1]
+        return float(part.baseline[-1].size / np.count_nonzero(part.last_training[1]))
+
     def reducible_share(self, estimates: Sequence[Estimate]) -> float:
         """Return how much of the last model's training loss is due to its penalty.
 
@@ -184,14 +189,15 @@ class SearchProblem(Problem):
         design, weights = part.last_training
         if design.n_columns >= np.count_nonzero(weights):
             return 1.0
-        state = part.data_fits[0].at(y)
-        gradient = state.gradient()
-        if design.is_local:
-            step = _newton_step(state, design, gradient)
-        else:  # the workers build no other Hessian
-            free = np.zeros((design.n_columns, 1))
-            step = state.preconditioner(free, None).solve(gradient)[-1]
-        decrement = dot(gradient[-1], step)
+        if isinstance(train := part.data_fits[0], RowDataFit):
+            train, y = replace(train, weights=train.weights[-1:]), y[-1:]
+        state = train.at(y)
+        gradient, free = state.gradient(), np.zeros((design.n_columns, 1))
+        # A constant column is left with the rounding of its offset, of either sign.
+        free[: design.n_features, 0] = GRAM_ROUNDING * design.offset**2 * weights.sum()
+        decrement = dot(
+            gradient[-1], state.preconditioner(free, None).solve(gradient)[-1]
+        )
         value = float(state.values[-1])
         return min(abs(decrement) / 2, value) / (value or 1.0)
 
@@ -204,16 +210,3 @@ class SearchProblem(Problem):
         shares = np.concatenate([report.shares for report in reports])
         coefs, margins = self.join([each.y for each in estimates]), reports[0].margins
         return Evaluation(x, value, coefs, shares * len(shares), is_settled, margins)
-
-
-def _newton_step(state: DataFitState, design: Design, gradient: Array) -> Array:
-    """Return the last model's step with no penalty, for each output by itself."""
-    positions, offsets = np.arange(design.n_columns), np.zeros(design.n_columns)
-    offsets[: design.n_features] = design.offset
-    (n_models, _, n_outputs), steps = gradient.shape, []
-    for output in range(n_outputs):
-        hessian = state.hessian_on(n_models - 1, positions * n_outputs + output)
-        # A constant column is left with the rounding of its offset, of either sign.
-        ridge = GRAM_ROUNDING * offsets**2 * hessian.diagonal[-1]
-        steps.append(hessian.inverse(positions, ridge)(gradient[-1, :, output]))
-    return np.transpose(steps)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -135,19 +134,23 @@ class _L2Look(CriterionLook):
         step = _STRONG_STEP if sign > 0 else self.problem.max_step
         if rise < -step * slope or (sign > 0 and rise < end.loss - self.baseline):
             return step
-        left = self.training_loss(end)
-        gap = end.loss - left
         is_inside = sign * (self._span[sign > 0] - end.x) > _SPAN_MARGIN
-        # Under a clear signal in columns of one scale, the only other dip is that of
-        # a signal in the differences of nearly equal columns.
-        is_open = is_inside or self.baseline - self.best.loss < _WEAK_SIGNAL * gap
         rise += max(slope, 0) * (_RISE_INSIDE if is_inside else _RISE_OUTSIDE)
+        # By Akaike's count, which needs no pass over the rows, the gap is at most this.
+        most = end.loss * min(2 * self.problem.coefficients_per_row, 1)
+        if not is_inside and self.baseline - self.best.loss > _WEAK_SIGNAL * most:
+            # A clear signal in columns of one scale leaves only the dip of a further
+            # one in their differences, which must gain more than chance does.
+            return step if sign < 0 and self._can_fit(end, rise + most) else 0.0
+        left = self.training_loss(end)
         if sign > 0:
-            gain = min(gap, _NEAR_CONSTANT * (self.baseline - left))
-            return step if is_open and rise < gain else 0.0
+            gain = min(end.loss - left, _NEAR_CONSTANT * (self.baseline - left))
+            return step if rise < gain else 0.0
         # What is left of the training residuals moves the held-out ones about as far.
-        if rise >= math.sqrt(abs(min(left, end.loss) * end.loss)):
-            return 0.0
-        rise += 0.0 if is_open else max(gap, 0)  # so much may be fitted by chance
-        gain = end.loss * self.problem.reducible_share(end.trial.estimates)
-        return step if rise < gain else 0.0
+        is_near = rise**2 < left * end.loss
+        return step if is_near and self._can_fit(end, rise) else 0.0
+
+    def _can_fit(self, end: Probe, loss: float) -> bool:
+        """Tell whether a weaker penalty can take so much off the loss at an end."""
+        share, estimates = loss / self.problem.scale(end.loss), end.trial.estimates
+        return share < 1 and share < self.problem.reducible_share(estimates)
