@@ -35,7 +35,9 @@ def measure(table: tables.Table) -> tuple[float, float]:
     errors = []
     for row in np.argsort(np.abs(found))[[-1, -2, -3, len(y) // 2, 0]]:
         move = STEP * (np.arange(len(y)) == row)
-        up, down = (test_loss(exact.fit(X, y, w), X_val, y_val) for w in (1 + move, 1 - move))
+        up, down = (
+            test_loss(exact.fit(X, y, w), X_val, y_val) for w in (1 + move, 1 - move)
+        )
         errors.append(abs((up - down) / (2 * STEP) - found[row]))
     return seconds / plain, max(errors) / np.abs(found).max()
 

@@ -214,7 +214,9 @@ def load(name: str, folder: Path | None = None) -> Table:
         "Hitters": lambda: _r("ISLR", "Hitters", "Salary", "log"),
         "ames": lambda: _r("modeldata", "ames", "Sale_Price", "log"),
         "meats": lambda: _r("modeldata", "meats", "fat", "real", "water", "protein"),
-        "fingerprints": lambda: _r("modeldata", "permeability_qsar", "permeability", "real"),
+        "fingerprints": lambda: _r(
+            "modeldata", "permeability_qsar", "permeability", "real"
+        ),
         "DoctorVisits": lambda: _r("AER", "DoctorVisits", "visits", "real"),
         "breast_cancer": lambda: _bundled(datasets.load_breast_cancer, True),
         "digits": lambda: _bundled(datasets.load_digits, True),

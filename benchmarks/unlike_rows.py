@@ -95,7 +95,7 @@ DRIFTING = {
     "gss_wages": Recipe(
         "stevedata/gss_wages", "gender", "class", "year", None, "occ10"
     ),
-    # These have seasons.
+    # These have seasons, and played no part in choosing the method.
     "weather": Recipe(
         "nycflights13/weather", "temp", "real", "time_hour", None,
         "year month day dewp wind_gust",

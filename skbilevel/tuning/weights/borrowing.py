@@ -45,6 +45,7 @@ from skbilevel.tuning.weights.problem import (
     weighted_folds,
     with_penalty_level,
 )
+from skbilevel.tuning.weights.support import is_beyond_chance
 
 # The criterion is flat where the borrowed rows rule, and where they count for nothing.
 # So a second search starts where they have this share of the other rows' weight.
@@ -59,8 +60,6 @@ _PENALTY_PRECISION = 0.5
 _GROUP_SHRINKAGE = 0.3
 # A level that is this far from a pilot run's lies in another dip.
 _OTHER_DIP = 1.0
-
-_value = attrgetter("fun")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -145,10 +144,13 @@ def _borrow(
     # One good source may be worth much, though all of them together are not.
     is_free = (np.arange(len(x)) >= level) | (spec.by != "row")
     free = replace(borrowing, bounds=Box(*np.where(is_free, box, x)))
-    best = min((_pilot(free, first) for first in (x, box.clip(lower))), key=_value)
+    best = min(
+        (_pilot(free, first) for first in (x, box.clip(lower))), key=attrgetter("fun")
+    )
     other = _lowest_level(borrowing, best)
     if abs(other[level] - best.x[level]) > _OTHER_DIP:
-        best = min(best, _pilot(free, other), key=_value)
+        far = _pilot(free, other)  # a few rows often have one by chance
+        best = far if is_beyond_chance(borrowing, best.fun, far.fun, 1) else best
     return replace(borrowing, start=start._replace(coefs=best.y, first=best.x))
 
 
