@@ -229,7 +229,7 @@ def test_warns_at_a_bound(bounds, side, at_bound):
     [
         ({"estimator": LinearRegression()}, {}, "nearest model"),
         ({"estimator": Ridge(positive="yes")}, {}, "positive"),
-        ({"estimator": LogisticRegressionCV()}, {}, "fit of its own"),
+        ({"estimator": LogisticRegressionCV()}, {}, "nearest model"),
         ({"tune": "penalties"}, {}, "tune='penalties'"),
         ({"tune": Penalty("features"), "cv": 500}, {}, "by='features'"),
         ({"tune": Penalty(shrinkage=-1)}, {}, "shrinkage"),

@@ -13,7 +13,14 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from skbilevel.additive.columns.options import DEFAULT_N_BASIS, Key, Keys, Period
+from skbilevel.additive.columns.options import (
+    DEFAULT_N_BASIS,
+    Key,
+    Keys,
+    Period,
+    SpecialValues,
+    storable,
+)
 from skbilevel.additive.fit.training import train
 from skbilevel.additive.fitted.reporting import FittedAdditiveModel
 from skbilevel.estimators import MarginClassifierMixin
@@ -36,10 +43,11 @@ _SHARED_DOC = """interactions : "auto", int or list of pairs of columns, default
     monotonic_cst : dict from column to 1 or -1, optional
         The prediction can then only rise, or only fall, with a number, a date or an
         ordered categorical, whatever the other columns are. Such a date has no cycles.
+        Missing values and `special_values` keep effects of their own.
     offset : str or int, optional
         A column of X that is added to the margin as it is, such as the logarithm of an
         exposure. Neither setting is for more than two classes.
-    linear, categorical, cyclic, n_basis, max_categories, weight_type
+    linear, categorical, cyclic, n_basis, max_categories, weight_type, special_values
         As in `AdditiveFeatures`. A curve that needs more than `n_basis` columns gets
         finer detail by itself.
     cv : int, splitter or iterable, optional
@@ -90,6 +98,8 @@ class _AdditiveModel(FittedAdditiveModel):
     __metadata_request__fit = {"sample_weight": True, "groups": True}  # noqa: RUF012
 
     loss: str | Loss
+    # A model that was saved before it had this parameter finds the default here.
+    special_values: SpecialValues = "auto"
 
     def fit(
         self: Self,
@@ -120,6 +130,7 @@ class _AdditiveModel(FittedAdditiveModel):
         refuse_sharded(X)
         # The work is done on a copy, so that a failure leaves this model as it was.
         unfitted, table = copy(self), as_table(X)
+        unfitted.__dict__.update(vars(self))  # a copy has the settings' stored forms
         validate_data(unfitted, table, y, skip_check_array=True)
         with KEEP_WARNING_FILTERS:
             attributes, messages = train(
@@ -130,6 +141,9 @@ class _AdditiveModel(FittedAdditiveModel):
         self.__dict__.clear()
         self.__dict__.update(vars(unfitted) | attributes)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storable(super().__getstate__())
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -171,6 +185,7 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
         n_basis: int | Mapping[Key, int] = DEFAULT_N_BASIS,
         max_categories: int | None = None,
         weight_type: str = "auto",
+        special_values: SpecialValues = "auto",
         cv: CV = None,
         backend: str | Backend = "aid",
         max_iter: int | None = None,
@@ -188,6 +203,7 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
         self.n_basis = n_basis
         self.max_categories = max_categories
         self.weight_type = weight_type
+        self.special_values = special_values
         self.cv = cv
         self.backend = backend
         self.max_iter = max_iter
@@ -254,6 +270,7 @@ class AdditiveClassifier(MarginClassifierMixin, _AdditiveModel):
         n_basis: int | Mapping[Key, int] = DEFAULT_N_BASIS,
         max_categories: int | None = None,
         weight_type: str = "auto",
+        special_values: SpecialValues = "auto",
         cv: CV = None,
         backend: str | Backend = "aid",
         max_iter: int | None = None,
@@ -271,6 +288,7 @@ class AdditiveClassifier(MarginClassifierMixin, _AdditiveModel):
         self.n_basis = n_basis
         self.max_categories = max_categories
         self.weight_type = weight_type
+        self.special_values = special_values
         self.cv = cv
         self.backend = backend
         self.max_iter = max_iter

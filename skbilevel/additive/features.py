@@ -21,8 +21,11 @@ from skbilevel.additive.columns.options import (
     Key,
     Keys,
     Period,
+    SpecialValues,
     column_specs,
     read_pairs,
+    read_special_values,
+    storable,
 )
 from skbilevel.additive.reading import Learned, learn_terms, read_inputs
 from skbilevel.optim.arrays import Array, Matrix
@@ -85,6 +88,11 @@ class AdditiveFeatures(TransformerMixin, TermMaker):  # type: ignore[misc]
         group that was averaged. With those and with a survey's sampling weights, each
         row is one observation. ``"auto"`` takes whole weights for frequencies, unless
         the residuals show them to be precisions.
+    special_values : "auto" or dict from column to list of numbers, default="auto"
+        Codes such as -9, each of which gets an effect of its own and no place on the
+        column's curve. ``"auto"`` takes numbers far from all the others for codes, and
+        so does a dict in the columns that it leaves out. An empty list says that a
+        column has none.
 
     Attributes
     ----------
@@ -117,8 +125,9 @@ class AdditiveFeatures(TransformerMixin, TermMaker):  # type: ignore[misc]
     _container: str | None = None
     #: Whether this is fitted to one fold, of whose rows the search has warned already.
     _is_quiet = False
-    # A step that was saved before it had this parameter finds the default here.
+    # A step that was saved before it had these parameters finds the defaults here.
     weight_type = "auto"
+    special_values: SpecialValues = "auto"
 
     def __init__(
         self,
@@ -132,6 +141,7 @@ class AdditiveFeatures(TransformerMixin, TermMaker):  # type: ignore[misc]
         sparse_output: bool | str = "auto",
         dtype: type = np.float64,
         weight_type: str = "auto",
+        special_values: SpecialValues = "auto",
     ) -> None:
         self.linear = linear
         self.categorical = categorical
@@ -142,6 +152,7 @@ class AdditiveFeatures(TransformerMixin, TermMaker):  # type: ignore[misc]
         self.sparse_output = sparse_output
         self.dtype = dtype
         self.weight_type = weight_type
+        self.special_values = special_values
 
     def fit(
         self, X: Table, y: Table | None = None, sample_weight: Table | None = None
@@ -253,13 +264,18 @@ class AdditiveFeatures(TransformerMixin, TermMaker):  # type: ignore[misc]
     def _output_parts(self, names: Array | None) -> list[Part]:
         is_named = names is not None and len(names) == self.n_features_in_
         given = distinct(np.asarray(names)) if is_named else input_names(self)
+        # A column may be called as a pair or a cycle is. The columns come first.
+        ordered = sorted(self._terms, key=lambda t: (len(t.positions), t.cycle))
+        name_of = dict(
+            zip(ordered, distinct(t.name(given) for t in ordered), strict=True)
+        )
         parts = []
         for term in self._terms:
             columns = tuple(given[j] for j in term.positions) if is_named else ()
             for kind, basis in term.parts.items():
                 is_ordered = kind == LEVELS and CURVE in term.parts
                 cycle, family = DATE_CYCLES.get(term.cycle), CURVE if is_ordered else ""
-                part = Part(term.name(given), kind, columns, cycle, family)
+                part = Part(name_of[term], kind, columns, cycle, family)
                 parts += [part] * width(basis)
         return parts
 
@@ -308,8 +324,11 @@ class AdditiveFeatures(TransformerMixin, TermMaker):  # type: ignore[misc]
             weights = read_weights("sample_weight", sample_weight, n_rows)
         names = input_names(self)
         settings = self.n_basis, self.linear, self.categorical, self.cyclic
+        codes = read_special_values(self.special_values, names)
         specs = [
-            spec._replace(is_monotone=j in monotone, is_offset=j == offset)
+            spec._replace(
+                is_monotone=j in monotone, is_offset=j == offset, codes=codes.get(j)
+            )
             for j, spec in enumerate(
                 column_specs(names, *settings, self.max_categories)
             )
@@ -384,6 +403,9 @@ class AdditiveFeatures(TransformerMixin, TermMaker):  # type: ignore[misc]
         if "_container" in vars(self):
             copy._container = self._container
         return copy
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storable(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

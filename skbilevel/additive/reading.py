@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skbilevel.additive.bases import Basis, Levels, factors, width
+from skbilevel.additive.bases import Basis, Levels, Values, factors, width
 from skbilevel.additive.columns.options import ColumnSpec
 from skbilevel.additive.terms import Term, column_terms, pair_term
 from skbilevel.optim.arrays import Array
@@ -62,6 +62,8 @@ def learn_terms(
         terms = (
             [] if field.kind == MISSING else column_terms(spec, field, column, weights)
         )
+        if schema is None:
+            learned.messages.extend(_check_codes(spec, field, terms))
         if not terms:
             if schema is None and _varies(column, weights):
                 learned.messages.append(_no_term(spec, field))
@@ -185,3 +187,28 @@ def _check_period(spec: ColumnSpec, column: Column) -> list[str]:
     if not (steps < spec.period).any():
         raise ValueError(message)
     return [message]
+
+
+def _check_codes(spec: ColumnSpec, field: Field, terms: Sequence[Term]) -> list[str]:
+    """Name declared codes that are idle, and guessed ones that escape a constraint."""
+    is_number = field.kind == NUMBERS and not field.is_categorical
+    if spec.codes and not is_number:
+        return [
+            f"special_values has no effect on column {spec.name!r}, which is not read "
+            "as numbers; leave it out."
+        ]
+    codes = terms[0].parts.get("missing") if terms else None
+    is_guessed = spec.codes is None or not is_number
+    if not (spec.is_monotone and is_guessed and isinstance(codes, Values)):
+        return []
+    listed = ", ".join(name for name in codes.names if name != "missing")
+    remedy = "Correct any that are wrong."
+    if is_number:
+        remedy = (
+            f"If they are, declare them in special_values={{{spec.name!r}: "
+            f"[{listed}]}}; if they are real values, give an empty list there."
+        )
+    return [
+        f"In column {spec.name!r}, the values {listed} are taken for codes, so "
+        f"monotonic_cst does not hold for them. {remedy}"
+    ]

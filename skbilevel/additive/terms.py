@@ -21,6 +21,7 @@ from skbilevel.additive.bases import (
     Range,
     Sample,
     Values,
+    without,
 )
 from skbilevel.additive.columns.cycles import (
     DATE_CYCLES,
@@ -28,7 +29,7 @@ from skbilevel.additive.columns.cycles import (
     sampled_cycles,
 )
 from skbilevel.additive.columns.options import ColumnSpec
-from skbilevel.additive.columns.sentinels import find_sentinels
+from skbilevel.additive.columns.sentinels import find_negative_codes, find_sentinels
 from skbilevel.additive.splines import MAX_N_BASIS
 from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import (
@@ -133,10 +134,16 @@ def _number_terms(
     (values, shares), copies = distinct_values(numbers, weights)
     if not len(values):
         return []
-    is_far = find_sentinels(values, copies)
-    sentinels, position = tuple(values[is_far].tolist()), spec.position
+    sentinels, position = spec.codes if kind == NUMBERS else None, spec.position
+    if sentinels is None:
+        is_far = find_sentinels(values, copies)
+        if spec.is_monotone:  # a free curve can follow codes that lie next to its range
+            is_far |= find_negative_codes(values)
+        sentinels = tuple(values[is_far].tolist())
+    else:
+        is_far = np.isnan(without(sentinels, values))
     sample = Sample(values[~is_far], shares[~is_far] / shares[~is_far].sum())
-    parts = _number_parts(spec, kind, sample, sentinels)
+    parts = {} if is_far.all() else _number_parts(spec, kind, sample, sentinels)
     gaps = [np.nan] * bool(
         np.isnan(numbers if weights is None else numbers[weights > 0]).any()
     )

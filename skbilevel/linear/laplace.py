@@ -7,7 +7,7 @@ of freedom, and its normalising constant is the marginal likelihood of the penal
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +82,12 @@ def _deviances(state: RowState, counts: Array) -> tuple[Array, Dispersion]:
         return deviances, Dispersion(np.array([1 / _TINY]), np.array([known]))
     each = [slice(k, k + 1) for k in range(n_outputs)]
     losses = np.vstack([loss.value(margins[:, k], data_fit.target[k]) for k in each])
-    floor = data_fit.floor + _TINY
+    # Each target has its own unit, and so its own rounding.
+    floor = _TINY + np.array(
+        [replace(data_fit, target=data_fit.target[k]).floor for k in each]
+        if n_outputs > 1
+        else data_fit.floor
+    )
     deviances = np.maximum(2 * losses @ weights, floor)
     squares = np.square(loss.gradient(margins, data_fit.target)[0]) @ squared_weights
     n_rows = counts.sum()

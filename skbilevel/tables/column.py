@@ -39,6 +39,8 @@ class Column:
     is_ordered: bool = False
     #: Whether its container can hold nothing but text.
     is_untyped: bool = False
+    #: Arrow's periods as it numbers them, which is how saved models may have read them.
+    ordinals: Column | None = None
 
     def by_row(self, values: Array, missing: float) -> Array:
         """Return each row's entry, given one for each cell."""
@@ -80,7 +82,10 @@ def label_of(cell: Any, kind: str = TEXT) -> str | None:
     if cell is None or (isinstance(cell, float) and cell != cell):
         return None
     if kind == DATES:
-        return str(np.datetime_as_string(np.datetime64(round(cell), "s"), unit="auto"))
+        date = np.datetime64(round(cell), "s")
+        if fraction := round(1e6 * (cell - round(cell))):
+            date += np.timedelta64(fraction, "us")
+        return str(np.datetime_as_string(date, unit="auto"))
     if kind == TIMES:
         return str((datetime.datetime.min + datetime.timedelta(seconds=cell)).time())
     if not isinstance(cell, float | np.floating):

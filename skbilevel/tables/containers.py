@@ -32,7 +32,8 @@ def as_table(X: Any) -> Any:
     refuse_lazy(X)
     if hasattr(X, "columns"):
         check_array(np.broadcast_to(0.0, X.shape), ensure_all_finite=False)
-        return X
+        is_batch = type(X).__name__ == "RecordBatch"  # whose names scikit-learn misses
+        return as_frame(X).to_native() if is_batch else X
     if isinstance(X, list | tuple):  # or NumPy would make strings of the numbers
         X = np.array(X, dtype=object)
     return check_array(X, dtype=None, accept_sparse="csc", ensure_all_finite=False)
@@ -109,7 +110,10 @@ def _from_series(series: nw.Series[Any]) -> Column:
         return with_codes(from_array(series.drop_nulls().to_numpy()), codes)
     if dtype == nw.Date:
         return from_array(series.to_numpy())
-    return from_objects(series.to_list())
+    column, native = from_objects(series.to_list()), series.to_native()
+    if getattr(getattr(native, "type", None), "extension_name", "") == "pandas.period":
+        return replace(_from_pandas(native.to_pandas()), ordinals=column)
+    return column
 
 
 def _from_categorical(series: nw.Series[Any]) -> Column:

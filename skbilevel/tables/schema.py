@@ -91,6 +91,8 @@ class Field:
         No cell's value depends on the other cells. Unless `is_strict`, any number of
         them may be unreadable.
         """
+        if self.kind == NUMBERS and column.ordinals is not None:
+            column = column.ordinals
         self._check_kind(column.kind)
         messages: list[str] = []
         has_labels = self.is_categorical and self.kind in (TEXT, NUMBERS)
@@ -109,6 +111,8 @@ class Field:
 
     def match(self, column: Column, labels: Sequence[str | None]) -> Array:
         """Return the place of each row's level among `labels`, or `NO_LEVEL`."""
+        if column.kind == DATES and not any("." in (label or "") for label in labels):
+            column = replace(column, cells=column.cells.round())  # to whole seconds
         found, codes = column.as_categories()
         keys: Any = LOOSE_KEYS
         if self.is_format_2:

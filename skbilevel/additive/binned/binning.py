@@ -87,7 +87,7 @@ class BinnedTable:
             if axis.labels:
                 factors = level_components(shares)
             else:
-                is_line = specs[axis.position].is_linear
+                is_line = specs[axis.position].is_linear and not terms[j].cycle
                 factors = number_components(axis, shares, is_line=is_line)
             if (
                 CURVE in parts
@@ -97,7 +97,11 @@ class BinnedTable:
                 table.details[j] = number_components(axis, shares, is_detail=True)
             if axis.labels and factors.values.shape[1] < axis.n_bins:
                 table.pair_tables.append((len(terms) + len(coarser), factors.values))
-                coarser.append(factors.places.astype(np.uint8)[codes])
+                coarser.append(
+                    factors.places.astype(
+                        np.min_scalar_type(int(factors.places.max()))
+                    )[codes]
+                )
             else:
                 table.pair_tables.append((j, factors.at_bins()))
             table.axes.append(axis)

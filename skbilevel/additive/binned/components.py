@@ -17,8 +17,11 @@ from skbilevel.optim.arrays import Array
 
 # A pair has this many knots along a number, and is linear between them.
 _PAIR_KNOTS = 40
-# It tells so many of a category's commonest levels apart.
-_PAIR_LEVELS = 128
+# It tells so many of a category's commonest levels apart. Levels that tie with the last
+# of those are all kept, up to the second number, or else none, so no name decides.
+_PAIR_LEVELS, _MAX_PAIR_LEVELS = 128, 512
+# Shares that differ by less than this share tie.
+_TIE = 1e-9
 # A bin with no rows gets this share, which keeps the eigenproblem finite.
 _MIN_SHARE = 1e-9
 # A component with less than this share of the variance is rounding, or has no rows.
@@ -49,7 +52,12 @@ def interpolate(table: Array, places: Array) -> Array:
 
 def level_components(shares: Array) -> Components:
     """Return those of a category. Rare levels share the last knot with unseen ones."""
-    kept = np.sort(np.argsort(-shares[:-1], kind="stable")[:_PAIR_LEVELS])
+    last = np.sort(shares[:-1])[-_PAIR_LEVELS:][0]
+    (kept,) = np.nonzero(shares[:-1] >= (1 - _TIE) * last)
+    if len(kept) > _MAX_PAIR_LEVELS:
+        (kept,) = np.nonzero(shares[:-1] > (1 + _TIE) * last)
+    if not len(kept):
+        return Components(np.zeros((0, 1)), np.zeros(0), np.zeros(len(shares)))
     places = np.full(len(shares), float(len(kept)))
     places[kept] = np.arange(len(kept))
     own = shares[kept]

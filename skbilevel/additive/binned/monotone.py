@@ -33,6 +33,8 @@ _CUTS_PER_ROUND = 40
 _MIN_CHANGE = 0.02
 # Planes may be nearly parallel.
 _JITTER = 1e-9
+# A wrong step of less than this share of the worst gets no plane.
+_SLIGHT = 1e-4
 # Each step rises by this share of the term's size, which rounding cannot undo.
 _LEAST_STEP = 1e-10
 
@@ -77,8 +79,9 @@ def _project(
             _violated(model, axis, sign, coef) for axis, sign in model.signs.items()
         ]
         harm = curvature * sum(each[1] for each in found) / 2
-        is_flat = is_rough and cost - before < _ROUGH_SHARE * posterior.misfit
-        if is_flat or harm < _MIN_CHANGE + _HARM_SHARE * posterior.misfit:
+        misfit = posterior.misfit + cost  # against the trend, the cost is most of it
+        is_flat = is_rough and cost - before < _ROUGH_SHARE * misfit
+        if is_flat or harm < _MIN_CHANGE + _HARM_SHARE * misfit:
             return coef, cuts[ages == 0], True
         new = np.vstack([new, *(each[0] for each in found)])
         solved = posterior.factors.solve(new.T[None])[0].T
@@ -113,9 +116,12 @@ def _violated(model: Model, axis: int, sign: int, coef: Array) -> tuple[Array, f
                 other = block.tables[1 - side][block.picks[1 - side]]
                 steps *= other.T[(steps * coef[spans[key]] @ other).argmin(axis=1)]
             planes[:, spans[key]] = steps
-    (wrong,) = np.nonzero(planes @ coef < -_JITTER * (np.abs(planes) @ np.abs(coef)))
+    # A plane that binds is missed by the jitter, and must not take another's place.
+    falls = -planes @ coef
+    least = np.maximum(_JITTER * (np.abs(planes) @ np.abs(coef)), _SLIGHT * falls.max())
+    (wrong,) = np.nonzero(falls > least)
     added, shares = (
-        np.append(0, np.cumsum((-planes @ coef).clip(0))),
+        np.append(0, np.cumsum(falls.clip(0))),
         model.table.shares[axis][:n_points],
     )
     harm = shares @ np.square(added - np.average(added, weights=shares))

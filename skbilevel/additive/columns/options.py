@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
-from typing import NamedTuple, TypeAlias
+from numbers import Integral, Real
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from skbilevel.optim.settings import check_count, check_number
 Key: TypeAlias = str | int
 Keys: TypeAlias = Key | Iterable[Key] | None
 Period: TypeAlias = float | datetime.timedelta | np.timedelta64
+SpecialValues: TypeAlias = str | Mapping[Key, Iterable[float]]
 
 #: Enough for a curve with three or four humps. The penalty removes what is not needed.
 DEFAULT_N_BASIS = 9
@@ -35,6 +36,8 @@ class ColumnSpec(NamedTuple):
     is_cyclic: bool
     is_monotone: bool = False
     is_offset: bool = False
+    #: The special values that are declared, or None if they are to be guessed.
+    codes: tuple[float, ...] | None = None
 
 
 def column_specs(
@@ -87,6 +90,47 @@ def _read_period(period: Period) -> tuple[float, bool]:
         )
     check_number("A period in cyclic", period)
     return float(period), has_unit
+
+
+def storable(state: dict[str, Any]) -> dict[str, Any]:
+    """Return an estimator's state with plain periods: skops cannot load pandas' own."""
+    if not isinstance(periods := state.get("cyclic"), dict):
+        return state
+    plain = {
+        key: period.to_pytimedelta() if hasattr(period, "to_pytimedelta") else period
+        for key, period in periods.items()
+    }
+    return state | {"cyclic": plain}
+
+
+def read_special_values(
+    given: SpecialValues, names: Sequence[str]
+) -> dict[int, tuple[float, ...]]:
+    """Return the sorted codes of each column that has declared any, or none."""
+    if isinstance(given, str) and given == "auto":
+        return {}
+    if isinstance(given, Mapping):
+        listed = {
+            key: np.ravel(
+                np.array([*v] if isinstance(v, Iterable) else v, dtype=object)
+            )
+            for key, v in given.items()
+        }
+        if all(
+            isinstance(v, Real) and np.isfinite(float(v))
+            for own in listed.values()
+            for v in own
+        ):
+            return {
+                position_of("special_values", key, names): tuple(
+                    sorted({*map(float, own)})
+                )
+                for key, own in listed.items()
+            }
+    raise ValueError(
+        "special_values must be 'auto', or a dict from a column to a list of finite "
+        f"numbers, such as {{'months': [-9, -8]}}; got {given!r}."
+    )
 
 
 def read_pairs(

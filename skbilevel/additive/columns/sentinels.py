@@ -47,6 +47,13 @@ def find_sentinels(values: Array, copies: Array) -> Array:
     return is_sentinel
 
 
+def find_negative_codes(values: Array) -> Array:
+    """Mark the codes such as -9 that are the only negative ones among sorted values."""
+    is_code = values < 0
+    is_usual = all(_USUAL_CODE.fullmatch(f"{v:.7g}") for v in values[is_code])
+    return np.asarray(is_code & (is_usual and (~is_code).sum() >= _MIN_OTHERS))
+
+
 def _is_far(half: float, low: float, high: float, copies: float, n_others: int) -> bool:
     gap, span = max(low - half, half - high), high - low
     if gap <= _USUAL_GAP * span:

@@ -11,6 +11,7 @@ import numpy as np
 from skbilevel.additive.binned.model import KINDS, Model
 from skbilevel.additive.binned.monotone import constrain
 from skbilevel.additive.fit.selection import MIN_DOF, Selection
+from skbilevel.linear.family import Link
 from skbilevel.linear.laplace import Posterior
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array
@@ -28,6 +29,8 @@ from skbilevel.tuning.penalties.likelihood import MostLikely
 _FEW_FOLDS, _MANY_ROWS = 2, 40_000
 # The last fit leaves the square of this share of its objective.
 _TOL, _MAX_ITER = 1e-4, 2000
+# Under a log link, the fitted total may differ from the observed one by this share.
+_IMBALANCE = 0.02
 
 
 class HeldOut(NamedTuple):
@@ -158,7 +161,22 @@ def _refit(
     if model.signs:
         coef, is_monotone = constrain(model, posterior, coef)
         is_converged &= is_monotone
+    if model.loss.family.link is Link.LOG:
+        coef = _balanced(model, coef)
     return model, _posterior(model, x, coef, posterior.model.hessian), is_converged
+
+
+def _balanced(model: Model, coef: Array) -> Array:
+    """Move the intercept until the fitted total is near the observed one.
+
+    Only the Poisson loss makes them equal. Others discount the rows of a large mean, so
+    a model that follows some noise falls short of the total.
+    """
+    rows, coef = model.rows, coef.copy()
+    fitted = np.exp(model.data_fit.at(coef).image[0]) @ rows.weights
+    gap = np.log(rows.target @ rows.weights / fitted)
+    coef[0, -1] += gap - gap.clip(-_IMBALANCE, _IMBALANCE)
+    return coef
 
 
 def _fold(number: int, train: Model, test: Model) -> Fold:

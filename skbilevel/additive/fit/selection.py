@@ -39,9 +39,14 @@ _BY_CHANCE, _BY_CHANCE_PER_FOUND, _MAX_LEVEL = 0.15, 0.3, 0.25
 # A part has the columns with this much curvature for each unit of penalty, a few at
 # least, and at most this multiple of those that it had.
 _MIN_STRENGTH, _MIN_WIDTH, _GROWTH = 0.1, 4, 3
+# Variances that differ by less than this share tie.
+_TIE = 1e-6
 # With very many rows, what is certain may still not matter. A part must gain the first
 # share of the loss, and a column about half of the second.
 _PART_SHARE, _COLUMN_SHARE = 1e-4, 5e-6
+# Without noise every column is certain. So a loss below the first share of a constant
+# model's counts as the second share of it.
+_NO_NOISE, _AS_NOISE = 1e-3, 0.5
 # The rounds end when one adds less than these shares of the columns and of the loss.
 _MIN_GROWTH, _MIN_PROGRESS = 0.15, 0.005
 # Rows have copies if there are this many observations for each distinct one. Then the
@@ -177,17 +182,32 @@ class Selection:
             if freedoms.get(key, np.inf) > MIN_DOF or key in self.named:
                 most = _GROWTH * max(model.sizes.get(key, 0), _TESTED_WIDTHS[PAIR])
                 factor = hessian.curvature / math.exp(x[key])
-                strengths[key] = factor * table.variances(key)[:most]
+                # Of columns that tie, the levels' names would decide which come first.
+                own = table.variances(key)
+                is_kept = own >= (1 - _TIE) * own[:most].min(initial=np.inf)
+                strengths[key] = factor * own[is_kept]
         is_strong = hessian.diagonal.mean(axis=0) > WEAK * posterior.penalty
         n_mains = sum(block.width for block in table.mains.values())
         limit = min(max_joint(len(hessian.grams), len(model.counts)), most_columns)
         room = max(limit - int((is_strong & hessian.joint)[:n_mains].sum()), limit // 4)
         ranked = np.sort(np.concatenate([np.zeros(room + 1), *strengths.values()]))
-        least = max(_MIN_STRENGTH, _COLUMN_SHARE * posterior.misfit, ranked[-1 - room])
+        matters = _COLUMN_SHARE * _misfit_that_matters(model, posterior)
+        least = max(_MIN_STRENGTH, matters, ranked[-1 - room])
         return {
             key: max(int((own > least).sum()), min(len(own), _MIN_WIDTH))
             for key, own in strengths.items()
         }
+
+
+def _misfit_that_matters(model: Model, posterior: Posterior) -> float:
+    """Return the misfit, or what stands in for it if a target has hardly any noise."""
+    if model.rows.codes is not None or len(posterior.dispersions) > 1:
+        return posterior.misfit
+    data_fit = model.data_fit
+    whole = float(data_fit.at(data_fit.baseline).values[0] / posterior.dispersions[0])
+    return (
+        _AS_NOISE * whole if posterior.misfit < _NO_NOISE * whole else posterior.misfit
+    )
 
 
 def _is_crowded(model: Model, key: PartKey, others: Iterable[PartKey]) -> bool:

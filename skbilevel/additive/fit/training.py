@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_consistent_length
@@ -22,7 +23,8 @@ from skbilevel.additive.fit.fitting import fit_model
 from skbilevel.additive.fit.folds import enough_rows, make_splits
 from skbilevel.additive.fit.selection import Selection
 from skbilevel.linear.binned import BinnedDesign, BinnedMatrix
-from skbilevel.linear.family import Family
+from skbilevel.linear.family import Family, Link
+from skbilevel.linear.losses import ConvexLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.methods import get_backend
 from skbilevel.optim.settings import check_count, make_rng
@@ -49,9 +51,12 @@ _OF_COLUMNS = (
     "n_basis",
     "max_categories",
     "weight_type",
+    "special_values",
 )
 # An exposure is taken to be within this many e-folds of 1, so that sums stay finite.
 _MAX_LOG = 100.0
+# An offset that spans so many e-folds and multiplies the loss by so much is a mistake.
+_WIDE_OFFSET, _WORSE_OFFSET = 15.0, 5.0
 
 
 def train(
@@ -70,6 +75,8 @@ def train(
     seed = 0 if estimator.random_state is None else int(rng.integers(2**32))
     target = read_target(spec, y)
     check_consistent_length(X, target)
+    if getattr(groups, "shape", ())[1:] == (1,):  # such as a frame of one column
+        groups = np.asarray(groups)[:, 0]
     weights = read_weights("sample_weight", sample_weight, len(target))
     if np.count_nonzero(weights) < 2:
         raise ValueError("X has only 1 sample of positive weight; folds need more.")
@@ -97,6 +104,7 @@ def train(
         offset, level = _centred_offset(X, attributes, weights, classes)
         index = np.arange(len(weights))
         rows = Rows(design, encoded, weights, codes, index, offset=offset)
+        _check_offset_scale(rows, loss)
         signs = signs_of_axes(signs, table, names, len(encoded))
         model = Model(table, rows, loss, weights, signs=signs)
         with blas_threads(rows.is_small):
@@ -161,6 +169,27 @@ def _centred_offset(
     offset = read_offset(X, position, Field(**attributes["_fields_"][position]))
     level = float(np.average(offset, weights=weights))
     return offset - level, level
+
+
+def _check_offset_scale(rows: Rows, loss: ConvexLoss) -> None:
+    """Refuse an exposure in the place of its logarithm, under which a fit stalls."""
+    offset, is_used = rows.offset, rows.weights > 0
+    if offset is None or loss.family.link is not Link.LOG:
+        return
+    offset, weights = offset[is_used], rows.weights[is_used]
+    if (span := float(np.ptp(offset))) < _WIDE_OFFSET:
+        return
+    # Without the offset, and with it, each at the level that gives y its total.
+    target, losses = rows.target[:, is_used], []
+    for own in (0 * offset, offset):
+        level = np.log(target @ weights)[:, None] - logsumexp(own, b=weights)
+        with np.errstate(over="ignore", invalid="ignore"):
+            losses.append(loss.value((own + level)[None], target)[0] @ weights)
+    if not losses[1] <= _WORSE_OFFSET * losses[0]:
+        raise ValueError(
+            f"offset spans {span:.3g} on the scale of the logarithm of y, and fits far "
+            "worse than none. If its column is an exposure, pass the logarithm of that."
+        )
 
 
 def _bin(

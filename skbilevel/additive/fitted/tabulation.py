@@ -23,6 +23,7 @@ from skbilevel.additive.fitted.lookup import LookupTerm
 from skbilevel.linear.bands import Bands
 from skbilevel.linear.laplace import Posterior
 from skbilevel.optim.arrays import Array
+from skbilevel.tuning.model.preprocessor import distinct
 from skbilevel.tuning.model.term_makers import LEVELS, PAIR
 
 # A pair gives up what so many of a number's factors can express, or as many as it uses.
@@ -71,6 +72,10 @@ def tabulate(
     }
     mend(model, effects)
     intercept, terms, importances = coef[-1].copy(), {}, {}
+    # A column may be called as a pair or a cycle is. The columns come first.
+    ordered = sorted(pieces, key=lambda axes: (len(axes), table.terms[axes[0]].cycle))
+    written = (" x ".join(table.terms[j].name(names) for j in axes) for axes in ordered)
+    name_of = dict(zip(ordered, distinct(written), strict=True))
     for axes, own_pieces in pieces.items():
         shares = histograms[axes]
         effect = effects[axes].reshape(shares.size, -1)
@@ -79,7 +84,7 @@ def tabulate(
         variances = _variances(own_pieces, shares.ravel(), bands)
         if LEVELS in kinds[axes] and len(kinds[axes]) == 1:
             variances[-1] += bands.prior_variance(own_pieces[0].columns[0])
-        name = " x ".join(table.terms[j].name(names) for j in axes)
+        name = name_of[axes]
         importances[name] = float(
             np.sqrt(shares.ravel() @ np.square(effect).mean(axis=1))
         )
@@ -101,7 +106,7 @@ def tabulate(
         "term_dof_": {name: dofs[tuple(terms[name].axes)] for name in order},
         "term_intercept_": intercept if len(intercept) > 1 else float(intercept[0]),
         "interactions_": [
-            tuple(table.terms[j].name(names) for j in terms[name].axes)
+            tuple(name_of[j,] for j in terms[name].axes)
             for name in order
             if terms[name].knots
         ],
