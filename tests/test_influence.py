@@ -26,7 +26,7 @@ from skbilevel import PenalizedRegressor, sample_influence
 EXACT = {"solver": "newton-cholesky", "tol": 1e-12}
 MODELS = {
     "ridge": Ridge(3.0),
-    "targets": Ridge([1.0, 30.0]),
+    "targets": Ridge(np.array([1.0, 30.0])),
     "by feature": PenalizedRegressor(alpha=[0, 1, 10, 100], tol=1e-12),
     "binary": LogisticRegression(C=0.5, **EXACT),
     "classes": LogisticRegression(C=0.5, **EXACT),

@@ -122,9 +122,11 @@ def _brownian(shares: Array, is_cyclic: bool) -> tuple[Array, Array]:
     else:
         stiffness, roots = 1 / np.diff(_times(shares)), np.sqrt(shares + _MIN_SHARE)
         diagonal = (np.append(stiffness, 0) + np.append(0, stiffness)) / roots**2
-        precisions, axes = eigh_tridiagonal(
-            diagonal, -stiffness / roots[1:] / roots[:-1]
-        )
+        beside = -stiffness / roots[1:] / roots[:-1]
+        try:
+            precisions, axes = eigh_tridiagonal(diagonal, beside)
+        except np.linalg.LinAlgError:  # the fast routine can fail on very uneven shares
+            precisions, axes = eigh_tridiagonal(diagonal, beside, lapack_driver="stev")
     variances = 1 / precisions[1:]  # the first eigenvector is the constant
     variances /= variances.sum()
     functions = (axes[:, 1:] * np.sqrt(variances) / roots[:, None]).T

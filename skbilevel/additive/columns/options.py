@@ -93,11 +93,11 @@ def _read_period(period: Period) -> tuple[float, bool]:
 
 
 def storable(state: dict[str, Any]) -> dict[str, Any]:
-    """Return an estimator's state with plain periods: skops cannot load pandas' own."""
+    """Return an estimator's state with NumPy's periods: skops cannot load pandas' own."""
     if not isinstance(periods := state.get("cyclic"), dict):
         return state
     plain = {
-        key: period.to_pytimedelta() if hasattr(period, "to_pytimedelta") else period
+        key: period.to_timedelta64() if hasattr(period, "to_timedelta64") else period
         for key, period in periods.items()
     }
     return state | {"cyclic": plain}
