@@ -93,7 +93,7 @@ def _read_period(period: Period) -> tuple[float, bool]:
 
 
 def storable(state: dict[str, Any]) -> dict[str, Any]:
-    """Return an estimator's state with NumPy's periods: skops cannot load pandas' own."""
+    """Return a state with NumPy's periods, since skops cannot load pandas' own."""
     if not isinstance(periods := state.get("cyclic"), dict):
         return state
     plain = {
