@@ -15,6 +15,7 @@ from sklearn.utils import Bunch
 
 from skbilevel.additive.bases import without
 from skbilevel.additive.fitted.lookup import LookupTerm
+from skbilevel.linear.family import Link
 from skbilevel.optim.arrays import Array, Matrix
 from skbilevel.plot.grid import (
     Grid,
@@ -43,11 +44,14 @@ _N_BINS, _MIN_BIN_ROWS = 12, 25
 # Beyond this many rows, a sample gives the same picture.
 _MAX_ROWS = 20_000
 _HOUR = 3600.0
-# By the length of a cycle in hours, the most first: the unit of its axis, and a label.
+_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_MONTHS = ("Jan", "Mar", "May", "Jul", "Sep", "Nov")
+# By the length of a cycle in hours, the most first: the unit of its axis, its label,
+# and the names of its equal stretches.
 _CYCLE_AXES = (
-    (8000, 365.2425 * 2 * _HOUR, "months from 1 January"),
-    (100, 24 * _HOUR, "days from Monday"),
-    (0, _HOUR, "hour"),
+    (8000, 365.2425 * 2 * _HOUR, "month", _MONTHS),
+    (100, 24 * _HOUR, "weekday", _WEEKDAYS),
+    (0, _HOUR, "hour", ()),
 )
 
 
@@ -99,6 +103,8 @@ class TermEffects:
             effect=term.contributions(design).reshape(*shape, -1),
             std=term.deviations(design).reshape(*shape, -1),
             dof=self._search.term_dof_[name],
+            ticks=[grid.ticks for grid in grids],
+            ratio=self._ratio,
         )
         if len(grids) == 1 and seen is not None:
             effect.update(self._of_rows(term, seen))
@@ -160,8 +166,14 @@ class TermEffects:
             max_levels = MAX_LABELS if n_points == _PAIR_POINTS else _MAX_ROWS
             return column_grid(column, has_levels, n_points, max_levels)
         origin, period = term.cycle
-        _, unit, label = next(a for a in _CYCLE_AXES if period > a[0] * _HOUR)
-        return row_grid((column.as_numbers() - origin) % period / unit, n_points, label)
+        _, unit, label, names = next(a for a in _CYCLE_AXES if period > a[0] * _HOUR)
+        grid = row_grid((column.as_numbers() - origin) % period / unit, n_points, label)
+        if not names:
+            return grid
+        places = np.arange(len(names)) * round(period / unit) / len(names)
+        if names is _WEEKDAYS:  # at the rows' usual time of day
+            places += np.median(grid.values % 1)
+        return grid._replace(ticks=(places, names))
 
     def _own_grid(self, term: FittedTerm) -> Grid:
         """Place the rows for a term whose columns an earlier step made."""
@@ -196,23 +208,38 @@ class TermEffects:
         return found
 
     @cached_property
+    def _margins(self) -> Array:
+        terms = self._search.predict_terms(self._table)
+        return np.asarray(self._search.term_intercept_ + sum(terms.values()))
+
+    @cached_property
+    def _ratio(self) -> str | None:
+        """What the exponential of an effect is called, if it has a meaning."""
+        search = self._search
+        if hasattr(search, "classes_"):
+            return "odds ratio" if hasattr(search, "predict_proba") else None
+        return "rate ratio" if self._has_log_link() else None
+
+    def _has_log_link(self) -> bool:
+        margins = self._margins
+        means = np.reshape(self._search.predict(self._table), margins.shape)
+        rates = np.exp(np.fmin(margins, 700))
+        return bool(np.abs(means - margins).max() > np.abs(means - rates).max())
+
+    @cached_property
     def _residuals(self) -> tuple[Array, Array] | None:
         """Each row's residual, and the slope of its prediction in its margin."""
         search = self._search
         if self._y is None or np.ndim(search.term_intercept_):
             return None
         y = np.asarray(self._y).ravel()
-        margins = search.term_intercept_ + sum(
-            search.predict_terms(self._table).values()
-        )
         if hasattr(search, "predict_proba"):
-            means = expit(margins)
-            return (y == search.classes_[1]) - means, means * expit(-margins)
+            means = expit(self._margins)
+            return (y == search.classes_[1]) - means, means * expit(-self._margins)
         if hasattr(search, "classes_"):
             return None
         means = np.ravel(search.predict(self._table))
-        is_log = np.ptp(means - margins) > np.ptp(means - np.exp(np.fmin(margins, 700)))
-        return y - means, means if is_log else np.ones(len(y))
+        return y - means, means if self._ratio else np.ones(len(y))
 
 
 class LookupEffects(TermEffects):
@@ -225,6 +252,9 @@ class LookupEffects(TermEffects):
 
     def _transform(self, rows: Any) -> Matrix:
         return np.asarray(self._search._places(rows, is_quiet=True))
+
+    def _has_log_link(self) -> bool:
+        return self._search._loss().family.link is Link.LOG
 
     def _labels(self, term: Any) -> list[str]:
         return [self._mains[axis][0] for axis in term.axes]

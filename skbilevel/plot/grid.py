@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -27,6 +27,8 @@ class Grid(NamedTuple):
     label: str = ""
     #: If the points are levels, each row's point, or -1.
     codes: Array | None = None
+    #: The places and the names of the ticks, if numbers will not do.
+    ticks: tuple[Array, Sequence[str]] | None = None
 
 
 def column_grid(

@@ -12,6 +12,7 @@ from sklearn.linear_model import (
     PoissonRegressor,
     Ridge,
 )
+from sklearn.model_selection import GroupKFold
 
 from skbilevel import AdditiveClassifier, AdditiveFeatures, AdditiveRegressor
 from tests.additive.tables import additive_search
@@ -51,7 +52,8 @@ def grouped(rng, n_groups, size):
 def test_folds_of_groups_overrule_the_likelihood(make):
     rng = np.random.default_rng(3)  # whose likelihood nearly interpolates the groups
     (X, y, groups), (X_new, y_new, _) = grouped(rng, 30, 20), grouped(rng, 1000, 1)
-    steps, none = (make(max_iter=n).fit(X, y, groups=groups) for n in (None, 0))
+    cv = list(GroupKFold(5).split(X, y, groups))  # the fit is not told the groups
+    steps, none = (make(cv=cv, max_iter=n).fit(X, y) for n in (None, 0))
     assert steps.score(X_new, y_new) > 0.3 > 0.1 > none.score(X_new, y_new)
 
 

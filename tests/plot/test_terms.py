@@ -11,6 +11,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.utils import Bunch
 
 from skbilevel import AdditiveFeatures, AdditiveRegressor, BilevelSearchCV
 from skbilevel.plot import ContributionDisplay, TermDisplay
@@ -189,3 +190,84 @@ def test_one_row_s_bars_lead_to_its_prediction(report):
     assert "shop = 3" in display.contributions
     with pytest.raises(ValueError, match="one row"):
         ContributionDisplay.from_estimator(model, X)
+
+
+@pytest.fixture(scope="module")
+def visits():
+    rng, n = np.random.default_rng(0), 1000
+    days = pd.to_timedelta(rng.integers(0, 1100, n), "D")
+    X = pd.DataFrame({"day": pd.Timestamp("2020") + days, "size": rng.normal(size=n)})
+    dates = X["day"].dt
+    y = rng.poisson(
+        3 * np.exp((dates.day_of_week == 2) + (dates.month == 7) + X["size"] / 3)
+    )
+    X.loc[:1, "size"] = [30, 40]
+    pairs = [("size", "day: day of week")]
+    return X, y, AdditiveRegressor("poisson", interactions=pairs, cv=2).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("term", "peak"), [("day: day of week", "Wed"), ("day: time of year", "Jul")]
+)
+def test_weekdays_and_months_have_their_names(visits, term, peak):
+    X, _, model = visits
+    (ax,) = TermDisplay.from_estimator(model, X, terms=[term]).axes_
+    x, y = ax.lines[1].get_data()
+    nearest = np.abs(ax.get_xticks() - x[y.argmax()]).argmin()
+    assert ax.get_xticklabels()[nearest].get_text() == peak
+
+
+def test_the_scale_of_the_response_shows_factors(visits, report):
+    X, y, model = visits
+    display = TermDisplay.from_estimator(model, X, y, scale="response")
+    names = [effect.name for effect in display.effects]
+    number = names.index("day: day of week")
+    rates = display.axes_[number].lines[1].get_ydata()
+    assert_allclose(rates, np.exp(display.effects[number].effect[:, 0]))
+    assert rates[2] > 2 * np.median(rates)
+    assert display.axes_[0].get_ylabel() == "rate ratio"
+    plain = TermDisplay.from_estimator(
+        report[1], report[0], terms="g", scale="response"
+    )
+    assert plain.axes_[0].get_ylabel() == "effect"
+    with pytest.raises(ValueError, match="scale"):
+        display.plot(scale="odds")
+
+
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        (LogisticRegression(), "odds ratio"),
+        (PoissonRegressor(), "rate ratio"),
+        (Ridge(), "effect"),
+    ],
+)
+def test_a_search_has_the_scale_of_its_link(model, name):
+    X, y = regression()
+    search = additive_search(model).fit(X, 1 * (y > 0))
+    display = TermDisplay.from_estimator(search, X, terms=1, scale="response")
+    assert display.axes_[0].get_ylabel() == name
+
+
+def test_far_rows_set_no_limit(visits):
+    X, _, model = visits
+    (ax,) = TermDisplay.from_estimator(model, X, terms=["size"]).axes_
+    assert 2.5 < ax.get_xlim()[1] < 6
+    effect = np.array([1, 1, 1, 1, 50.0])[:, None]
+    curve = Bunch(
+        name="a", dof=1, grid_values=[np.array([0, 1, 2, 3, 99.0])], labels=[""]
+    )
+    curve.update(
+        effect=effect, std=0 * effect, rug=np.append(np.linspace(0, 3, 100), 99)
+    )
+    assert TermDisplay([curve]).plot().axes_[0].get_ylim()[1] < 2
+
+
+def test_narrow_panels_keep_their_titles_and_ticks_apart(visits):
+    X, _, model = visits
+    _, axes = plt.subplots(1, 3, figsize=(3.5, 2))
+    terms = ["day", "day: time of year", "day: day of week"]
+    TermDisplay.from_estimator(model, X, terms=terms, ax=axes).figure_.canvas.draw()
+    for texts in ([ax.title for ax in axes], axes[0].get_xticklabels()):
+        boxes = [text.get_window_extent().padded(-1) for text in texts]
+        assert not any(a.overlaps(b) for a, b in pairwise(boxes))

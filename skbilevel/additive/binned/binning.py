@@ -43,6 +43,10 @@ class PartKey(NamedTuple):
     kind: str
 
 
+#: The part that gives each group of rows an effect. It has no axis, and so no term.
+GROUP_PART = PartKey((), "group")
+
+
 @dataclass(frozen=True, eq=False)
 class BinnedTable:
     """Each axis has a term of its own, may have finer detail, and may be in pairs."""
@@ -60,6 +64,8 @@ class BinnedTable:
     factors: list[Components]
     #: For each axis, which of `codes` its pairs read, and its factors in those bins.
     pair_tables: list[tuple[int, Array]]
+    #: The axes of which no pair is sought.
+    unpaired: Sequence[int] = ()
     _products: dict[PartKey, tuple[Array, Array, Array]] = field(default_factory=dict)
 
     @classmethod

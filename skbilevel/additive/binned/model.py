@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skbilevel.additive.binned.binning import BinnedTable, PartKey
+from skbilevel.additive.binned.binning import GROUP_PART, BinnedTable, PartKey
 from skbilevel.linear.binned import BinnedDesign, Block
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.losses import ConvexLoss
@@ -26,7 +26,7 @@ from skbilevel.tuning.model.term_makers import (
 from skbilevel.tuning.penalties.likelihood import Likelihood
 
 #: The kinds of parts, which the folds can move apart.
-KINDS = (LINEAR, CURVE, MISSING, LEVELS, DETAIL, PAIR)
+KINDS = (LINEAR, CURVE, MISSING, LEVELS, DETAIL, PAIR, GROUP_PART.kind)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +96,12 @@ class Model:
         """Sum a value for each column over each part."""
         sums = np.bincount(self.penalties.index[:-1, 0], values[:-1])
         return dict(zip(self.keys, sums.tolist(), strict=True))
+
+    def for_new_groups(self, coef: Array) -> Array:
+        """Return the coefficients without any effects of the groups."""
+        coef = coef.copy()
+        coef[:, self.spans.get(GROUP_PART, slice(0))] = 0
+        return coef
 
     def carried(self, other: Model, coef: Array) -> Array:
         """Return the coefficients of another model, with zeros for new columns."""

@@ -2,8 +2,8 @@
 
 Between two neighbouring bins, a column's own step plus the least step of each of its
 pairs must not be negative. That is a set of linear constraints, of which cutting planes
-find the few that bind. The tables are mended at the end, so that none is left to
-rounding.
+find the few that bind. Isotonic regression mends the tables at the end, so that none is
+left to rounding.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
+from sklearn.isotonic import isotonic_regression
 
 from skbilevel.additive.binned.components import interpolate
 from skbilevel.additive.binned.model import Model
@@ -27,6 +28,9 @@ _MAX_AGE = 2
 # The rounds end when mending the tables would cost this share of the loss. A fold's are
 # never mended, so its rounds also end when one adds less than the second share.
 _HARM_SHARE, _ROUGH_SHARE = 1e-3, 3e-3
+# Mending that costs less log-likelihood than this is always cheap enough. It also makes
+# a better flat stretch than a few smooth columns can.
+_MIN_HARM = 2.0
 # A round adds at most so many planes for each column.
 _CUTS_PER_ROUND = 40
 # A change of the log-likelihood by less than this does not matter.
@@ -81,7 +85,7 @@ def _project(
         harm = curvature * sum(each[1] for each in found) / 2
         misfit = posterior.misfit + cost  # against the trend, the cost is most of it
         is_flat = is_rough and cost - before < _ROUGH_SHARE * misfit
-        if is_flat or harm < _MIN_CHANGE + _HARM_SHARE * misfit:
+        if is_flat or harm < _MIN_HARM + _HARM_SHARE * misfit:
             return coef, cuts[ages == 0], True
         new = np.vstack([new, *(each[0] for each in found)])
         solved = posterior.factors.solve(new.T[None])[0].T
@@ -120,12 +124,16 @@ def _violated(model: Model, axis: int, sign: int, coef: Array) -> tuple[Array, f
     falls = -planes @ coef
     least = np.maximum(_JITTER * (np.abs(planes) @ np.abs(coef)), _SLIGHT * falls.max())
     (wrong,) = np.nonzero(falls > least)
-    added, shares = (
-        np.append(0, np.cumsum(falls.clip(0))),
-        model.table.shares[axis][:n_points],
-    )
-    harm = shares @ np.square(added - np.average(added, weights=shares))
+    shares = model.table.shares[axis][:n_points]
+    harm = shares @ np.square(_least_change(falls, shares))
     return planes[wrong[:: 1 + len(wrong) // _CUTS_PER_ROUND]], float(harm)
+
+
+def _least_change(falls: Array, shares: Array) -> Array:
+    """Return what to add to a curve that falls by these steps, so that it does not."""
+    curve = np.append(0, -np.cumsum(falls))
+    weights = shares + _JITTER  # a bin may have no rows
+    return np.asarray(isotonic_regression(curve, sample_weight=weights) - curve)
 
 
 def mend(model: Model, effects: Mapping[tuple[int, ...], Array]) -> None:
@@ -146,11 +154,6 @@ def mend(model: Model, effects: Mapping[tuple[int, ...], Array]) -> None:
             main[:n_points] += interpolate(common, places)
             needed -= (sign * np.diff(interpolate(pair, places), axis=0)).min(axis=1)
             size += np.abs(pair).max()
-        lacking = (needed - sign * np.diff(main[:n_points])).clip(
-            0
-        ) + _LEAST_STEP * size
-        added, shares = (
-            np.append(0, np.cumsum(lacking)),
-            model.table.shares[axis][:n_points],
-        )
-        main[:n_points] += sign * (added - np.average(added, weights=shares))
+        falls = needed - sign * np.diff(main[:n_points]) + _LEAST_STEP * size
+        shares = model.table.shares[axis][:n_points]
+        main[:n_points] += sign * _least_change(falls, shares)

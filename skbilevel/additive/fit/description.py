@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skbilevel.additive.binned.binning import GROUP_PART
 from skbilevel.additive.binned.model import Model
 from skbilevel.additive.fit.fitting import Fitted
 from skbilevel.additive.fitted.margin_variance import MarginVariance
@@ -28,11 +29,13 @@ def describe(
 ) -> dict[str, Any]:
     """Return the fitted attributes."""
     model, posterior = fitted.model, fitted.posterior
-    state = model.data_fit.at(posterior.model.coef.T[None])
+    state = model.data_fit.at(coef := posterior.model.coef.T[None])
     bands = Bands(posterior, state, model.penalties.index[:, 0], model.counts)
     attributes = tabulate(model, posterior, bands, names)
     # A regressor's dispersion is that of a row of weight 1, as in mgcv.
     unit = model.rows.weights.sum() / model.counts.sum() if is_classifier else 1.0
+    if GROUP_PART in model.keys:
+        state = model.data_fit.at(model.for_new_groups(coef))
     attributes["_figures_"] = {
         "deviance_explained": float(
             1 - state.values[0] / (_null_loss(model) or np.inf)

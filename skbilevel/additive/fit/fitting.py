@@ -2,31 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from skbilevel.additive.binned.model import KINDS, Model
+from skbilevel.additive.binned.binning import PartKey
+from skbilevel.additive.binned.model import Model
 from skbilevel.additive.binned.monotone import constrain
+from skbilevel.additive.fit.growth import Folds, Stage, Trial
+from skbilevel.additive.fit.pruning import evidence, prune
 from skbilevel.additive.fit.selection import MIN_DOF, Selection
 from skbilevel.linear.family import Link
 from skbilevel.linear.laplace import Posterior
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.data.fold_weights import FoldWeights
-from skbilevel.tuning.data.folds import Fold, usable
-from skbilevel.tuning.objective.criteria import Criterion
-from skbilevel.tuning.outer.options import OuterOptions
-from skbilevel.tuning.parallel import Workers
-from skbilevel.tuning.penalties.blend import LikelyFold, Verdict, overrule
-from skbilevel.tuning.penalties.likelihood import MostLikely
+from skbilevel.tuning.penalties.blend import Verdict
 
-# With no more folds than this, each has many rows, and the model of all the rows goes
-# on from the first one's. If that had the second number of rows, its terms stay as they
-# are.
-_FEW_FOLDS, _MANY_ROWS = 2, 40_000
+# The model of all the rows goes on from a fold's. If that had so many rows, its terms
+# stay as they are.
+_MANY_ROWS = 40_000
 # The last fit leaves the square of this share of its objective.
 _TOL, _MAX_ITER = 1e-4, 2000
 # Under a log link, the fitted total may differ from the observed one by this share.
@@ -52,109 +47,88 @@ class Fitted(NamedTuple):
     held_out: HeldOut
 
 
-def fit_model(
-    whole: Model,
-    splits: Sequence[tuple[Array, Array]],
-    selection: Selection,
-    criterion: Criterion,
-    options: OuterOptions,
-    workers: Workers,
-) -> Fitted:
-    """Grow a model in each fold, let the folds set its penalties, and refit.
+def fit_model(candidates: Sequence[tuple[Model, Selection]], trial: Trial) -> Fitted:
+    """Grow a model in each fold, let the folds set its size and penalties, and refit.
 
-    Each side of a split holds the share of each row's weight that it gets.
+    A second candidate, with effects of the groups, is taken if the folds prefer it.
     """
-    held_out, model, found = _cross_validate(
-        whole, splits, selection, criterion, options, workers
-    )
-    known: SplitHessian | None = None
-    if held_out.n_splits > _FEW_FOLDS:  # the model has all the rows already
-        known = found.posterior.model.hessian
-    elif len(model.counts) < _MANY_ROWS:
-        model, found = selection.grow(whole.resized(model.sizes), found)
-        known = found.posterior.model.hessian
-    else:
-        model = whole.resized(model.sizes)
-    x = held_out.verdict.applied(found.x, model.kinds).clip(*selection.bounds)
-    model, posterior, is_converged = _refit(model, x, found.coef, known, selection)
-    return Fitted(model, posterior, is_converged, held_out)
+    folds, stage = _choose([Folds(*each, trial) for each in candidates])
+    stage, whole, selection = folds.grow(stage), folds.whole, folds.selection
+    held_out, least = _predict(folds, stage)
+    grown = max(stage.grown, key=lambda each: round(each.model.counts.sum()))
+    has_grown, known = bool(stage.n_rounds), None
+    del folds, stage  # which frees the other folds' matrices
+    if len(grown.model.counts) < _MANY_ROWS:
+        if has_grown:  # more rows support a little more
+            grown = selection.finish(selection.step(selection.transfer(grown, whole)))
+        else:
+            grown = selection.start(whole)
+        known = grown.found.posterior.model.hessian
+    weak = [k for k, own in evidence(grown, selection.named).items() if own < least]
+    model = grown.model if known else whole.resized(grown.model.sizes)
+    x = held_out.verdict.applied(grown.found.x, model.kinds).clip(*selection.bounds)
+    posterior = _posterior(model, x, grown.found.coef, known)
+    return Fitted(*_refit(model, x, posterior, weak, selection), held_out)
 
 
-def _cross_validate(
-    whole: Model,
-    splits: Sequence[tuple[Array, Array]],
-    selection: Selection,
-    criterion: Criterion,
-    options: OuterOptions,
-    workers: Workers,
-) -> tuple[HeldOut, Model, MostLikely]:
-    """Return what the folds found, and the last model that was grown beside them.
+def _choose(candidates: Sequence[Folds]) -> tuple[Folds, Stage]:
+    """Return the folds of the better main effects, which the first has on a tie."""
+    first, *others = candidates
+    folds, stage = first, first.start()
+    for other in others:
+        stage, new = folds.overruled(stage), other.overruled(other.start())
+        if other.is_better(new, stage):
+            folds, stage = other, new
+    return folds, stage
 
-    That has all the rows if there are more than a few folds.
+
+def _predict(folds: Folds, stage: Stage) -> tuple[HeldOut, float]:
+    """Predict the held-out rows, and return the evidence that a pair needs too.
+
+    The predictions are without the other pairs, and under any constraints.
     """
-    sides = [[whole.reweighted(shares) for shares in split] for split in splits]
-    folds = usable(_fold(k, train, test) for k, (train, test) in enumerate(sides))
-    starts = [sides[fold.number][0] for fold in folds]
-    starts += [whole] * (len(folds) > _FEW_FOLDS)
-    grown = workers.map(selection.grow, [(start,) for start in starts])
-    likely = []
-    for fold, (model, found) in zip(folds, grown, strict=False):
-        test = sides[fold.number][1].resized(model.sizes).rows
-        own = replace(fold, train=model.rows, test=test, penalties=model.penalties)
-        likely.append(LikelyFold(own, found, model.kinds))
-    unit = float(whole.rows.weights.sum() / whole.counts.sum())
-    verdict = overrule(
-        likely, len(KINDS), whole.loss, criterion, workers, options, unit
-    )
-    models = [model for model, _ in grown[: len(folds)]]
-    return _predict(likely, models, verdict, criterion, selection.bounds), *grown[-1]
+    verdict = cast(Verdict, stage.verdict)
+    least, weak, coefs = prune(folds, stage.grown, [y[None] for y in verdict.result.y])
+    for k, (model, found, *_) in enumerate(stage.grown if folds.whole.signs else ()):
+        x = verdict.applied(found.x, model.kinds).clip(*folds.selection.bounds)
+        smaller, x, coef = _dropped(model, x, coefs[k], weak[k])
+        known = None if weak[k] else found.posterior.model.hessian
+        posterior = _posterior(smaller, x, coef, known)
+        coef = constrain(smaller, posterior, coef, is_rough=True)[0]
+        coefs[k] = model.carried(smaller, coef)
+    margins = folds.margins(stage.grown, coefs)
+    mean = float(np.average(folds.losses(margins)[0], weights=folds.weights))
+    verdict = verdict._replace(criterion=folds.trial.criterion.factor * mean)
+    return HeldOut(verdict, len(coefs), folds.index, margins[0]), least
 
 
-def _predict(
-    folds: Sequence[LikelyFold],
-    models: Sequence[Model],
-    verdict: Verdict,
-    criterion: Criterion,
-    bounds: tuple[float, float],
-) -> HeldOut:
-    """Predict the held-out rows, under any constraints that the steps have ignored."""
-    states = []
-    for (fold, found, _), model, y in zip(folds, models, verdict.result.y, strict=True):
-        coef = y[None]
-        if model.signs:
-            x = verdict.applied(found.x, model.kinds).clip(*bounds)
-            posterior = _posterior(model, x, coef, found.posterior.model.hessian)
-            coef = constrain(model, posterior, coef, is_rough=True)[0]
-        states.append(fold.test.data_fit(model.loss, [fold.test.weights]).at(coef))
-    if models[0].signs:
-        losses = np.concatenate([state.losses[0] for state in states])
-        weights = np.concatenate([each.fold.test_weights.to_array() for each in folds])
-        mean = float(np.average(losses, weights=weights))
-        verdict = verdict._replace(criterion=criterion.factor * mean)
-    index = np.concatenate([each.fold.test.index for each in folds])
-    margins = np.hstack([state.image[0] for state in states])
-    return HeldOut(verdict, len(folds), index, margins)
+def _dropped(
+    model: Model, x: Array, coef: Array, keys: Collection[PartKey]
+) -> tuple[Model, Array, Array]:
+    """Return the model without some parts, its log penalties and its coefficients."""
+    if not keys:
+        return model, x, coef
+    smaller = model.resized({k: n for k, n in model.sizes.items() if k not in keys})
+    is_kept = [key not in keys for key in model.keys]
+    return smaller, x[is_kept], smaller.carried(model, coef)
 
 
 def _refit(
     model: Model,
     x: Array,
-    coef: Array,
-    known: SplitHessian | None,
+    posterior: Posterior,
+    weak: Collection[PartKey],
     selection: Selection,
 ) -> tuple[Model, Posterior, bool]:
-    """Drop the found parts that log penalties x leave no freedom, and fit the rest.
+    """Drop weak pairs and the found parts that have no freedom left, and fit the rest.
 
     Also tells whether the fit converged.
     """
-    posterior = _posterior(model, x, coef, known)
-    is_kept = {
-        key: dof > MIN_DOF or key not in model.sizes or key in selection.named
-        for key, dof in model.by_part(posterior.degrees_of_freedom).items()
-    }
-    if not all(is_kept.values()):
-        smaller = model.resized({k: n for k, n in model.sizes.items() if is_kept[k]})
-        model, coef, x = smaller, smaller.carried(model, coef), x[[*is_kept.values()]]
+    freedoms = model.by_part(posterior.degrees_of_freedom)
+    idle = {key for key in model.sizes if freedoms[key] <= MIN_DOF} - {*selection.named}
+    coef = posterior.model.coef.T[None]
+    if dropped := idle.union(weak):
+        model, x, coef = _dropped(model, x, coef, dropped)
         posterior = _posterior(model, x, coef, None)
     solution = model.likelihood(selection.bounds).fit(coef, posterior, _TOL, _MAX_ITER)
     coef, is_converged = solution.point.y, solution.converged
@@ -173,15 +147,12 @@ def _balanced(model: Model, coef: Array) -> Array:
     a model that follows some noise falls short of the total.
     """
     rows, coef = model.rows, coef.copy()
-    fitted = np.exp(model.data_fit.at(coef).image[0]) @ rows.weights
+    fitted = (
+        np.exp(model.data_fit.at(model.for_new_groups(coef)).image[0]) @ rows.weights
+    )
     gap = np.log(rows.target @ rows.weights / fitted)
     coef[0, -1] += gap - gap.clip(-_IMBALANCE, _IMBALANCE)
     return coef
-
-
-def _fold(number: int, train: Model, test: Model) -> Fold:
-    own, other = (FoldWeights(side.rows.weights) for side in (train, test))
-    return Fold(number, train.rows, own, test.rows, other, train.penalties)
 
 
 def _posterior(

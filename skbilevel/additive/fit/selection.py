@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -25,7 +26,6 @@ from skbilevel.tuning.penalties.likelihood import MostLikely, Pilot
 
 #: A part that was found is dropped if it has fewer degrees of freedom than this.
 MIN_DOF = 0.1
-_MAX_ROUNDS = 8
 # The exact score test takes so many columns of a pair, of a detail, and of all
 # together,
 _TESTED_WIDTHS, _TESTED_IN_ALL = {PAIR: 16, DETAIL: 32}, 512
@@ -62,6 +62,17 @@ _FOUND_PRECISION = 0.05
 _MAX_DEVIATION = 8.0
 
 
+class Grown(NamedTuple):
+    """A model after some rounds, under its most likely penalties."""
+
+    model: Model
+    found: MostLikely
+    #: The dispersions for which the centres of the penalties' prior hold.
+    dispersions: Array
+    #: Whether another round would add too little to try.
+    is_settled: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Selection:
     """What may be added to the main effects."""
@@ -75,52 +86,62 @@ class Selection:
     #: Is told of each round.
     report: Callable[[], None]
 
-    def grow(
-        self, model: Model, start: MostLikely | None = None
-    ) -> tuple[Model, MostLikely]:
-        """Return the grown model, from its main effects or from another's result."""
-        likelihood = model.likelihood(self._bounds(model))
-        if start is None:
-            _, prior, coef = self.pilot
-            found = likelihood.maximize(prior.centre, coef, prior)
-        else:
-            found = likelihood.maximize(start.x, start.coef, start.prior, np.inf)
-        dispersions, most_columns = found.posterior.dispersions, _most_columns(model)
-        for _ in range(_MAX_ROUNDS):
-            self.report()
-            admitted = self._admit(model, found)
-            starts = {key: -math.log(each.variance) for key, each in admitted.items()}
-            x = dict(zip(model.keys, found.x.tolist(), strict=True)) | starts
-            sizes = self._sizes(model, found.posterior, x, most_columns)
-            added = sum(max(n - model.sizes.get(key, 0), 0) for key, n in sizes.items())
-            if not starts and added <= _MIN_GROWTH * sum(model.sizes.values()):
-                break
-            # A penalty is the dispersion over a prior variance, and the belief is in
-            # that.
-            shift = np.log(found.posterior.dispersions / dispersions).mean()
-            dispersions, grown = found.posterior.dispersions, model.resized(sizes)
-            centres = dict(zip(model.keys, found.prior.centre + shift, strict=True))
-            precisions = np.resize(found.prior.precision, len(model.table.mains))
-            prior = Hyperprior(
-                np.array([centres.get(key, x[key]) for key in grown.keys]),
-                np.append(precisions, [_FOUND_PRECISION] * len(sizes)),
-                found.prior.max_slope,
-            )
-            coef, model = grown.carried(model, found.coef), grown
-            likelihood = model.likelihood(bounds := self._bounds(model))
-            first = np.clip([x[key] for key in model.keys], *bounds)
-            found = likelihood.maximize(first, coef, prior, np.inf)
-            promised = sum(each.gain for each in admitted.values())
-            is_settled = promised < _MIN_PROGRESS * found.posterior.misfit
-            if is_settled and added <= _MIN_GROWTH * sum(sizes.values()):
-                break
-        if model.sizes and not model.loss.is_quadratic:
-            hessian = found.posterior.model.hessian
-            least = 2 + _PART_SHARE * found.posterior.misfit
-            found = likelihood.maximize(
-                found.x, found.coef, found.prior, least, hessian
-            )
-        return model, found
+    def start(self, model: Model) -> Grown:
+        """Fit the main effects."""
+        _, prior, coef = self.pilot
+        found = model.likelihood(self._bounds(model)).maximize(
+            prior.centre, coef, prior
+        )
+        return Grown(model, found, found.posterior.dispersions)
+
+    def transfer(self, other: Grown, model: Model) -> Grown:
+        """Fit the parts that were grown on other rows."""
+        model, (x, coef, _, prior) = model.resized(other.model.sizes), other.found
+        found = model.likelihood(self._bounds(model)).maximize(x, coef, prior, np.inf)
+        return Grown(model, found, other.dispersions)
+
+    def step(self, grown: Grown) -> Grown:
+        """Take one round, which adds and widens parts."""
+        model, found, dispersions, is_settled = grown
+        if is_settled:
+            return grown
+        self.report()
+        admitted = self._admit(model, found)
+        starts = {key: -math.log(each.variance) for key, each in admitted.items()}
+        x = dict(zip(model.keys, found.x.tolist(), strict=True)) | starts
+        sizes = self._sizes(model, found.posterior, x)
+        added = sum(max(n - model.sizes.get(key, 0), 0) for key, n in sizes.items())
+        if not starts and added <= _MIN_GROWTH * sum(model.sizes.values()):
+            return grown._replace(is_settled=True)
+        # A penalty is the dispersion over a prior variance, and the belief is in that.
+        shift = np.log(found.posterior.dispersions / dispersions).mean()
+        centres = x | dict(zip(model.keys, found.prior.centre + shift, strict=True))
+        dispersions, larger = found.posterior.dispersions, model.resized(sizes)
+        precisions = np.resize(found.prior.precision, len(model.table.mains))
+        prior = Hyperprior(
+            np.array([centres[key] for key in larger.keys]),
+            np.append(precisions, [_FOUND_PRECISION] * len(sizes)),
+            found.prior.max_slope,
+        )
+        likelihood = larger.likelihood(bounds := self._bounds(larger))
+        first = np.clip([x[key] for key in larger.keys], *bounds)
+        coef = larger.carried(model, found.coef)
+        found = likelihood.maximize(first, coef, prior, np.inf)
+        promised = sum(each.gain for each in admitted.values())
+        is_settled = promised < _MIN_PROGRESS * found.posterior.misfit
+        is_settled &= added <= _MIN_GROWTH * sum(sizes.values())
+        return Grown(larger, found, dispersions, is_settled)
+
+    def finish(self, grown: Grown) -> Grown:
+        """Settle the penalties, which a round takes from one expansion of the loss."""
+        model, found = grown.model, grown.found
+        if not model.sizes or model.loss.is_quadratic:
+            return grown
+        least = 2 + _PART_SHARE * found.posterior.misfit
+        found = model.likelihood(self._bounds(model)).maximize(
+            found.x, found.coef, found.prior, least, found.posterior.model.hessian
+        )
+        return grown._replace(found=found)
 
     def _bounds(self, model: Model) -> tuple[Array, float]:
         """Return the least log penalty of each part, and the greatest of all."""
@@ -172,7 +193,6 @@ class Selection:
         model: Model,
         posterior: Posterior,
         x: Mapping[PartKey, float],
-        most_columns: int,
     ) -> dict[PartKey, int]:
         """Give each part the columns that its penalty leaves some freedom."""
         hessian, table = posterior.model.hessian, model.table
@@ -188,7 +208,9 @@ class Selection:
                 strengths[key] = factor * own[is_kept]
         is_strong = hessian.diagonal.mean(axis=0) > WEAK * posterior.penalty
         n_mains = sum(block.width for block in table.mains.values())
-        limit = min(max_joint(len(hessian.grams), len(model.counts)), most_columns)
+        limit = min(
+            max_joint(len(hessian.grams), len(model.counts)), _most_columns(model)
+        )
         room = max(limit - int((is_strong & hessian.joint)[:n_mains].sum()), limit // 4)
         ranked = np.sort(np.concatenate([np.zeros(room + 1), *strengths.values()]))
         matters = _COLUMN_SHARE * _misfit_that_matters(model, posterior)
@@ -269,10 +291,11 @@ def _screen(
     matrix: BinnedMatrix = model.rows.design.matrix
     freedoms = np.zeros(len(table.axes))
     for key, dof in model.by_part(posterior.degrees_of_freedom).items():
-        freedoms[key.axes[0]] += dof * (key in table.mains)
+        freedoms[list(key.axes)] += dof * (key in table.mains)
     rough = screen_details(table, matrix, residuals, hessian, variances, freedoms)
-    if with_pairs and len(table.axes) > 1:
-        axes = np.sort(np.argsort(-freedoms, kind="stable")[:MAX_FACTORS])
+    axes = np.argsort(-freedoms, kind="stable")
+    axes = np.sort(axes[~np.isin(axes, table.unpaired)][:MAX_FACTORS])
+    if with_pairs and len(axes) > 1:
         count = _MAX_TESTED + len(model.sizes)
         rough |= screen_pairs(table, matrix, residuals, hessian, variances, axes, count)
     return {key: g for key, g in rough.items() if g > 0 and key not in model.sizes}

@@ -21,6 +21,8 @@ from skbilevel.additive.features import AdditiveFeatures
 from skbilevel.additive.fit.description import describe
 from skbilevel.additive.fit.fitting import fit_model
 from skbilevel.additive.fit.folds import enough_rows, make_splits
+from skbilevel.additive.fit.groups import held_out_groups, with_group_effects
+from skbilevel.additive.fit.growth import Trial
 from skbilevel.additive.fit.selection import Selection
 from skbilevel.linear.binned import BinnedDesign, BinnedMatrix
 from skbilevel.linear.family import Family, Link
@@ -110,20 +112,18 @@ def train(
         with blas_threads(rows.is_small):
             pilot, bounds = _pilot(model, estimator.weight_type)
             model = replace(model, counts=pilot.meaning.counts(rows))
-            fitted = fit_model(
-                model,
-                make_splits(estimator.cv, X, target, groups, model, seed),
-                Selection(
-                    pilot,
-                    bounds,
-                    named,
-                    max_pairs,
-                    bar.count if bar else lambda: None,
-                ),
+            splits = make_splits(estimator.cv, X, target, groups, model, seed)
+            trial = Trial(
+                splits,
+                held_out_groups(groups, splits, weights),
                 read_criterion("auto", loss, len(encoded), spec.is_classifier),
                 OuterOptions(backend, None, None, estimator.max_iter, 0.0, rng, bar),
                 workers,
             )
+            report = bar.count if bar else lambda: None
+            selection = Selection(pilot, bounds, named, max_pairs, report)
+            models = _candidates(model, selection, trial.groups, estimator.weight_type)
+            fitted = fit_model(models, trial)
             attributes |= describe(fitted, names, spec.is_classifier)
     attributes["term_intercept_"] -= level
     result = fitted.held_out.verdict.result
@@ -143,6 +143,18 @@ def train(
         remedy = "Allow fewer interactions, or lower max_categories"
         messages.append(ConvergenceWarning(f"The last fit did not converge. {remedy}."))
     return attributes, messages
+
+
+def _candidates(
+    model: Model, selection: Selection, groups: Array | None, weight_type: str
+) -> list[tuple[Model, Selection]]:
+    """Return the model, and then any with an effect for each group."""
+    model, *others = [model] if groups is None else with_group_effects(model, groups)
+    found = [(model, selection)]
+    for other in others:
+        pilot, bounds = _pilot(other, weight_type)
+        found.append((other, replace(selection, pilot=pilot, bounds=bounds)))
+    return found
 
 
 def _pilot(model: Model, weight_type: str) -> tuple[Pilot, tuple[float, float]]:

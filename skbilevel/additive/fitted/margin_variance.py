@@ -44,6 +44,8 @@ class MarginVariance:
         for (key, block), span in zip(
             model.blocks.items(), model.spans.values(), strict=True
         ):
+            if not key.axes:
+                continue
             columns, first, j = (
                 np.arange(span.start, span.stop),
                 block.tables[0],

@@ -155,7 +155,7 @@ def _fit_scale(
         [0],
     )
     for (key, block), kind in zip(model.table.mains.items(), model.kinds, strict=False):
-        if key.axes[0] in axes and not sparse.issparse(block.tables[0]):
+        if set(key.axes) & set(axes) and not sparse.issparse(block.tables[0]):
             blocks.append(block)
             kinds.append(1 + kind)
     matrix, counts = BinnedMatrix(codes, blocks), model.counts

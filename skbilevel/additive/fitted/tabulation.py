@@ -52,6 +52,8 @@ def tabulate(
     dofs: dict[tuple[int, ...], float] = defaultdict(float)
     freedoms = model.by_part(posterior.degrees_of_freedom)
     for key, span in model.spans.items():
+        if not key.axes:
+            continue
         columns = np.arange(span.start, span.stop)
         kinds[key.axes].append(key.kind)
         tested[key.axes].append(columns)

@@ -96,8 +96,12 @@ def overrule(
     workers: Workers,
     options: OuterOptions,
     unit: float,
+    near: Verdict | None = None,
 ) -> Verdict:
-    """Take the hypergradient steps. `unit` is the weight of one observation."""
+    """Take the hypergradient steps, from zero or from the verdict on similar models.
+
+    `unit` is the weight of one observation.
+    """
     blend, moved = Blend(_typical(folds), n_kinds), []
     # A row counts alike in any fold, so exposures act alike as weights and as an
     # offset.
@@ -123,7 +127,8 @@ def overrule(
         held_out = sum(batch.test.data_fit.at(y).values.sum() for batch, y in pairs)
         return Verdict(blend, result, float(held_out))
 
-    verdict = descend(0 * first, [each.found.coef[0] for each in folds])
+    start = 0 * first if near is None else near.result.x
+    verdict = descend(start, [each.found.coef[0] for each in folds])
     in_sample = np.mean(
         [
             found.posterior.deviances.sum() / 2 / fold.train_weights.to_array().sum()
@@ -132,6 +137,7 @@ def overrule(
     )
     if (
         options.max_iter == 0
+        or near is not None
         or verdict.criterion < _OVERFIT * criterion.factor * in_sample
     ):
         return verdict
