@@ -120,7 +120,8 @@ class _AdditiveModel(FittedAdditiveModel):
         sample_weight : array-like of shape (n_samples,), optional
             The rows' weights, whose meaning is that of `weight_type`.
         groups : array-like of shape (n_samples,), optional
-            A label for each row's group. The folds then test on whole groups.
+            A label for each row's group. The folds then test on whole groups, and
+            decide whether the fit gives each group an effect, which no prediction has.
 
         Returns
         -------

@@ -22,6 +22,8 @@ from skbilevel.linear.laplace import Posterior
 from skbilevel.optim.arrays import Array
 
 _MAX_NEWTON_STEPS, _MAX_HALVINGS = 10, 10
+# So many steps bring a fold's held-out loss to within about a percent.
+_ROUGH_STEPS = 2
 # Mending alone will do if it costs less log-likelihood than this. It makes a better
 # flat stretch than a few smooth columns can.
 _MIN_HARM = 2.0
@@ -33,7 +35,9 @@ _MIN_SHARE = 1e-9
 _LEAST_STEP = 1e-10
 
 
-def constrain(model: Model, posterior: Posterior, coef: Array) -> tuple[Array, bool]:
+def constrain(
+    model: Model, posterior: Posterior, coef: Array, *, is_rough: bool = False
+) -> tuple[Array, bool]:
     """Take Newton steps to the best monotone coefficients, and tell of success."""
     likelihood, penalty = model.likelihood((0, np.inf)), posterior.penalty
     value = np.inf
@@ -42,7 +46,7 @@ def constrain(model: Model, posterior: Posterior, coef: Array) -> tuple[Array, b
         loss = likelihood.data_fit.at(trial).values[0]
         return float(loss + penalty @ np.square(trial.ravel()) / 2)
 
-    for _ in range(_MAX_NEWTON_STEPS):
+    for _ in range(_ROUGH_STEPS if is_rough else _MAX_NEWTON_STEPS):
         working = likelihood.expand(coef, penalty, posterior.model.hessian)
         posterior = working.posterior(penalty)
         nearest, is_converged = _project(model, posterior)

@@ -94,7 +94,7 @@ def _predict(folds: Folds, stage: Stage) -> tuple[HeldOut, float]:
         smaller, x, coef = _dropped(model, x, coefs[k], weak[k])
         known = None if weak[k] else found.posterior.model.hessian
         posterior = _posterior(smaller, x, coef, known)
-        coef = constrain(smaller, posterior, coef)[0]
+        coef = constrain(smaller, posterior, coef, is_rough=True)[0]
         coefs[k] = model.carried(smaller, coef)
     margins = folds.margins(stage.grown, coefs)
     mean = float(np.average(folds.losses(margins)[0], weights=folds.weights))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,9 +52,6 @@ _MIN_GROWTH, _MIN_PROGRESS = 0.15, 0.005
 # Rows have copies if there are this many observations for each distinct one. Then the
 # columns are at most half as many as those, or the second figure.
 _COPIES, _MIN_ROOM = 1.2, 64
-# A monotone column must hold against the worst case of all its pairs at once, and
-# with more than these the search for that case takes too long.
-_MAX_MONOTONE_PAIRS = 3
 # The penalty of a part that was found is nearly free.
 _FOUND_PRECISION = 0.05
 # Where classes separate, nothing in the rows bounds a pair's effect on a rare
@@ -162,7 +159,6 @@ class Selection:
         named = [key for key in self.named if key not in model.sizes]
         room = self.max_pairs - n_pairs - len(named)
         rough = _screen(model, posterior, residuals, variances, with_pairs=room > 0)
-        rough = {k: g for k, g in rough.items() if not _is_crowded(model, k, ())}
         keys = [*named, *sorted(rough, key=lambda key: -rough[key])[:_MAX_TESTED]]
         blocks = [table.block(key, _TESTED_WIDTHS[key.kind]) for key in keys]
         ends = np.cumsum([block.width for block in blocks[len(named) :]])
@@ -181,8 +177,6 @@ class Selection:
         for each in admit(tested, thresholds, variances, design, posterior, residuals):
             key = keys[each.number]
             is_found_pair = key.kind == PAIR and key not in named
-            if is_found_pair and _is_crowded(model, key, admitted):
-                continue
             room -= is_found_pair
             if room >= 0 or not is_found_pair:
                 admitted[key] = each
@@ -230,13 +224,6 @@ def _misfit_that_matters(model: Model, posterior: Posterior) -> float:
     return (
         _AS_NOISE * whole if posterior.misfit < _NO_NOISE * whole else posterior.misfit
     )
-
-
-def _is_crowded(model: Model, key: PartKey, others: Iterable[PartKey]) -> bool:
-    """Tell whether a pair has a monotone axis that is in enough pairs already."""
-    pairs = [each.axes for each in (*model.sizes, *others) if each.kind == PAIR]
-    counts = (sum(j in axes for axes in pairs) for j in key.axes if j in model.signs)
-    return key.kind == PAIR and any(count >= _MAX_MONOTONE_PAIRS for count in counts)
 
 
 def _most_columns(model: Model) -> int:
