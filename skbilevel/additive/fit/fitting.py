@@ -72,12 +72,15 @@ def fit_model(candidates: Sequence[tuple[Model, Selection]], trial: Trial) -> Fi
 
 
 def _choose(candidates: Sequence[Folds]) -> tuple[Folds, Stage]:
-    """Return the folds of the better main effects, which the first has on a tie."""
+    """Return the folds of the better main effects, which the first has on a tie.
+
+    Effects of the groups add nothing to a prediction, so any gain is enough for them.
+    """
     first, *others = candidates
     folds, stage = first, first.start()
     for other in others:
         stage, new = folds.overruled(stage), other.overruled(other.start())
-        if other.is_better(new, stage):
+        if other.weights @ new.losses < folds.weights @ stage.losses:
             folds, stage = other, new
     return folds, stage
 
