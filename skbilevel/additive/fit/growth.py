@@ -24,6 +24,9 @@ _MAX_ROUNDS = 8
 # Each round gains a fraction of what the one before did, so one that gains less than
 # this share of the loss is the last.
 _LAST_GAIN = 0.02
+# A round that loses by so many standard errors shows that the likelihood misleads. With
+# adjusted penalties it must then gain by as many, and it is the last.
+_CLEARLY = 2.0
 
 
 class Stage(NamedTuple):
@@ -77,18 +80,19 @@ class Folds:
                 break
             new = self._stage(grown, stage.n_rounds + 1)
             is_named = bool(self.selection.named) and not stage.n_rounds
+            is_overfit = not is_named and self.is_better(stage, new, _CLEARLY)
             if not (is_named or self.is_better(new, stage)):
                 if all(each.is_settled for each in grown):
                     break
                 # The likelihood may only have given the new parts too little penalty.
                 stage = self.overruled(stage, near)
                 new = self.overruled(new, stage.verdict if stage.n_rounds else None)
-                if not self.is_better(new, stage):
+                if not self.is_better(new, stage, _CLEARLY if is_overfit else 1.0):
                     break
                 near = new.verdict
             before, after = (self.weights @ each.losses for each in (stage, new))
             stage = new
-            if after > (1 - _LAST_GAIN) * before and not is_named:
+            if is_overfit or (after > (1 - _LAST_GAIN) * before and not is_named):
                 break
         return self.overruled(stage, near)
 
@@ -131,8 +135,8 @@ class Folds:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.asarray(self.whole.loss.value(margins, target))
 
-    def is_better(self, new: Stage, old: Stage) -> bool:
-        """Tell whether the held-out loss falls by more than its standard error.
+    def is_better(self, new: Stage, old: Stage, n_errors: float = 1.0) -> bool:
+        """Tell whether the held-out loss falls by more than some standard errors.
 
         The rows of a group gain or lose together, so each group counts as one draw.
         """
@@ -146,7 +150,7 @@ class Folds:
             else:
                 draws = np.bincount(self.trial.groups[self.index], deviations)
             error = np.hypot.reduce(draws, initial=0)
-            least = max(error, SLIGHT * abs(self.weights @ old.losses))
+            least = max(n_errors * error, SLIGHT * abs(self.weights @ old.losses))
             return bool(self.weights @ gains > least)
 
     def _stage(self, grown: list[Grown], n_rounds: int) -> Stage:
