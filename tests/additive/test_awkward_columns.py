@@ -6,12 +6,13 @@ import pyarrow as pa
 import pytest
 import skops.io
 from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GroupKFold
 from sklearn.pipeline import make_pipeline
 
 from skbilevel import AdditiveFeatures, AdditiveRegressor, BilevelSearchCV, TweedieLoss
-from skbilevel.additive.binned import monotone
+from skbilevel.linear import cone
 
 CODES = {-9: 2, -8: -1, -7: 1}
 
@@ -179,11 +180,14 @@ def test_premiums_add_up_to_the_claims(seed):
     assert years @ premiums == pytest.approx(claims.sum(), rel=0.03)
 
 
-def test_a_constraint_against_the_trend_needs_few_rounds(rng, monkeypatch):
-    monkeypatch.setattr(monotone, "_MAX_ROUNDS", 12)  # or else the fit warns
+def test_a_constraint_against_the_trend_needs_few_steps(rng, monkeypatch):
+    monkeypatch.setattr(cone, "_MAX_ITER", 25)  # or else the fit warns
     X = rng.uniform(-1, 1, (600, 1))
     y = np.floor(3 * X[:, 0]) + 0.2 * rng.normal(size=600)
     assert np.ptp(main_effects(monotonic_cst=[-1]).fit(X, y).predict(X)) < 0.3
+    monkeypatch.setattr(cone, "_MAX_ITER", 2)
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        main_effects(monotonic_cst=[-1]).fit(X, y)
 
 
 @pytest.mark.slow
