@@ -45,7 +45,6 @@ GROUPED = {
     "epil": ("MASS", "count y", "subject"),
     "Males": ("plm", "wage", "nr"),
     "weather": ("nycflights13", "temp", "month", "dewp", "time_hour"),
-    # These played no part in choosing the method.
     "Guns": ("AER", "log violent", "state"),
     "EmplUK": ("plm", "log emp", "firm"),
     "bdf": ("mlmRev", "langPOST", "schoolNR", "pupilNR"),
@@ -58,6 +57,15 @@ GROUPED = {
     "grouseticks": ("lme4", "count TICKS", "LOCATION", "INDEX", "BROOD"),
     "RiceFarms": ("plm", "log goutput", "id", "noutput"),
     "gapminder": ("gapminder", "lifeExp", "country"),
+    # These played no part in choosing the method.
+    "Grunfeld": ("plm", "log inv", "firm"),
+    "Hedonic": ("plm", "mv", "townid", "blacks"),
+    "LaborSupply": ("plm", "lnhr", "id"),
+    "Snmesp": ("plm", "y", "firm"),
+    "Soybean": ("nlme", "log weight", "Plot"),
+    "SumHes": ("plm", "sr", "country"),
+    "toenail": ("HSAUR", "class outcome", "patientID"),
+    "sleepstudy": ("lme4", "Reaction", "Subject"),
 }
 #: The same, with the column that orders the rows.
 ORDERED = {
