@@ -64,7 +64,7 @@ GROUPED = {
     "Snmesp": ("plm", "y", "firm"),
     "Soybean": ("nlme", "log weight", "Plot"),
     "SumHes": ("plm", "sr", "country"),
-    "toenail": ("HSAUR", "class outcome", "patientID"),
+    "schizophrenia2": ("HSAUR", "class disorder", "subject"),
     "sleepstudy": ("lme4", "Reaction", "Subject"),
 }
 #: The same, with the column that orders the rows.
