@@ -87,7 +87,7 @@ def label_ratios(axis: Any) -> None:
     """Give a logarithmic axis plain numbers, such as 0.5, 1 and 2."""
     from matplotlib import ticker
 
-    class Ratios(ticker.LogLocator):
+    class Ratios(ticker.LogLocator):  # type: ignore[misc, unused-ignore]
         def tick_values(self, vmin: float, vmax: float) -> Any:
             if vmax < 4 * vmin:
                 return ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(
