@@ -15,9 +15,6 @@ from skbilevel.tables.cells import from_array, from_objects, with_codes
 from skbilevel.tables.column import DATES, NO_LEVEL, Column
 from skbilevel.tables.zones import find_zone, offsets_in, zone_name
 
-# So many cells of a column of objects decide which way it is read.
-_N_PROBED = 100
-
 
 def refuse_lazy(X: Any, name: str = "X") -> None:
     """Refuse a query whose rows have yet to be computed."""
@@ -72,9 +69,11 @@ def _from_pandas(series: Any) -> Column:
     """Take what pandas holds ready: narwhals has no codes, and is slow to wrap it."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype):
-        cells = series.to_numpy()
-        if dtype.kind != "O" or not _are_words(cells):
-            return from_array(cells)
+        if (
+            dtype.kind != "O"
+            or nw.from_native(series, series_only=True).dtype != nw.String
+        ):
+            return from_array(series.to_numpy())
     elif dtype.name == "category":
         column = _from_pandas(dtype.categories.to_series())
         return _declared(column, series.array.codes, bool(dtype.ordered))
@@ -88,11 +87,6 @@ def _from_pandas(series: Any) -> Column:
     except TypeError:  # values that cannot be hashed
         return from_objects(series.tolist())
     return with_codes(from_objects(levels.tolist()), codes)
-
-
-def _are_words(cells: Any) -> bool:
-    """Tell whether the first cells are strings and gaps, which are quick to hash."""
-    return set(map(type, cells[:_N_PROBED])) - {float, type(None)} == {str}
 
 
 def _from_series(series: nw.Series[Any]) -> Column:
