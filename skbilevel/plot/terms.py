@@ -159,8 +159,10 @@ class TermDisplay:
         check_count("n_cols", n_cols)
         outputs, n_panels = self._outputs(target), len(self.effects)
         n_cols = n_cols or min(n_panels, max(3, math.ceil(math.sqrt(0.8 * n_panels))))
-        is_response = choose("scale", scale, {"margin": bool, "response": lambda: True})
-        ratio = self.effects[0].get("ratio") if is_response else None
+        name = self.effects[0].get("ratio")
+        ratio = choose(
+            "scale", scale, {"margin": lambda: None, "response": lambda: name}
+        )
         least = _LEAST_SCALE * max(map(_greatest, self.effects))
         painter = Painter(outputs, ratio, least, kwargs)
         self.axes_ = open_panels(ax, n_panels, n_cols)

@@ -22,8 +22,8 @@ _PAIR_KNOTS = 40
 _PAIR_LEVELS, _MAX_PAIR_LEVELS = 128, 512
 # Shares that differ by less than this share tie.
 _TIE = 1e-9
-# A bin with no rows gets this share, which keeps the eigenproblem finite.
-_MIN_SHARE = 1e-9
+#: A bin with no rows gets this share, which keeps what divides by it finite.
+MIN_SHARE = 1e-9
 # A component with less than this share of the variance is rounding, or has no rows.
 _MIN_VARIANCE = 1e-8
 
@@ -113,14 +113,14 @@ def _times(shares: Array) -> Array:
 def _brownian(shares: Array, is_cyclic: bool) -> tuple[Array, Array]:
     """Return the components at the knots, from the eigenvectors of the precision."""
     if is_cyclic:  # the knots at the ends repeat those at the other end
-        ring = shares[1:-1] + _MIN_SHARE
+        ring = shares[1:-1] + MIN_SHARE
         ring[[-1, 0]] += shares[[0, -1]]
         times, identity = _times(np.append(ring, ring[0])), np.eye(len(ring))
         steps = (np.roll(identity, 1, 1) - identity) / np.sqrt(np.diff(times))[:, None]
         roots = np.sqrt(ring)
         precisions, axes = eigh(steps.T @ steps / np.outer(roots, roots))
     else:
-        stiffness, roots = 1 / np.diff(_times(shares)), np.sqrt(shares + _MIN_SHARE)
+        stiffness, roots = 1 / np.diff(_times(shares)), np.sqrt(shares + MIN_SHARE)
         diagonal = (np.append(stiffness, 0) + np.append(0, stiffness)) / roots**2
         beside = -stiffness / roots[1:] / roots[:-1]
         try:

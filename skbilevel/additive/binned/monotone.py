@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.isotonic import isotonic_regression
 
-from skbilevel.additive.binned.components import interpolate
+from skbilevel.additive.binned.components import MIN_SHARE, interpolate
 from skbilevel.additive.binned.model import Model
 from skbilevel.linear.cone import Inequalities, project
 from skbilevel.linear.factors import Factors
@@ -29,8 +29,6 @@ _ROUGH_STEPS = 2
 _MIN_HARM = 2.0
 # A change of the log-likelihood by less than this does not matter.
 _MIN_CHANGE = 0.02
-# A bin with no rows gets this share of the weight.
-_MIN_SHARE = 1e-9
 # Each step rises by this share of the term's size, which rounding cannot undo.
 _LEAST_STEP = 1e-10
 
@@ -139,7 +137,7 @@ def _inequalities(
 def _least_change(falls: Array, shares: Array) -> Array:
     """Return what to add to a curve that falls by these steps, so that it does not."""
     curve = np.append(0, -np.cumsum(falls))
-    weights = shares + _MIN_SHARE
+    weights = shares + MIN_SHARE
     return np.asarray(isotonic_regression(curve, sample_weight=weights) - curve)
 
 
