@@ -14,25 +14,35 @@ from skbilevel.tables.column import NO_LEVEL
 from skbilevel.tables.number_text import TRUTH_VALUES
 
 # What programs, spreadsheets and people put in place of a value.
-_NO_VALUE = re.compile(
-    r"\?*|n/a|n\.a\.?|nan|nat|null|<na>|\\n|#(n/a|div/0!|value!|ref!|name\?|num!|null!|#+)"
-)
+_NO_VALUE = (
+    "n/a", "n.a", "n.a.", "nan", "nat", "null", "<na>", "\\n", "#n/a", "#div/0!",
+    "#value!", "#ref!", "#name?", "#num!", "#null!",
+)  # fmt: skip
 # These could be levels, but among numbers or dates they are missing values too.
-_NO_QUANTITY = re.compile(
-    r"[-\u2013\u2014.*_/]+|na|nd|n/d|n\.d\.?|none|nil|missing|unknown|unk|tbd|tba"
-    r"|not (available|applicable|known|recorded)|no data|0000-00-00( 00:00:00)?"
-)
+_NO_QUANTITY = (
+    "na", "nd", "n/d", "n.d", "n.d.", "none", "nil", "missing", "unknown", "unk", "tbd",
+    "tba", "not available", "not applicable", "not known", "not recorded", "no data",
+    "0000-00-00", "0000-00-00 00:00:00",
+)  # fmt: skip
+# A spreadsheet fills a cell so if its number does not fit.
+_OVERFLOW = re.compile("##+")
 # Shorter labels may be codes in which case matters, such as "Aa" and "aa".
 _MIN_WORD = 3
 _WORD = re.compile(r"\w*[^\W\d]\w*")
 
 
+def missing_markers(among_levels: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return words for no value, and sets of characters of which any run means that."""
+    if among_levels:
+        return _NO_VALUE, ("?",)
+    return _NO_VALUE + _NO_QUANTITY, ("?", "-\u2013\u2014.*_/")
+
+
 def is_missing_marker(text: str, among_levels: bool = False) -> bool:
     """Tell whether some text says that there is no value."""
-    text = text.strip().lower()
-    if _NO_VALUE.fullmatch(text):
-        return True
-    return not among_levels and bool(_NO_QUANTITY.fullmatch(text))
+    text, (words, runs) = text.strip().lower(), missing_markers(among_levels)
+    is_run = any(not text.strip(characters) for characters in runs)
+    return is_run or text in words or bool(_OVERFLOW.fullmatch(text))
 
 
 def _trimmed(label: str) -> str:
@@ -90,6 +100,18 @@ def other_spellings(
     return spellings, doubtful
 
 
+def places_by_key(
+    known: Sequence[str | None], key: Callable[[str], str]
+) -> dict[str, int]:
+    """Return the place of the label that has each key, or `NO_LEVEL` if several do."""
+    places: dict[str, int] = {}
+    for place, label in enumerate(known):
+        if label is not None:
+            own = key(label)
+            places[own] = NO_LEVEL if own in places else place
+    return places
+
+
 def match_labels(
     labels: Sequence[str],
     known: Sequence[str | None],
@@ -104,10 +126,6 @@ def match_labels(
     for key in keys:
         if not len(unseen := np.flatnonzero(codes[:-1] == NO_LEVEL)):
             break
-        by_key: dict[str, int] = {}
-        for place, label in enumerate(known):
-            if label is not None:
-                own = key(label)
-                by_key[own] = NO_LEVEL if own in by_key else place
+        by_key = places_by_key(known, key)
         codes[unseen] = [by_key.get(key(labels[j]), NO_LEVEL) for j in unseen.tolist()]
     return codes

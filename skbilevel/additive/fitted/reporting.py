@@ -13,10 +13,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skbilevel.additive.binned.axes import Axis
 from skbilevel.additive.binned.constraints import read_offset
-from skbilevel.additive.fitted import sql
 from skbilevel.additive.fitted.lookup import LookupTerm
 from skbilevel.additive.fitted.margin_variance import MarginVariance
 from skbilevel.additive.fitted.noise import Noise
+from skbilevel.additive.fitted.sql.dialects import read_dialect
+from skbilevel.additive.fitted.sql.query import prediction, select
 from skbilevel.additive.fitted.summary import Summary, term_columns
 from skbilevel.additive.reading import read_inputs
 from skbilevel.linear.family import Link
@@ -235,12 +236,17 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
         )
 
     def to_sql(
-        self, table: str | Sequence[str], columns: Sequence[str] | None = None
+        self,
+        table: str | Sequence[str],
+        columns: Sequence[str] | None = None,
+        *,
+        dialect: str | None = None,
     ) -> str:
         """Return a ``SELECT`` that gives each row of a table its ``prediction``.
 
         That is what `predict` gives for a regressor, and the second class's probability
-        for two classes. It runs on SQLite 3.35, DuckDB and PostgreSQL 12, and later.
+        for two classes. A value that the query cannot read as `predict` does ends it
+        with an error.
 
         Parameters
         ----------
@@ -249,6 +255,10 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
         columns : list of str, optional
             The columns to return beside the prediction, such as a key. By default they
             are all the table's, and the query's own ``_input0``, ``_input1`` and so on.
+            A table that has such a name, or ``prediction``, then gives an error.
+        dialect : {"sqlite", "duckdb", "postgresql"}, optional
+            The database to write for. By default the query runs on all three: SQLite
+            3.35, DuckDB and PostgreSQL 12, and later.
 
         Returns
         -------
@@ -263,15 +273,16 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
                 "to_sql needs one target with no link or a logarithm, or two classes "
                 "under the log loss. Use term_table for any other model."
             )
-        return sql.select(
-            ".".join(map(sql.identifier, [table] if isinstance(table, str) else table)),
+        own, axes = read_dialect(dialect), [Axis(**stored) for stored in self._axes_]
+        terms, constant = [*self._lookup_terms().values()], float(self.term_intercept_)
+        return select(
+            [table] if isinstance(table, str) else table,
             [columns] if isinstance(columns, str) else columns,
-            list(self._lookup_terms().values()),
-            [Axis(**stored) for stored in self._axes_],
             [Field(**stored) for stored in self._fields_],
-            float(self.term_intercept_),
+            axes,
             self._offset_,
-            link,
+            prediction(terms, axes, constant, self._offset_, self._loss(), own.lists),
+            own,
         )
 
 

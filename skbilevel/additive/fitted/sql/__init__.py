@@ -1,0 +1,1 @@
+"""Writes an additive model as a query for SQLite, DuckDB and PostgreSQL."""
