@@ -1,4 +1,4 @@
-"""What a reviewer asks of an additive model: monotone curves, intervals and tests."""
+"""What a reviewer asks of an additive model: monotone curves, and exposures."""
 
 from __future__ import annotations
 
@@ -29,12 +29,8 @@ DIRECTIONS = {
     "diamonds": (["carat"], []),
     "Computers": (["speed", "hd", "ram", "screen"], ["trend"]),
 }
-REGRESSIONS = (
-    "Wage", "CPS1988", "diamonds", "Computers", "deliveries", "check_times", "concrete",
-    "SaratogaHouses", "CollegeDistance", "BudgetFood", "quakes", "NMES1988",
-)  # fmt: skip
-_MAX_ROWS, _COVERAGE = 6000, 0.9
-_TREES = {"early_stopping": True, "max_iter": 1000, "random_state": 0}
+_MAX_ROWS = 6000
+TREES = {"early_stopping": True, "max_iter": 1000, "random_state": 0}
 
 
 def with_categories(X: Any) -> Any:
@@ -70,7 +66,7 @@ def monotone(arguments: Any) -> None:
         models = [
             kind(monotonic_cst=signs),
             kind(),
-            trees(monotonic_cst=signs, **_TREES),
+            trees(monotonic_cst=signs, **TREES),
         ]
         if len(rows) < arguments.ebm:
             models.append(
@@ -92,43 +88,6 @@ def monotone(arguments: Any) -> None:
             steps.append((sign * np.diff(found.reshape(100, -1))).min())
         print_row(name, *(f"{r:.3f}" for r in rows[-1]), f"{min(steps) + 0.0:g}")
     print_row("mean", *(f"{geometric_mean(c[c > 0]):.3f}" for c in np.transpose(rows)))
-
-
-def interval_score(low: Any, high: Any, y: Any) -> float:
-    """Return the mean width, plus a penalty for the distance of what lies outside."""
-    outside = np.maximum(low - y, 0) + np.maximum(y - high, 0)
-    return float(np.mean(high - low + 2 / (1 - _COVERAGE) * outside))
-
-
-def intervals(arguments: Any) -> None:
-    """Print the coverage of test rows, beside that of the trees' quantiles."""
-    print_row(
-        "intervals", "coverage", "worst third", "trees' coverage", "score / trees"
-    )
-    ratios = []
-    for name in REGRESSIONS:
-        frame = frames.load(name)
-        X, X_test, y, y_test = frames.split(
-            frame._replace(X=with_categories(frame.X)), 0, _MAX_ROWS
-        )
-        model = AdditiveRegressor(
-            "poisson" if frame.family == "poisson" else "squared_error"
-        )
-        own = model.fit(X, y).predict_interval(X_test, _COVERAGE).T
-        theirs = [
-            HistGradientBoostingRegressor("quantile", quantile=q, **_TREES)
-            .fit(X, y)
-            .predict(X_test)
-            for q in (0.5 - _COVERAGE / 2, 0.5 + _COVERAGE / 2)
-        ]
-        inside, other = (
-            (low <= y_test) & (y_test <= high) for low, high in (own, theirs)
-        )
-        thirds = np.array_split(inside[np.argsort(model.predict(X_test))], 3)
-        ratios.append(interval_score(*own, y_test) / interval_score(*theirs, y_test))
-        figures = inside.mean(), min(map(np.mean, thirds)), other.mean(), ratios[-1]
-        print_row(name, *(f"{figure:.3f}" for figure in figures))
-    print_row("mean", "", "", "", f"{geometric_mean(ratios):.3f}")
 
 
 def insurance(arguments: Any) -> None:
@@ -155,38 +114,8 @@ def insurance(arguments: Any) -> None:
         )
 
 
-def tests(arguments: Any) -> None:
-    """Print how often the summary rejects a column of no effect at the 5% level."""
-    targets = {
-        "even noise": lambda m, x, rng: rng.normal(m),
-        "uneven noise": lambda m, x, rng: rng.normal(m, 0.2 + 3 * x**4),
-        "wide counts": lambda m, x, rng: rng.negative_binomial(2, 2 / (2 + np.exp(m))),
-        "two classes": lambda m, x, rng: rng.logistic(m) > 0,
-        "three classes": lambda m, x, rng: np.argmax(
-            rng.gumbel([m, 0 * m, -m]), axis=0
-        ),
-    }
-    print_row("rejected", "numbers", "levels")
-    for name, draw in targets.items():
-        found = []
-        for rng in map(np.random.default_rng, range(arguments.seeds)):
-            X = np.column_stack([rng.random((400, 4)), rng.integers(0, 8, (400, 3))])
-            model = AdditiveRegressor(
-                "poisson" if "counts" in name else "squared_error"
-            )
-            model = AdditiveClassifier() if "classes" in name else model
-            model.set_params(categorical=[4, 5, 6], cv=2)
-            summary = model.fit(X, draw(np.sin(6 * X[:, 0]), X[:, 1], rng)).summary()
-            by_term = dict(zip(summary["term"], summary["p_value"], strict=True))
-            found.append([by_term[f"x{j}"] < 0.05 for j in range(1, 7)])
-        print_row(
-            name,
-            *(f"{share:.3f}" for share in np.reshape(found, (-1, 2, 3)).mean((0, 2))),
-        )
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (monotone, intervals, insurance, tests)}
-    arguments = parse(__doc__, list(parts), seeds=100, ebm=5)
+    parts = {part.__name__: part for part in (monotone, insurance)}
+    arguments = parse(__doc__, list(parts), ebm=5)
     for name in arguments.tables:
         parts[name](arguments)

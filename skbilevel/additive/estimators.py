@@ -9,6 +9,8 @@ from copy import copy
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
@@ -226,6 +228,32 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
         """Return the predicted target of each row."""
         means = self._model_spec().convex_loss().predict(self._margins(X))
         return means[:, 0] if self._is_flat_ else means
+
+    def predict_quantiles(self, X: Table, quantiles: ArrayLike) -> Array:
+        """Return quantiles of each row's target, calibrated on held-out rows.
+
+        They never cross, and `predict_interval` gives two of them.
+
+        Parameters
+        ----------
+        X : {data frame, array-like} of shape (n_samples, n_features)
+            Rows like those of `fit`.
+        quantiles : float or array-like of shape (n_quantiles,)
+            Levels between 0 and 1, in any order.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_quantiles)
+            With several targets, the shape is (n_samples, n_targets, n_quantiles).
+        """
+        levels = np.atleast_1d(quantiles)
+        is_vector = levels.ndim == 1 and levels.size and levels.dtype.kind == "f"
+        if not (is_vector and ((levels > 0) & (levels < 1)).all()):
+            raise ValueError(
+                "quantiles must be one or more numbers between 0 and 1, such as "
+                f"[0.1, 0.5, 0.9]; got {quantiles!r}."
+            )
+        return self._quantiles(X, self._places(X), levels.astype(float), is_mean=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

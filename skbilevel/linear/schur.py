@@ -106,7 +106,7 @@ class SplitHessian:
         scales = np.zeros(len(joint))
         for own in (joint, levels):
             scales[own] = 1 / (diagonal.mean(axis=0) + penalty + _TINY)[own]
-        sample = _sample_rows(design, curvature.weighted[0] / free_share, scales)
+        sample = sample_rows(design, curvature.weighted[0] / free_share, scales)
         rows = design if isinstance(sample.rows, slice) else design.rows(sample.rows)
         grams = np.zeros((n_blocks, len(columns), len(columns)))
         cross = np.zeros((n_blocks, len(levels), len(columns)))
@@ -173,7 +173,7 @@ def choose_joint(
     return joint
 
 
-def _sample_rows(design: Design, weights: Array, scales: Array) -> RowSample:
+def sample_rows(design: Design, weights: Array, scales: Array) -> RowSample:
     """Draw rows in proportion to their leverage, so that rare bins keep theirs."""
     if design.n_rows <= 2 * _MIN_SAMPLE:
         return RowSample(slice(None), weights)
@@ -245,17 +245,29 @@ class SplitFactors:
         """The joint columns' part of each inverse."""
         return self._factors.inverses()
 
-    def with_inverses(self, inverses: Array) -> SplitFactors:
-        """Return factors whose variances follow from other covariances."""
+    def with_inverses(
+        self, inverses: Array, excess: Array | None = None
+    ) -> SplitFactors:
+        """Return factors whose variances follow from other covariances.
+
+        `excess` is how far each column's score varies more than its curvature says.
+        """
         other = copy(self)
         vars(other).pop("variances", None)
         other.inverses = inverses
+        if excess is not None:
+            other.own_variances = (1 + excess / self.pivots) / self.pivots
         return other
+
+    @cached_property
+    def own_variances(self) -> Array:
+        """The variance that each column would have alone."""
+        return np.asarray(1 / self.pivots)
 
     @cached_property
     def variances(self) -> Array:
         """The diagonal of each inverse."""
-        variances: Array = 1 / self.pivots
+        variances = self.own_variances.copy()
         variances[:, self.hessian.joint] = self.inverses.diagonal(0, 1, 2)
         shared = (self.eliminated @ self.inverses) * self.eliminated
         variances[:, self.hessian.levels] += shared.sum(axis=2)

@@ -64,15 +64,20 @@ def test_the_model_and_its_bands_are_those_of_the_closed_form(fitted):
     strongest = (
         pd.Series(np.square(centred).sum(axis=0)).groupby(parts).transform("max")
     )
-    floored = np.minimum(fitted.penalty_, strongest / 2)
+    floored = np.minimum(fitted.penalty_, strongest.to_numpy() / 2)
     inverse = np.linalg.inv(centred.T @ centred + np.diag(floored))
+    # Pearson's dispersion, and each row's own, shrunk as far as it has leverage.
     squares = np.square(y - fitted.predict(X))
-    noise = np.maximum(ratios := squares / squares.mean(), 0.9 * ratios + 0.1)
-    inverse = inverse @ (centred.T * noise @ centred + np.diag(floored)) @ inverse
+    dispersion = squares.sum() / (len(y) - 1 - dof.sum())
+    leverages = (np.square(centred) / (np.square(centred).sum(0) + floored)).max(axis=1)
+    ratios = squares / squares.mean()
+    noise = ratios - np.minimum(ratios - 1, 4) * leverages / (leverages + 0.05)
+    inverse = (
+        inverse @ (centred.T * noise.clip(0.1) @ centred + np.diag(floored)) @ inverse
+    )
     own = ((centred[:, :10] @ inverse[:10, :10]) * centred[:, :10]).sum(axis=1)
     ratios = fitted.predict_terms(X, True)[1]["wave"] / np.sqrt(own + 1 / len(y))
-    deviance = np.square(y - fitted.predict(X)).sum() + fitted.penalty_ @ coef**2
-    assert_allclose(ratios, np.sqrt(deviance / len(y)), rtol=1e-4)
+    assert_allclose(ratios, np.sqrt(dispersion), rtol=1e-4)
 
 
 def test_the_basis_is_fitted_to_each_fold():

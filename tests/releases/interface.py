@@ -14,6 +14,7 @@ METHODS = [
     "decision_function",
     "predict_terms",
     "predict_interval",
+    "predict_quantiles",
     "summary",
     "term_table",
     "to_sql",

@@ -25,8 +25,8 @@ from skbilevel.additive.terms import Term
 from skbilevel.linear.binned import Block
 from skbilevel.linear.schur import MANY_LEVELS
 from skbilevel.optim.arrays import Array, Matrix
-from skbilevel.tables.column import NO_LEVEL
-from skbilevel.tuning.model.term_makers import CURVE, DETAIL, LEVELS, PAIR
+from skbilevel.tables.column import DATES, NO_LEVEL
+from skbilevel.tuning.model.term_makers import CURVE, DETAIL, LEVELS, LINEAR, PAIR
 from skbilevel.tuning.parallel import Workers
 
 # The most columns of one pair.
@@ -45,6 +45,14 @@ class PartKey(NamedTuple):
 
 #: The part that gives each group of rows an effect. It has no axis, and so no term.
 GROUP_PART = PartKey((), "group")
+
+
+def group_block(variable: int, groups: Array, counts: Array) -> Block:
+    """Return an indicator for each group of more than one observation."""
+    is_shared = np.bincount(groups, counts) > 1
+    indicators = sparse.csc_array(sparse.eye(len(is_shared), format="csr")[is_shared])
+    is_wide = is_shared.sum() > MANY_LEVELS
+    return Block.of(variable, indicators if is_wide else indicators.toarray())
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +74,8 @@ class BinnedTable:
     pair_tables: list[tuple[int, Array]]
     #: The axes of which no pair is sought.
     unpaired: Sequence[int] = ()
+    #: Those that follow a date, and are none of its cycles.
+    trends: Sequence[int] = ()
     _products: dict[PartKey, tuple[Array, Array, Array]] = field(default_factory=dict)
 
     @classmethod
@@ -83,7 +93,12 @@ class BinnedTable:
         ]
         n_rows = len(next(iter(learned.inputs.values())))
         total = float(n_rows if weights is None else weights.sum())
-        table = cls([], terms, [], total, [], {}, {}, [], [])
+        trends = [
+            j
+            for j, term in enumerate(terms)
+            if learned.fields[term.positions[0]].kind == DATES and LINEAR in term.parts
+        ]
+        table = cls([], terms, [], total, [], {}, {}, [], [], trends=trends)
         coarser: list[Array] = []
         for j, (axis, codes, inputs) in enumerate(workers.map(bin_term, tasks)):
             shares, parts = np.bincount(codes, weights, axis.n_bins), terms[j].parts

@@ -140,7 +140,9 @@ def _refit(
         is_converged &= is_monotone
     if model.loss.family.link is Link.LOG:
         coef = _balanced(model, coef)
-    return model, _posterior(model, x, coef, posterior.model.hessian), is_converged
+    # Rows that separate weigh too little to show that a Hessian has gone stale.
+    known = posterior.model.hessian if model.loss.is_quadratic else None
+    return model, _posterior(model, x, coef, known), is_converged
 
 
 def _balanced(model: Model, coef: Array) -> Array:

@@ -2,33 +2,61 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from skbilevel.additive.binned.binning import GROUP_PART
+from skbilevel.additive.binned.binning import GROUP_PART, group_block
 from skbilevel.additive.binned.model import Model
-from skbilevel.linear.binned import BinnedDesign, Block
-from skbilevel.linear.schur import MANY_LEVELS
+from skbilevel.linear.binned import BinnedDesign
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.hyperparameters.feature_groups import group_by_label
 from skbilevel.tuning.protocols import Table
 
 
-def held_out_groups(
-    groups: Table | None, splits: Sequence[tuple[Array, Array]], weights: Array
-) -> Array | None:
-    """Return the number of each row's group, if the splits test on new groups."""
+def read_groups(groups: Table | None, weights: Array) -> Array | None:
+    """Return the number of each row's group, if there is a label for each row."""
     if groups is None or np.shape(groups) != weights.shape:
         return None
-    index = group_by_label("groups", groups, len(weights), "row").index
-    for split in splits:
-        train, test = (np.bincount(index, side * weights) > 0 for side in split)
-        if (train & test).any():
+    return group_by_label("groups", groups, len(weights), "row").index
+
+
+def runs_in_time(splits: Sequence[tuple[Array, Array]]) -> Array | None:
+    """Return blocks of consecutive rows, if each split tests on later rows.
+
+    Neighbours in time err alike. With as many blocks as a block has rows, both numbers
+    grow with the table, as in the method of batch means.
+    """
+    for train, test in splits:
+        if not np.flatnonzero(train).max(initial=0) < np.argmax(test > 0):
             return None
-    return index
+    n_rows = len(splits[0][0])
+    return np.arange(n_rows) // math.isqrt(n_rows) if len(splits) > 1 else None
+
+
+def are_held_out(
+    index: Array, splits: Sequence[tuple[Array, Array]], weights: Array
+) -> bool:
+    """Tell whether the splits test on new groups."""
+    sides = ([np.bincount(index, side * weights) > 0 for side in s] for s in splits)
+    return not any((train & test).any() for train, test in sides)
+
+
+def nested_axes(model: Model, index: Array) -> tuple[list[int], int | None]:
+    """Return the categories whose levels each lie in a group, and any of groups."""
+    table, is_used = model.table, model.rows.weights > 0
+    nested, column = [], None
+    for j, axis in enumerate(table.axes):
+        if axis.labels:
+            is_level = is_used & (table.codes[j] < len(axis.labels))
+            levels, own = table.codes[j][is_level], index[is_level]
+            n_cells = len(np.unique(own * axis.n_bins + levels))
+            if n_cells == len(np.unique(levels)):
+                nested.append(j)
+                column = j if n_cells == len(np.unique(own)) else column
+    return nested, column
 
 
 def with_group_effects(model: Model, index: Array) -> list[Model]:
@@ -37,24 +65,12 @@ def with_group_effects(model: Model, index: Array) -> list[Model]:
     A category whose levels each lie within one group tells nothing of a new group, so
     no pair of it is sought.
     """
-    table, is_used = model.table, model.rows.weights > 0
-    is_shared = np.bincount(index, model.counts * is_used) > 1
-    nested, has_column = list[int](), False
-    for j, axis in enumerate(table.axes):
-        if axis.labels:
-            is_level = is_used & (table.codes[j] < len(axis.labels))
-            levels, own = table.codes[j][is_level], index[is_level]
-            n_cells = len(np.unique(own * axis.n_bins + levels))
-            if n_cells == len(np.unique(levels)):
-                nested.append(j)
-                has_column |= n_cells == len(np.unique(own))
+    table, (nested, column) = model.table, nested_axes(model, index)
     plain = replace(model, table=replace(table, unpaired=nested))
-    if has_column or not is_shared.any():
+    block = group_block(len(table.codes), index, model.counts)
+    if column is not None or not block.width:
         return [plain]
-    indicators = sparse.csc_array(sparse.eye(len(is_shared), format="csr")[is_shared])
-    if is_shared.sum() <= MANY_LEVELS:
-        indicators = indicators.toarray()
-    mains = table.mains | {GROUP_PART: Block.of(len(table.codes), indicators)}
+    mains = table.mains | {GROUP_PART: block}
     table = replace(plain.table, codes=[*table.codes, index], mains=mains)
     matrix = replace(
         model.rows.design.matrix, codes=table.codes, blocks=[*mains.values()]

@@ -21,7 +21,12 @@ from skbilevel.additive.features import AdditiveFeatures
 from skbilevel.additive.fit.description import describe
 from skbilevel.additive.fit.fitting import fit_model
 from skbilevel.additive.fit.folds import enough_rows, make_splits
-from skbilevel.additive.fit.groups import held_out_groups, with_group_effects
+from skbilevel.additive.fit.groups import (
+    are_held_out,
+    read_groups,
+    runs_in_time,
+    with_group_effects,
+)
 from skbilevel.additive.fit.growth import Trial
 from skbilevel.additive.fit.selection import Selection
 from skbilevel.linear.binned import BinnedDesign, BinnedMatrix
@@ -113,9 +118,11 @@ def train(
             pilot, bounds = _pilot(model, estimator.weight_type)
             model = replace(model, counts=pilot.meaning.counts(rows))
             splits = make_splits(estimator.cv, X, target, groups, model, seed)
+            numbers = read_groups(groups, weights)
+            is_grouped = numbers is not None and are_held_out(numbers, splits, weights)
             trial = Trial(
                 splits,
-                held_out_groups(groups, splits, weights),
+                numbers if is_grouped else None,
                 read_criterion("auto", loss, len(encoded), spec.is_classifier),
                 OuterOptions(backend, None, None, estimator.max_iter, 0.0, rng, bar),
                 workers,
@@ -124,7 +131,10 @@ def train(
             selection = Selection(pilot, bounds, named, max_pairs, report)
             models = _candidates(model, selection, trial.groups, estimator.weight_type)
             fitted = fit_model(models, trial)
-            attributes |= describe(fitted, names, spec.is_classifier)
+            numbers = runs_in_time(splits) if numbers is None else numbers
+            attributes |= describe(
+                fitted, names, spec.is_classifier, numbers, is_grouped
+            )
     attributes["term_intercept_"] -= level
     result = fitted.held_out.verdict.result
     attributes |= {

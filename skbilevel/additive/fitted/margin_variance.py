@@ -33,14 +33,23 @@ class MarginVariance:
     roots: Array
     variances: Array
     dispersions: Array
+    #: For each axis, what a value in its last bin adds, and the number of that bin. In
+    #: format 3, `categories` hold the first.
+    unseen: Array | None = None
+    lasts: Array | None = None
 
     @classmethod
-    def of(cls, model: Model, bands: Bands) -> MarginVariance:
-        """Keep what the places of a row on the axes do not tell."""
+    def of(cls, model: Model, bands: Bands, spreads: Array) -> MarginVariance:
+        """Keep what the places of a row on the axes do not tell.
+
+        `spreads` has the variance of each axis's terms over the rows. It is that of the
+        error where a value is unlike any that fit saw.
+        """
         factors, table = bands.factors, model.table
         parts: list[Any] = []
         categories: list[Any] = []
-        own = ~factors.hessian.joint / factors.pivots
+        unseen = spreads / bands.dispersions.mean()
+        own = ~factors.hessian.joint * factors.own_variances
         for (key, block), span in zip(
             model.blocks.items(), model.spans.values(), strict=True
         ):
@@ -66,14 +75,24 @@ class MarginVariance:
             if key.kind == LEVELS:
                 by_bin, taken = np.zeros((table.axes[j].n_bins, len(own))), None
                 if sparse.issparse(first):
-                    by_bin += first.power(2).T @ (1 / factors.pivots[:, columns].T)
+                    by_bin += first.power(2).T @ factors.own_variances[:, columns].T
                 if np.array_equal(columns, factors.hessian.levels):
                     taken = np.stack([first.T @ e for e in factors.eliminated], axis=1)
-                by_bin[-1] += bool(table.axes[j].labels) / bands.penalty[columns[0]]
+                if table.axes[j].labels:
+                    spread = (bands.spread(columns) / bands.dispersions).mean()
+                    unseen[j] = max(unseen[j], spread)
                 categories.append((j, by_bin, taken))
+        lasts = np.array([axis.n_bins - 1 for axis in table.axes])
         roots = bands.roots.astype(np.float32)
         return cls(
-            parts, categories, factors.hessian.joint, roots, own, bands.dispersions
+            parts,
+            categories,
+            factors.hessian.joint,
+            roots,
+            own,
+            bands.dispersions,
+            unseen,
+            lasts,
         )
 
     def __call__(self, places: Array) -> Array:
@@ -97,6 +116,8 @@ class MarginVariance:
             is_joint = self.joint[columns]
             rows[:, numbers[columns[is_joint]]] = values[:, is_joint]
             total += np.square(values) @ self.variances[:, columns].T
+        if self.unseen is not None:
+            total += (places == self.lasts) @ self.unseen[:, None]
         by_block = rows[:, None]
         for axis, by_bin, taken in self.categories:
             total += interpolate(by_bin, places[:, axis])

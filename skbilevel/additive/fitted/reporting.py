@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, ndtri, softmax
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -16,6 +16,7 @@ from skbilevel.additive.binned.constraints import read_offset
 from skbilevel.additive.fitted.lookup import LookupTerm
 from skbilevel.additive.fitted.margin_variance import MarginVariance
 from skbilevel.additive.fitted.noise import Noise
+from skbilevel.additive.fitted.quantiles import Mean, observation_quantiles
 from skbilevel.additive.fitted.sql.dialects import read_dialect
 from skbilevel.additive.fitted.sql.query import prediction, select
 from skbilevel.additive.fitted.summary import Summary, term_columns
@@ -45,6 +46,10 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
     _terms_: dict[str, dict[str, Any]]
     #: The position of the offset's column, if there is one.
     _offset_: int | None
+    #: If the rows separate, a second fit under bounded priors.
+    _bounded_: dict[str, Any] | None = None
+    #: If X has the groups' column: its axis, its last bin, and the noise within one.
+    _known_groups_: list[Any] | None = None
 
     def _model_spec(self) -> ModelSpec:
         raise NotImplementedError
@@ -140,27 +145,33 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
         check_number("coverage", coverage, at_most=np.nextafter(1, 0), optional=False)
         kinds = ["mean"] if hasattr(self, "classes_") else ["observation", "mean"]
         choose("kind", kind := kind or kinds[0], dict.fromkeys(kinds, str))
-        places, loss = self._places(X), self._loss()
-        margins = self._margins(X, places)
-        if kind == "observation":
-            by_target = zip(self._noise_, loss.predict(margins).T, strict=True)
-            ends = np.stack(
-                [
-                    Noise(**own).interval(
-                        places, m, np.sqrt(loss.family.variance(m)), coverage
-                    )
-                    for own, m in by_target
-                ],
-                axis=1,
+        levels = np.array([1 - coverage, 1 + coverage]) / 2
+        return self._quantiles(X, self._places(X), levels, is_mean=kind == "mean")
+
+    def _quantiles(
+        self, X: Table, places: Array, levels: Array, is_mean: bool
+    ) -> Array:
+        margins, loss = self._margins(X, places), self._loss()
+        mean = Mean(loss, margins, MarginVariance(**self._margin_variance_)(places))
+        if own := self._bounded_:
+            terms = zip(self._lookup_terms().values(), own["effects"], strict=True)
+            shifts = sum(
+                replace(term, effect=effect - term.effect).contributions(places)
+                for term, effect in terms
             )
+            bounded = margins + shifts + own["intercept"]
+            variances = MarginVariance(**own["variance"])(places)
+            mean = replace(mean, bounded=Mean(loss, bounded, variances))
+        if is_mean:
+            found = mean.quantiles(levels)
         else:
-            variances = MarginVariance(**self._margin_variance_)(places)
-            if loss.is_redundant:
-                margins, variances = _against_the_rest(margins, variances)
-            sides = ndtri((1 + coverage) / 2) * np.array([-1, 1])
-            ends = margins[..., None] + np.sqrt(variances)[..., None] * sides
-            ends = expit(ends) if loss.family.link is Link.LOGIT else loss.predict(ends)
-        return np.asarray(ends[:, 0] if ends.shape[1] == 1 else ends)
+            found = observation_quantiles(self._noise_, places, mean, levels)
+            if self._known_groups_:
+                axis, last, noise = self._known_groups_
+                known = observation_quantiles(noise, places, mean, levels)
+                found = np.where(places[:, axis, None, None] < last, known, found)
+            _warn_if_unsupported(self._noise_, levels)
+        return np.asarray(found[:, 0] if found.shape[1] == 1 else found)
 
     def summary(self) -> Summary:
         """Return a table with a row for each term, the most important first.
@@ -197,7 +208,9 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
                 for term in terms.values()
             ],
         }
-        return Summary(columns, {"held_out_loss": -self.best_score_, **self._figures_})
+        # Format 3 did not record whether the fit had constraints.
+        figures = {"is_monotone": self.monotonic_cst is not None} | self._figures_
+        return Summary(columns, {"held_out_loss": -self.best_score_, **figures})
 
     def term_table(self, name: str | tuple[str, str]) -> dict[str, Any]:
         """Return the whole of one term, as a dict of columns for any frame library.
@@ -286,17 +299,13 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
         )
 
 
-def _against_the_rest(margins: Array, variances: Array) -> tuple[Array, Array]:
-    """Return the log odds of each class of a softmax, and their variances."""
-    chances = softmax(margins, axis=1).clip(
-        np.finfo(float).tiny, 1 - np.finfo(float).eps
-    )
-    n_classes, spreads = margins.shape[1], []
-    for k in range(n_classes):
-        others = softmax(np.delete(margins, k, axis=1), axis=1)
-        own = variances[:, k] + (
-            np.square(others) * np.delete(variances, k, axis=1)
-        ).sum(1)
-        # The margins add up to zero, so they vary against each other.
-        spreads.append(own * n_classes / (n_classes - 1))
-    return logit(chances), np.transpose(spreads)
+def _warn_if_unsupported(noise: Sequence[dict[str, Any]], levels: Array) -> None:
+    least = max(Noise(**own).least_level for own in noise)
+    if min(levels.min(), 1 - levels.max()) < least:
+        warnings.warn(
+            f"The held-out rows support a coverage of at most {1 - 2 * least:.4g}, or "
+            f"quantiles from {least:.2g} to {1 - least:.4g}. Beyond that the ends may "
+            "be too narrow; ask for less, or fit more rows or groups.",
+            UserWarning,
+            stacklevel=4,
+        )

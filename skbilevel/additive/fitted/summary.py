@@ -15,10 +15,12 @@ from skbilevel.optim.arrays import Array
 from skbilevel.tables.column import DATES, SECONDS_PER_DAY
 from skbilevel.tables.schema import Field
 
-_NOTE = (
-    "The tests take the rows to be independent. They are optimistic for a term that "
-    "was found from the data, or whose detail was."
+_INDEPENDENT = "The tests take the rows to be independent."
+_GROUPED = "The tests allow for correlation within each of {:,} groups or periods."
+_FOUND = (
+    "They are optimistic for a term that was found from the data, or whose detail was."
 )
+_MONOTONE = "The tests and the bands do not allow for the monotone constraints."
 _WEEKDAYS = (
     "Monday",
     "Tuesday",
@@ -34,6 +36,9 @@ _LEAST_P = 1e-4
 class Summary(dict[str, list[Any]]):
     """A dict of columns with a row for each term, which prints as a table."""
 
+    # That of a summary which was saved before it had notes of its own.
+    _notes: Sequence[str] = (_INDEPENDENT, _FOUND)
+
     def __init__(
         self, columns: Mapping[str, list[Any]], figures: Mapping[str, float]
     ) -> None:
@@ -41,6 +46,9 @@ class Summary(dict[str, list[Any]]):
         self.held_out_loss = figures["held_out_loss"]
         self.deviance_explained = figures["deviance_explained"]
         self.dispersion = figures["dispersion"]
+        n_groups = figures.get("n_groups")
+        self._notes = [_GROUPED.format(n_groups) if n_groups else _INDEPENDENT, _FOUND]
+        self._notes += [_MONOTONE] * bool(figures["is_monotone"])
 
     def _cells(self) -> list[list[str]]:
         rows = [["term", "kind", "dof", "importance", "p-value", "found"]]
@@ -67,9 +75,7 @@ class Summary(dict[str, list[Any]]):
             ).rstrip()
             for row in rows
         ]
-        return "\n".join(
-            [*lines, self._figures(), *_NOTE.replace(". ", ".\n").splitlines()]
-        )
+        return "\n".join([*lines, self._figures(), *self._notes])
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
@@ -81,7 +87,8 @@ class Summary(dict[str, list[Any]]):
             for tag in ["td" if number else "th"]
         ]
         table = "".join(f"<tr>{line}</tr>" for line in lines)
-        return f"<table>{table}</table><p>{self._figures()}</p><p>{_NOTE}</p>"
+        notes = " ".join(self._notes)
+        return f"<table>{table}</table><p>{self._figures()}</p><p>{notes}</p>"
 
 
 def term_columns(

@@ -135,7 +135,7 @@ def _fitted_term(
         kinds,
         list(parts[0].columns),
         list(parts[0].cycle or ()),
-        bands.prior_variance(index[0]) if set(kinds) == {LEVELS} else 0.0,
+        bands.spread(index) if set(kinds) == {LEVELS} else 0.0,
     )
 
 
