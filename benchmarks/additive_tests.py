@@ -14,7 +14,7 @@ import pandas as pd
 import rscript
 from harness import parse, print_row
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 from skbilevel import AdditiveClassifier, AdditiveRegressor, TweedieLoss
 
@@ -35,7 +35,7 @@ def target(family: str, margins: Any, rng: Any, exposure: Any = 1.0) -> Any:
     if family == "gaussian":
         return rng.normal(margins, exposure**-0.5)
     if family == "binomial":
-        return 1 * (rng.random(len(margins)) < expit(margins))
+        return 1 * (rng.random(len(margins)) < special.expit(margins))
     if family == "poisson":
         return rng.poisson(exposure * means) / exposure
     return rng.gamma(rng.poisson(exposure * means**0.5), means**0.5) / exposure

@@ -7,6 +7,7 @@ from skbilevel.additive.estimators import AdditiveClassifier, AdditiveRegressor
 from skbilevel.additive.features import AdditiveFeatures
 from skbilevel.estimators import PenalizedClassifier, PenalizedRegressor
 from skbilevel.influence import sample_influence
+from skbilevel.linear.parametric import HuberLoss, NegativeBinomialLoss
 from skbilevel.linear.pointwise import Loss, SquaredEpsilonLoss, TweedieLoss
 from skbilevel.optim.agd import AGD
 from skbilevel.optim.backends.aid import AID
@@ -49,8 +50,10 @@ __all__ = [
     "BilevelSearchCV",
     "ColumnScaler",
     "GradientDescent",
+    "HuberLoss",
     "LengthScale",
     "Loss",
+    "NegativeBinomialLoss",
     "PenalizedClassifier",
     "PenalizedRegressor",
     "Penalty",

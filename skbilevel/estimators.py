@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from skbilevel.linear.pointwise import Loss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_count, check_number, choose
 from skbilevel.sharded.source import refuse_sharded
+from skbilevel.tuning.data.open_loss import EXACT, settle, with_loss
 from skbilevel.tuning.data.refit import fit_into
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.data.validation import (
@@ -78,7 +80,16 @@ class _PenalizedModel(BaseEstimator):  # type: ignore[misc]
         penalty = np.zeros((training.rows.design.n_columns, 1))
         penalty[:n_features, 0] = model.own_penalty(n_features)
         with blas_threads(training.rows.is_small):
-            fit_into(self, training, penalty, tol=self.tol, max_iter=self.max_iter)
+            loss, start = self.loss, None
+            if (kind := model.open_loss) is not None:
+                limit = replace(training, loss=kind._limit())
+                loss, start = settle(limit, penalty, kind._usual, EXACT)
+                training = with_loss(training, loss)
+            fit_into(
+                self, training, penalty, start, tol=self.tol, max_iter=self.max_iter
+            )
+        if not model.is_classifier:
+            self.loss_ = loss
         return self
 
     def _margins(self, X: Table) -> Array:
@@ -221,10 +232,14 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
 
     Parameters
     ----------
-    loss : {"squared_error", "poisson", "gamma"} or Loss, default="squared_error"
-        Half the squared error, half the deviance with a log link, or a `TweedieLoss`,
-        a `SquaredEpsilonLoss` or your own. ``PoissonRegressor`` averages its loss, so
-        its ``alpha`` is this one divided by the total weight.
+    loss : str or Loss, default="squared_error"
+        Half the ``"squared_error"``, half the ``"poisson"`` or ``"gamma"`` deviance
+        with a log link, or any `Loss`. ``PoissonRegressor`` averages its loss, so its
+        ``alpha`` is this one divided by the total weight.
+
+        ``"huber"`` and ``"negative_binomial"`` leave the loss's parameter to a search.
+        Outside one, the threshold is 1.345 robust deviations of the model's own
+        residuals, and theta is the most likely on the training rows.
     alpha : float or array-like of shape (n_features,), default=1.0
         The penalties. Unlike ``Ridge``'s, an array has one for each *feature*.
     l1_ratio : float, default=0
@@ -239,7 +254,8 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         The most steps to take before warning.
     score_metric : {"r2", "d2"}, default="r2"
         What `score` returns. ``"d2"`` is the share of the deviance that is explained,
-        as in ``PoissonRegressor``; for a loss that is no deviance it is R² too.
+        as in ``PoissonRegressor``. A negative binomial has Poisson's, and a loss that
+        is no deviance has R² too.
 
     Attributes
     ----------
@@ -247,6 +263,8 @@ class PenalizedRegressor(RegressorMixin, _PenalizedModel):  # type: ignore[misc]
         The coefficients.
     intercept_ : float or ndarray of shape (n_targets,)
         The intercepts.
+    loss_ : str or Loss
+        The loss that was fitted: `loss`, with any parameter that it left open.
     n_iter_ : int
         The number of steps taken.
     n_features_in_ : int

@@ -38,6 +38,7 @@ from skbilevel.tuning.model.scorers import (
     uses_only_predictions,
 )
 from skbilevel.tuning.parallel import Workers, blas_threads, open_workers
+from skbilevel.tuning.penalties.loss_start import estimate_loss
 from skbilevel.tuning.plan import Plan, make_plan
 from skbilevel.tuning.protocols import Params, Table
 from skbilevel.tuning.reporting.models import holds_result
@@ -103,8 +104,9 @@ def fit_search(
         with blas_threads(is_small), in_own_words():
             outcome = run(reporting)
             if callable(search.refit):
-                number = search.refit(results.cv_results(outcome))
+                number = search.refit(results.cv_results(results.with_scale(outcome)))
                 outcome = replace(outcome, history=outcome.history.with_best(number))
+            outcome = results.with_scale(outcome)
             attributes = results.attributes(outcome)
             if search.refit:
                 attributes |= results.refit(outcome)
@@ -146,6 +148,9 @@ def set_up(
     splits, groups = assign_groups(dataset.split(workers, fits_all), spec.penalty)
     estimator = final_step(arguments.metadata.estimator)[1]
     template = init_fitted_state(estimator, model, splits.training.classes, dataset.y)
+    if model.open_loss is not None:
+        splits = splits._replace(training=estimate_loss(splits.training))
+        model = splits.training.model
     variable = penalty_variable(len(groups.names), model, splits.training.data_fit())
     if spec.penalty is not None and not holds_result(model, groups, variable):
         template = penalized_like(estimator, model)

@@ -20,7 +20,7 @@ from skbilevel.tuning.data.dataset import FitArguments, read_validation
 from skbilevel.tuning.data.in_memory import read_in_memory
 from skbilevel.tuning.data.validation import read_weights
 from skbilevel.tuning.kernels.checks import check_kernel_size
-from skbilevel.tuning.model.adapter import ModelSpec
+from skbilevel.tuning.model.adapter import ModelSpec, open_loss_error
 from skbilevel.tuning.model.routing import route_fit
 from skbilevel.tuning.parallel import blas_threads, open_workers
 from skbilevel.tuning.protocols import CV, Table
@@ -127,6 +127,8 @@ def _check(model: ModelSpec, criterion: str, cv: CV, *tables: Table | None) -> N
             "has kinks in the weights; use a model with a plain L2 penalty, such as "
             "Ridge, LogisticRegression, LinearSVC or KernelRidge."
         )
+    if model.open_loss is not None:
+        raise open_loss_error(model, "Influences cannot be found")
     if criterion == "robust":
         raise ValueError("criterion='robust' has no fixed units; leave criterion out.")
     if isinstance(cv, str):

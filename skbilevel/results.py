@@ -11,9 +11,12 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skbilevel.linear.bands import Bands
+from skbilevel.linear.parametric import mean_at
 from skbilevel.optim.arrays import Array
-from skbilevel.tuning.data.refit import fit_into
+from skbilevel.tuning.data.open_loss import EXACT, at_epsilon, settle, with_loss
+from skbilevel.tuning.data.refit import fit_coefficients, fit_into
 from skbilevel.tuning.data.training_set import TrainingSet
+from skbilevel.tuning.hyperparameters.loss_parameter import LossParameter
 from skbilevel.tuning.hyperparameters.penalty_map import PenaltyMap
 from skbilevel.tuning.kernels.estimators import KernelModels
 from skbilevel.tuning.model.parts import UntraceableTermsError, makes_terms
@@ -29,6 +32,25 @@ from skbilevel.tuning.setup import Setup
 
 # A penalty of this many times the curvature leaves a coefficient no freedom.
 _RIGID = 1e12
+
+
+def with_scale(outcome: SearchOutcome) -> SearchOutcome:
+    """Fit the best point, if its residuals are needed to name a ``HuberRegressor``."""
+    setup, x = outcome.setup, outcome.x
+    training, epsilon = setup.training, setup.training.model.epsilon
+    if epsilon is None:
+        return outcome
+    block = cast(LossParameter, setup.variable[LossParameter.name])
+    loss = block.loss(setup.variable.split(x)[block.name])
+    penalty = setup.penalties.penalty(setup.models.log_penalties(x))
+    if training.model.holds_epsilon:
+        loss, coef = settle(training, penalty, at_epsilon(epsilon), EXACT)
+        block = replace(block, first=loss)
+    else:
+        coef = fit_coefficients(with_loss(training, loss), penalty, None)
+    block = replace(block, mean=mean_at(training.data_fit(), coef[None]))
+    variable = setup.variable.with_block(block)
+    return replace(outcome, setup=replace(setup, variable=variable))
 
 
 def cv_results(outcome: SearchOutcome) -> CVResults:
@@ -187,7 +209,11 @@ def convergence_warnings(outcome: SearchOutcome) -> list[str]:
     ]
     if setup.groups.kinds:  # a term that is not needed is meant to end there
         del sides[1]
-    for (side, sign, cause), bound in zip(sides, outcome.bounds or (), strict=False):
+    pairs = list(zip(sides, outcome.bounds or (), strict=False))
+    if model.estimate and setup.spec.penalty and not setup.spec.penalty.log_bounds:
+        # Such a criterion is not the fitted loss, and often falls that far by chance.
+        del pairs[:1]
+    for (side, sign, cause), bound in pairs:
         if len(there := np.flatnonzero(sign * (x - bound) >= 0)):
             first = setup.groups.names[there[0]]
             more = f" (and of {len(there) - 1} more)" if len(there) > 1 else ""
@@ -205,6 +231,7 @@ def _describe_penalty(outcome: SearchOutcome, penalty: float) -> str:
     training, own = outcome.setup.training, {"alpha": penalty}
     if outcome.setup.models.is_own_class:
         own = training.model.params(penalty / training.scale.penalty_unit)  # type: ignore[assignment]
-    ((name, value),) = own.items()
+        own = outcome.setup.variable.own_params(outcome.x, own)
+    name, value = next(iter(own.items()))
     in_bounds = "" if value == penalty else f" ({penalty:.3g} in the units of bounds)"
     return f"{name}={value:.3g}{in_bounds}"

@@ -74,7 +74,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
     estimator : estimator
         ``Ridge``, ``RidgeClassifier``, ``Lasso``, ``ElasticNet``,
         ``LogisticRegression``, ``PoissonRegressor``, ``GammaRegressor``,
-        ``TweedieRegressor``, ``LinearSVC``, ``LinearSVR`` (with smooth losses),
+        ``TweedieRegressor``, ``HuberRegressor``, ``LinearSVC`` and ``LinearSVR`` (with
+        smooth losses),
         `PenalizedRegressor`, `PenalizedClassifier`, ``SVC``, ``SVR``, ``KernelRidge``,
         or a ``Pipeline`` that ends in one. Its model holds (``fit_intercept``,
         ``class_weight``, ``positive``, the kernel, and whatever is not tuned); a

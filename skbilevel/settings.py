@@ -20,7 +20,7 @@ from skbilevel.optim.settings import (
 )
 from skbilevel.tuning.hyperparameters.spec import TuneSpec
 from skbilevel.tuning.length_scale import LengthScale, read_length_scale
-from skbilevel.tuning.model.adapter import ModelSpec, read_model
+from skbilevel.tuning.model.adapter import ModelSpec, open_loss_error, read_model
 from skbilevel.tuning.model.kernels import KernelSpec, find_nystroem, read_kernel
 from skbilevel.tuning.model.pipeline import final_step
 from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
@@ -64,6 +64,8 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
     if spec.length_scale is not None:
         model = _with_length_scale(model, search.estimator)
     model = model.with_free_ratio() if spec.tunes_ratio else model
+    if model.epsilon is not None and not _has_name(search.tune):
+        model = replace(model, holds_epsilon=True)
     if isinstance(search.cv, str) and search.cv != "loo":
         raise ValueError(
             "cv must be a number of folds, a splitter, a list of splits or 'loo'; "
@@ -72,9 +74,18 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
     _check_refit(search.scoring, search.refit)
     if model.kernel is None or model.kernel.nystroem is not None:
         read_criterion(search.criterion, model.convex_loss(), 1, model.is_classifier)
+    if model.open_loss is not None and search.criterion in ("deviance", "robust"):
+        raise open_loss_error(
+            model, f"criterion={search.criterion!r} has no fixed units"
+        )
     if not isinstance(search.verbose, bool):
         check_count("verbose", search.verbose, at_least=0, optional=False)
     return SearchSettings(model, spec, options, _read_error_score(search.error_score))
+
+
+def _has_name(tune: Tune) -> bool:
+    given = tune if isinstance(tune, list | tuple) else [tune]
+    return any(isinstance(item, str) for item in given)
 
 
 def read_tune(tune: Tune, kernel: KernelSpec | None = None) -> TuneSpec:

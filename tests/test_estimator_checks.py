@@ -4,6 +4,7 @@ import pytest
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import (
     ElasticNet,
+    HuberRegressor,
     Lasso,
     LogisticRegression,
     PoissonRegressor,
@@ -73,6 +74,10 @@ COMBINATIONS = [
     AdditiveRegressor("poisson"),
     AdditiveClassifier(),
     PenalizedRegressor(),
+    PenalizedRegressor("huber"),
+    AdditiveRegressor("huber", cv=2),
+    AdditiveRegressor("negative_binomial", cv=2),
+    BilevelSearchCV(HuberRegressor()),
     *(
         BilevelSearchCV(estimator, backend=backend, **tune)
         for estimator in (LogisticRegression(), Ridge())

@@ -80,6 +80,8 @@ _SHARED_DOC = """interactions : "auto", int or list of pairs of columns, default
         Each term's effective degrees of freedom, summed over the outputs.
     term_intercept_ : float or ndarray of shape (n_outputs,)
         The mean margin of the training rows, to which `predict_terms` adds.
+    loss_ : str or Loss
+        The loss that the fit ended with: `loss`, with any parameter that it left open.
     schema_ : dict from str to str
         What each column was taken for, in words.
     best_score_ : float
@@ -118,7 +120,7 @@ class _AdditiveModel(FittedAdditiveModel):
             Numbers, strings, categoricals, booleans and dates, with any gaps.
         y : array-like of shape (n_samples,)
             The target. A regressor also takes shape (n_samples, n_targets), unless its
-            loss is a Tweedie one.
+            loss is one of counts, a Tweedie one or Huber's.
         sample_weight : array-like of shape (n_samples,), optional
             The rows' weights, whose meaning is that of `weight_type`.
         groups : array-like of shape (n_samples,), optional
@@ -145,6 +147,11 @@ class _AdditiveModel(FittedAdditiveModel):
         self.__dict__.update(vars(unfitted) | attributes)
         return self
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "term_dof_" in state:  # format 3 had no loss with an open parameter
+            self.__dict__.setdefault("loss_", self.loss)
+
     def __getstate__(self) -> dict[str, Any]:
         return storable(super().__getstate__())
 
@@ -160,8 +167,10 @@ class AdditiveRegressor(RegressorMixin, _AdditiveModel):  # type: ignore[misc]
 
     Parameters
     ----------
-    loss : {"squared_error", "poisson", "gamma"} or Loss, default="squared_error"
-        As in `PenalizedRegressor`.
+    loss : str or Loss, default="squared_error"
+        ``"squared_error"``, ``"huber"``, ``"poisson"``, ``"negative_binomial"``,
+        ``"gamma"`` or any `Loss`, as in `PenalizedRegressor`. The parameter of the
+        second and the fourth is found from held-out rows.
     %(shared)s
 
     Examples

@@ -9,7 +9,7 @@ import numpy as np
 from skbilevel.linear.data_fit import RowState
 from skbilevel.linear.factors import upper_factors
 from skbilevel.linear.family import Link
-from skbilevel.linear.laplace import Posterior
+from skbilevel.linear.laplace import Posterior, working_state
 from skbilevel.linear.scatter import Clusters, Scatter
 from skbilevel.linear.schur import SplitFactors, SplitHessian
 from skbilevel.optim.arrays import Array
@@ -38,6 +38,7 @@ class Bands:
         counts: Array,
         clusters: Clusters | None = None,
     ) -> None:
+        state = working_state(state, posterior.model.coef.T[None])
         model, curvature, self.clusters = posterior.model, state.curvature, clusters
         self.scatter = Scatter(posterior, state, counts)
         #: Each output's multiple of the covariances.

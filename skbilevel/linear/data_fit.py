@@ -14,7 +14,7 @@ from skbilevel.linear.curvature import MIN_CURVATURE, Curvature
 from skbilevel.linear.design import MAX_SIDE, Design
 from skbilevel.linear.float32 import Float32Design, is_in_range
 from skbilevel.linear.grams import Grams
-from skbilevel.linear.losses import ConvexLoss, LossState, RowLoss
+from skbilevel.linear.losses import ConvexLoss, LossState, RowLoss, SquaredLoss
 from skbilevel.linear.preconditioners.base import LinearPreconditioner
 from skbilevel.linear.preconditioners.choice import choose_preconditioner, has_faded
 from skbilevel.linear.proximal.hessians import Hessian, hessian_of_gram, hessian_of_rows
@@ -202,6 +202,12 @@ class RowDataFit(DataFit):
         if not isinstance(self.loss, ConvexLoss):
             raise TypeError(f"{type(self.loss).__name__} has no second derivatives.")
         return self.loss
+
+    @property
+    def as_near_the_fit(self) -> RowDataFit:
+        """A data fit whose curvature at the baseline is like its own at the fit."""
+        is_robust = self.convex_loss.family.is_robust
+        return replace(self, loss=SquaredLoss()) if is_robust else self
 
     @cached_property
     def grams(self) -> Grams:

@@ -41,6 +41,10 @@ class Family:
     has_curvature_jumps: bool = False
     #: Whether an additive model takes several targets under it.
     is_multi_output: bool = True
+    #: Whether it is a squared error near the fit, and curves less away from that.
+    is_robust: bool = False
+    #: The variance also has the squared mean over this.
+    theta: float = np.inf
 
     @property
     def logit_scale(self) -> float:
@@ -49,4 +53,7 @@ class Family:
 
     def variance(self, means: Array) -> Array:
         """Return how a regressor's target varies about its means, up to a factor."""
-        return np.asarray(means ** (self.power or 0))
+        variance = means ** (self.power or 0)
+        if self.theta < np.inf:
+            variance = variance + np.square(means) / self.theta
+        return np.asarray(variance)

@@ -13,11 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.linear.data_fit import RowState
+from skbilevel.linear.losses import SquaredLoss
 from skbilevel.linear.schur import SplitFactors, SplitHessian
 from skbilevel.optim.arrays import Array
 
 # An expansion is not believed to lower the dispersion below this share of what it was.
 _LEAST_DISPERSION = 0.1
+# Far from the fit, hardly a row may lie where a robust loss curves.
+_LEAST_INSIDE = 0.05
 _TINY = 1e-300
 
 
@@ -63,6 +66,24 @@ class WorkingModel:
     def posterior(self, penalty: Array) -> Posterior:
         """Return the posterior under a penalty for each column."""
         return Posterior(self, penalty)
+
+
+def working_state(state: RowState, coef: Array) -> RowState:
+    """Return the state to expand; for a robust loss, that of pseudo-observations.
+
+    An outlier pulls with no curvature, so the loss's own expansion would promise any
+    gain from fitting it. A squared error has the same gradient and the mean curvature.
+    """
+    data_fit = state.data_fit
+    if not data_fit.convex_loss.family.is_robust:
+        return state
+    weights, margins = data_fit.weights, state.image
+    share = max(state.curvature.weighted.mean(1).sum() / weights.sum(), _LEAST_INSIDE)
+    (target,) = margins - data_fit.loss.gradient(margins, data_fit.target) / share
+    squared = replace(
+        data_fit, loss=SquaredLoss(), target=target, weights=share * weights
+    )
+    return squared.at(coef, margins)
 
 
 def _deviances(state: RowState, counts: Array) -> tuple[Array, Dispersion]:

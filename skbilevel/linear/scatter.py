@@ -23,7 +23,7 @@ from skbilevel.optim.arrays import Array
 # No row's variance is taken for less than this share of its curvature, which keeps a
 # sandwich positive where the Hessian is approximate.
 _LEAST_SHARE = 0.1
-# Before its residuals are seen, a column's noise is believed to differ from the model's
+# Before its residuals are seen, a level's noise is believed to differ from the model's
 # with this variance, as a share of it.
 _DOUBT = 0.1
 # So many random signs tell what the groups add to a column outside the Gram matrix.
@@ -152,8 +152,8 @@ class Scatter:
         for batch, features, rests in _batches(factors, design, index):
             own = index[batch]
             if is_observed:
-                scales = 1 / factors.pivots[:, factors.hessian.joint].mean(axis=0)
-                found = self._moderated(own, (np.square(features).T * scales).max(1))
+                pivots = factors.pivots[:, factors.hessian.joint].mean(axis=0)
+                found = self._moderated(own, _level_leverages(features, pivots))
                 found = np.maximum(found - shared[:, own], floor[:, own])
                 excess[:, own] = found - self.weights[:, own]
             weights = excess[:, own] * copies[batch]
@@ -165,7 +165,7 @@ class Scatter:
         return meat, diagonal
 
     def _moderated(self, rows: Array, leverages: Array) -> Array:
-        """Shrink the rows' own variances to the model's, where a column has few rows.
+        """Shrink the rows' own variances to the model's, where a level has few rows.
 
         What is too large to be chance stays. `leverages` are for a unit of variance.
         """
@@ -215,6 +215,14 @@ class Scatter:
             sums = design.pull_back((self.weights * signs[groups])[None])[0].T
             diagonal += np.square(sums) / _N_PROBES
         return meats[0], meats[1], diagonal
+
+
+def _level_leverages(features: Array, pivots: Array) -> Array:
+    """Return each row's greatest leverage in any column that has just two values."""
+    low, high = features.min(1, keepdims=True), features.max(1, keepdims=True)
+    is_flag = ((features == low) | (features == high)).all(axis=1)
+    shares = np.square(features[is_flag]) / pivots[is_flag, None]
+    return np.asarray(shares.max(axis=0, initial=0))
 
 
 def _signs(n_groups: int) -> list[Array]:

@@ -16,8 +16,12 @@ from skbilevel.optim.settings import check_count
 from skbilevel.tuning.data.dataset import FitArguments
 from skbilevel.tuning.data.forward import last_credible
 from skbilevel.tuning.hyperparameters.spec import PenaltySpec, WeightSpec
+from skbilevel.tuning.model.adapter import open_loss_error
 from skbilevel.tuning.model.pipeline import is_sampler, steps_of
 from skbilevel.tuning.setup import Setup
+
+# At 1, the threshold of a HuberRegressor is zero.
+_LEAST_EPSILON = 1.01
 
 
 def check_combination(arguments: FitArguments, backend: Backend) -> None:
@@ -27,6 +31,8 @@ def check_combination(arguments: FitArguments, backend: Backend) -> None:
         _check_sparse_backend(backend)
     if isinstance(arguments.search.cv, str):
         _check_loo(arguments, backend)
+    if model.open_loss is not None:
+        _check_open_loss(arguments)
     _check_weights(arguments)
     if (
         penalty is not None
@@ -41,6 +47,19 @@ def check_combination(arguments: FitArguments, backend: Backend) -> None:
         raise ValueError(
             "A penalty for each target needs a plain Ridge, and no unpenalized "
             "columns; otherwise wrap the search in MultiOutputRegressor."
+        )
+
+
+def _check_open_loss(arguments: FitArguments) -> None:
+    model, spec = arguments.model, arguments.spec
+    if spec.weight is not None or spec.length_scale is not None:
+        raise open_loss_error(model, "Sample weights and length scales cannot be tuned")
+    if isinstance(arguments.search.cv, str) and not model.holds_epsilon:
+        raise open_loss_error(model, "cv='loo' cannot be used")
+    if model.holds_epsilon and not (model.epsilon or 0) >= _LEAST_EPSILON:
+        raise ValueError(
+            f"estimator has epsilon={model.epsilon!r}, at which its loss is hardly "
+            f"smooth; make it {_LEAST_EPSILON} or more, or tune it by tune='penalty'."
         )
 
 

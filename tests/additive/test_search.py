@@ -66,10 +66,11 @@ def test_the_model_and_its_bands_are_those_of_the_closed_form(fitted):
     )
     floored = np.minimum(fitted.penalty_, strongest.to_numpy() / 2)
     inverse = np.linalg.inv(centred.T @ centred + np.diag(floored))
-    # Pearson's dispersion, and each row's own, shrunk as far as it has leverage.
+    # Pearson's dispersion, and each row's own, shrunk as far as its level is rare.
     squares = np.square(y - fitted.predict(X))
     dispersion = squares.sum() / (len(y) - 1 - dof.sum())
-    leverages = (np.square(centred) / (np.square(centred).sum(0) + floored)).max(axis=1)
+    shares = np.square(centred) / (np.square(centred).sum(axis=0) + floored)
+    leverages = shares[:, 20:24].max(axis=1).clip(1 / len(y))
     ratios = squares / squares.mean()
     noise = ratios - np.minimum(ratios - 1, 4) * leverages / (leverages + 0.05)
     inverse = (

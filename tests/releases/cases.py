@@ -484,6 +484,8 @@ def additive_estimator_cases():
         "gam_groups": regressor("curved", ("a", "side"), (*weighted, "groups")),
         "gam_forward": regressor("curved", cv=TimeSeriesSplit(3), backend=F2BA()),
         "gam_user_loss": regressor("curved", loss=PseudoHuber(2.0)),
+        "gam_huber": regressor("curved", loss="huber"),
+        "gam_negative_binomial": regressor("counts", loss="negative_binomial"),
         "gam_user_link": regressor("positive", loss=Gamma()),
         "gam_binary": classifier("crossed_binary"),
         "gam_binary_monotone": classifier(

@@ -13,6 +13,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.decomposition import PCA
 from sklearn.linear_model import (
+    HuberRegressor,
     LogisticRegression,
     PoissonRegressor,
     Ridge,
@@ -287,3 +288,16 @@ def test_borrowing_by_source(rng):
     assert_allclose(output(sharded, X), output(local, X), atol=0.02)
     with pytest.raises(ValueError, match="recency'\\) cannot take Dask"):
         BilevelSearchCV(estimator, SampleWeight("recency")).fit(chunked(X, 2), y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model", [HuberRegressor(), PenalizedRegressor("negative_binomial")], ids=str
+)
+def test_a_losss_parameter_is_tuned_as_in_memory(model, rng):
+    X = rng.normal(size=(300, 4))
+    y = rng.poisson(rng.gamma(1, np.exp(1 + X[:, 0] / 2))) * 1.0
+    sharded, local = fit_both(BilevelSearchCV(model), X, y, 3)
+    assert sharded.result_.x.shape == (2,)
+    assert_allclose(sharded.predict(X), local.predict(X), atol=0.01)
+    assert sharded.best_score_ == pytest.approx(local.best_score_, rel=1e-3)

@@ -134,7 +134,7 @@ def _null_loss(model: Model) -> float:
     design = make_design(np.ones((len(rows.weights), 1)), False)
     data_fit = replace(rows, design=design).data_fit(model.loss, [rows.weights])
     coef = model.data_fit.baseline[:, -1:]
-    if rows.offset is not None:
+    if rows.offset is not None or model.loss.family.is_robust:
         objective = Objective(data_fit, L2Regularizer.of(np.zeros((1, 1))))
         coef = objective.fit(coef, _NULL_TOL, _NULL_MAX_ITER).point.y
     return float(data_fit.at(coef).values[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -11,10 +12,12 @@ from skbilevel.additive.binned.binning import PartKey
 from skbilevel.additive.binned.model import Model
 from skbilevel.additive.binned.monotone import constrain
 from skbilevel.additive.fit.growth import Folds, Stage, Trial
+from skbilevel.additive.fit.pilot import estimate
 from skbilevel.additive.fit.pruning import evidence, prune
 from skbilevel.additive.fit.selection import MIN_DOF, Selection
 from skbilevel.linear.family import Link
 from skbilevel.linear.laplace import Posterior
+from skbilevel.linear.parametric import ParametricLoss
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.penalties.blend import Verdict
@@ -45,12 +48,19 @@ class Fitted(NamedTuple):
     posterior: Posterior
     is_converged: bool
     held_out: HeldOut
+    #: The loss, if its parameter was open.
+    loss: ParametricLoss | None
 
 
-def fit_model(candidates: Sequence[tuple[Model, Selection]], trial: Trial) -> Fitted:
+def fit_model(
+    candidates: Sequence[tuple[Model, Selection]],
+    trial: Trial,
+    kind: type[ParametricLoss] | None,
+) -> Fitted:
     """Grow a model in each fold, let the folds set its size and penalties, and refit.
 
     A second candidate, with effects of the groups, is taken if the folds prefer it.
+    They also have the last word on the parameter of a loss of some `kind`.
     """
     folds, stage = _choose([Folds(*each, trial) for each in candidates])
     stage, whole, selection = folds.grow(stage), folds.whole, folds.selection
@@ -68,7 +78,28 @@ def fit_model(candidates: Sequence[tuple[Model, Selection]], trial: Trial) -> Fi
     model = grown.model if known else whole.resized(grown.model.sizes)
     x = held_out.verdict.applied(grown.found.x, model.kinds).clip(*selection.bounds)
     posterior = _posterior(model, x, grown.found.coef, known)
-    return Fitted(*_refit(model, x, posterior, weak, selection), held_out)
+    loss = None
+    if kind is not None:
+        loss, model, held_out = _with_loss(kind, model, grown.found.coef, held_out)
+        # A penalty is the dispersion over a prior variance, and the belief is in that.
+        other = _posterior(model, x, grown.found.coef, None)
+        x = x + np.log(other.dispersions / posterior.dispersions).mean()
+        posterior = other.model.posterior(model.penalties.penalty(x)[:, 0])
+    return Fitted(*_refit(model, x, posterior, weak, selection), held_out, loss)
+
+
+def _with_loss(
+    kind: type[ParametricLoss], model: Model, coef: Array, held_out: HeldOut
+) -> tuple[ParametricLoss, Model, HeldOut]:
+    """Estimate the loss from the held-out margins, and the fit's for any other rows."""
+    margins, rows = model.data_fit.at(model.for_new_groups(coef)).image, held_out.rows
+    margins[0][:, rows] = held_out.margins
+    found = estimate(kind, model, margins)
+    model = replace(model, loss=found.convex_loss)
+    losses = model.loss.value(held_out.margins[None], model.rows.target[:, rows])[0]
+    mean = float(np.average(losses, weights=model.rows.weights[rows]))
+    verdict = held_out.verdict._replace(criterion=model.loss.family.factor * mean)
+    return found.loss, model, held_out._replace(verdict=verdict)
 
 
 def _choose(candidates: Sequence[Folds]) -> tuple[Folds, Stage]:

@@ -20,7 +20,7 @@ from skbilevel.additive.columns.options import position_of, read_pairs
 from skbilevel.additive.features import AdditiveFeatures
 from skbilevel.additive.fit.description import describe
 from skbilevel.additive.fit.fitting import fit_model
-from skbilevel.additive.fit.folds import enough_rows, make_splits
+from skbilevel.additive.fit.folds import make_splits
 from skbilevel.additive.fit.groups import (
     are_held_out,
     read_groups,
@@ -28,6 +28,7 @@ from skbilevel.additive.fit.groups import (
     with_group_effects,
 )
 from skbilevel.additive.fit.growth import Trial
+from skbilevel.additive.fit.pilot import start
 from skbilevel.additive.fit.selection import Selection
 from skbilevel.linear.binned import BinnedDesign, BinnedMatrix
 from skbilevel.linear.family import Family, Link
@@ -45,9 +46,7 @@ from skbilevel.tuning.model.preprocessor import input_names
 from skbilevel.tuning.model.term_makers import PAIR
 from skbilevel.tuning.objective.criteria import read_criterion
 from skbilevel.tuning.outer.options import OuterOptions
-from skbilevel.tuning.outer.search_space import find_search_space
 from skbilevel.tuning.parallel import Workers, blas_threads, open_workers
-from skbilevel.tuning.penalties.likelihood import Pilot, fit_pilot
 from skbilevel.tuning.protocols import Table
 
 # The settings that the estimators share with the transformer.
@@ -115,7 +114,7 @@ def train(
         signs = signs_of_axes(signs, table, names, len(encoded))
         model = Model(table, rows, loss, weights, signs=signs)
         with blas_threads(rows.is_small):
-            pilot, bounds = _pilot(model, estimator.weight_type)
+            model, pilot, bounds = start(model, spec.open_loss, estimator.weight_type)
             model = replace(model, counts=pilot.meaning.counts(rows))
             splits = make_splits(estimator.cv, X, target, groups, model, seed)
             numbers = read_groups(groups, weights)
@@ -123,14 +122,14 @@ def train(
             trial = Trial(
                 splits,
                 numbers if is_grouped else None,
-                read_criterion("auto", loss, len(encoded), spec.is_classifier),
+                read_criterion("auto", model.loss, len(encoded), spec.is_classifier),
                 OuterOptions(backend, None, None, estimator.max_iter, 0.0, rng, bar),
                 workers,
             )
             report = bar.count if bar else lambda: None
             selection = Selection(pilot, bounds, named, max_pairs, report)
             models = _candidates(model, selection, trial.groups, estimator.weight_type)
-            fitted = fit_model(models, trial)
+            fitted = fit_model(models, trial, spec.open_loss)
             numbers = runs_in_time(splits) if numbers is None else numbers
             attributes |= describe(
                 fitted, names, spec.is_classifier, numbers, is_grouped
@@ -146,6 +145,7 @@ def train(
     attributes |= (
         {"_is_flat_": target.ndim == 1} if classes is None else {"classes_": classes}
     )
+    attributes["loss_"] = fitted.loss or spec.loss
     messages: list[Warning] = [UserWarning(note) for note in notes]
     if not result.success and estimator.max_iter != 0:
         messages.append(ConvergenceWarning(f"The search fell short. {result.message}"))
@@ -162,19 +162,9 @@ def _candidates(
     model, *others = [model] if groups is None else with_group_effects(model, groups)
     found = [(model, selection)]
     for other in others:
-        pilot, bounds = _pilot(other, weight_type)
+        _, pilot, bounds = start(other, None, weight_type)
         found.append((other, replace(selection, pilot=pilot, bounds=bounds)))
     return found
-
-
-def _pilot(model: Model, weight_type: str) -> tuple[Pilot, tuple[float, float]]:
-    """Return what all the folds start from, and the bounds on the log penalties."""
-    if not (is_drawn := enough_rows(model.rows.weights)).all():
-        model = model.reweighted(is_drawn)
-    space = find_search_space(model.data_fit, model.penalties.shares[:, 0] > 0, None)
-    likelihood, rows = model.likelihood(space.bounds), model.rows
-    pilot = fit_pilot(likelihood, rows, weight_type, model.kinds, space.start)
-    return pilot, space.bounds
 
 
 def _centred_offset(

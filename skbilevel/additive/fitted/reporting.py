@@ -55,7 +55,10 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
         raise NotImplementedError
 
     def _loss(self) -> ConvexLoss:
-        return self._model_spec().convex_loss(len(getattr(self, "classes_", ())))
+        spec = self._model_spec()
+        if spec.open_loss is not None:
+            spec = replace(spec, loss=getattr(self, "loss_", spec.loss))
+        return spec.convex_loss(len(getattr(self, "classes_", ())))
 
     def predict_terms(
         self, X: Table, return_std: bool = False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skbilevel.linear.design import Design
 from skbilevel.linear.direct.spectrum import MAX_DIRECT_SIDE, RidgePath
 from skbilevel.linear.objective import Objective
+from skbilevel.linear.parametric import HuberLoss, huber_scale, mean_at
 from skbilevel.linear.proximal.duality import duality_gaps
 from skbilevel.linear.proximal.solver import penalize_constants, solve_elastic_net
 from skbilevel.linear.reduction import merge_columns
@@ -22,6 +23,8 @@ from skbilevel.optim.arrays import Array
 from skbilevel.tuning.data.training_set import TrainingSet
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 from skbilevel.tuning.model.export import set_fitted_attributes
+
+_TOL, _MAX_ITER = 1e-8, 10_000
 
 
 class _Fit(NamedTuple):
@@ -37,8 +40,8 @@ def fit_into(
     penalty: Array,
     start: Array | None = None,
     *,
-    tol: float = 1e-8,
-    max_iter: int = 10_000,
+    tol: float = _TOL,
+    max_iter: int = _MAX_ITER,
     is_solved: bool = False,
 ) -> Array:
     """Fit all the rows under each column's `penalty`, and return the coefficients.
@@ -63,6 +66,13 @@ def fit_into(
         estimator, slopes, intercepts, training.classes, max(n_iter, 1)
     )
     coef = design.expand(coef)
+    if hasattr(estimator, "outliers_"):
+        delta, data_fit = (
+            cast(HuberLoss, training.model.loss).delta,
+            training.data_fit(),
+        )
+        estimator.scale_ = huber_scale(mean_at(data_fit, coef[None]), delta)
+        estimator.outliers_ = data_fit.at(coef[None]).losses[0] > delta**2 / 2
     if hasattr(estimator, "dual_gap_"):
         gaps = duality_gaps(
             training.data_fit(),
@@ -72,6 +82,15 @@ def fit_into(
         gaps /= training.scale.penalty_unit
         estimator.dual_gap_ = gaps if len(gaps) > 1 else gaps[0]
     return coef
+
+
+def fit_coefficients(
+    training: TrainingSet, penalty: Array, start: Array | None, tol: float = _TOL
+) -> Array:
+    """Return the coefficients of a fit that only prepares another."""
+    fit = _fit_ridge if training.model.is_smooth else _fit_elastic_net
+    design, coef, *_ = fit(training, penalty, start, tol, _MAX_ITER)
+    return design.expand(coef)
 
 
 def _fit_ridge(

@@ -13,6 +13,7 @@ from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.objective import Partials
 from skbilevel.linear.regularizers import FixedSigns, Regularizer, UpperDerivatives
 from skbilevel.optim.arrays import Array, dot
+from skbilevel.tuning.hyperparameters.loss_parameter import LossParameter
 from skbilevel.tuning.hyperparameters.penalty_map import ElasticNetMap
 from skbilevel.tuning.hyperparameters.upper_variable import (
     Block,
@@ -142,7 +143,10 @@ class HalfLife(Weights):
 
 #: The blocks that follow the penalties, in the order of x. Each function returns its
 #: block, given the model and the loss of all the rows, or None if the model has none.
-AFTER_PENALTIES: list[Callable[[ModelSpec, RowDataFit], Block | None]] = [Ratio.find]
+AFTER_PENALTIES: list[Callable[[ModelSpec, RowDataFit], Block | None]] = [
+    Ratio.find,
+    LossParameter.find,
+]
 
 #: The variable that holds nothing but log penalties, however many.
 ONLY_PENALTIES = UpperVariable((Penalties(np.empty(0)),))

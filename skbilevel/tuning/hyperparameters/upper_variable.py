@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from skbilevel.linear.data_fit import DataFit
-from skbilevel.linear.objective import JointDerivatives, Partials
+from skbilevel.linear.data_fit import DataFit, RowDataFit
+from skbilevel.linear.losses import RowLoss
+from skbilevel.linear.objective import JointDerivatives, Partials, ZeroDerivatives
 from skbilevel.linear.regularizers import Regularizer, UpperDerivatives
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.box import Box
@@ -31,6 +33,22 @@ class InnerProblem(NamedTuple):
     data_fit: DataFit
     penalties: PenaltyMap
     log_penalties: Array
+
+
+def differences(data_fit_at: Callable[[Array], DataFit], x: Array) -> Partials:
+    """Return the derivatives of a data fit in x, by central differences."""
+    steps, width = DIFFERENCE_STEP * np.eye(len(x)), 2 * DIFFERENCE_STEP
+    sides = [(data_fit_at(x + step), data_fit_at(x - step)) for step in steps]
+
+    def of_value(coef: Array) -> list[float]:
+        return [(a.at(coef).values - b.at(coef).values).sum() / width for a, b in sides]
+
+    def of_gradient(coef: Array) -> list[Array]:
+        return [
+            (a.at(coef).gradient() - b.at(coef).gradient()) / width for a, b in sides
+        ]
+
+    return Partials(of_value, of_gradient)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,21 +78,11 @@ class Block:
         By default they are central differences of the data fit, which suit a few
         entries that are logarithms.
         """
-        steps, width = DIFFERENCE_STEP * np.eye(len(x)), 2 * DIFFERENCE_STEP
-        sides = [[self.apply(x + d, inner).data_fit for d in (s, -s)] for s in steps]
+        return differences(lambda own: self.apply(own, inner).data_fit, x)
 
-        def of_value(coef: Array) -> list[float]:
-            return [
-                (a.at(coef).values - b.at(coef).values).sum() / width for a, b in sides
-            ]
-
-        def of_gradient(coef: Array) -> list[Array]:
-            return [
-                (a.at(coef).gradient() - b.at(coef).gradient()) / width
-                for a, b in sides
-            ]
-
-        return Partials(of_value, of_gradient)
+    def criterion(self, x: Array, given: RowLoss) -> RowLoss:
+        """Return the held-out loss at x, which is `given` unless it depends on x."""
+        return given
 
     @property
     def suits_batches(self) -> bool:
@@ -88,6 +96,10 @@ class Block:
     def params(self, x: Array) -> dict[str, Any]:
         """Return its settings, as `ModelSpec` and `PenalizedRegressor` name them."""
         return {}
+
+    def own_params(self, x: Array, params: dict[str, Any]) -> dict[str, Any]:
+        """Add its settings to the penalty's, as the user's own estimator names them."""
+        return params | self.params(x)
 
     def is_held_by(self, model: ModelSpec) -> bool:
         """Tell whether the user's own estimator takes those settings."""
@@ -164,6 +176,25 @@ class UpperVariable:
         parts = (b.derivatives(own, inner, regularizer) for b, own in self._pairs(x))
         return JointDerivatives(tuple(parts))
 
+    def criterion(self, x: Array, given: DataFit) -> tuple[DataFit, UpperDerivatives]:
+        """Return the held-out loss at x, and its derivatives in x."""
+        if not isinstance(given, RowDataFit):
+            return given, ZeroDerivatives(len(x))
+        found, parts = given, list[UpperDerivatives]()
+        for block, own in self._pairs(x):
+            if block.criterion(own, given.loss) is given.loss:
+                parts.append(ZeroDerivatives(len(own)))
+                continue
+            at = partial(_with_criterion, block, given)
+            found, parts = at(own), [*parts, differences(at, own)]
+        return found, JointDerivatives(tuple(parts))
+
+    def own_params(self, x: Array, params: dict[str, Any]) -> dict[str, Any]:
+        """Add all the blocks' settings for the user's own estimator."""
+        for block, own in self._pairs(x):
+            params = block.own_params(own, params)
+        return params
+
     def report(self, x: Array) -> dict[str, float]:
         """Return all the blocks' columns of ``cv_results_``."""
         return {k: v for b, own in self._pairs(x) for k, v in b.report(own).items()}
@@ -171,3 +202,7 @@ class UpperVariable:
     def params(self, x: Array) -> dict[str, Any]:
         """Return all the blocks' settings."""
         return {k: v for b, own in self._pairs(x) for k, v in b.params(own).items()}
+
+
+def _with_criterion(block: Block, given: RowDataFit, x: Array) -> RowDataFit:
+    return replace(given, loss=block.criterion(x, given.loss))

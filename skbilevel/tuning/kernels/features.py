@@ -120,7 +120,7 @@ class FeatureFold(HeldOutPart):
         derivatives = _Derivatives(self, x, mapping, features[0], regularizer)
         return Objective(train, regularizer, derivatives, calls=calls).at(y)
 
-    def report(self, estimate: Estimate) -> Report:
+    def report(self, estimate: Estimate, x: Array) -> Report:
         return Report(np.array([estimate.value]))
 
     def held_out_losses(self, x: Array) -> list[Array]:

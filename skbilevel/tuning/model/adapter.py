@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import (
     ElasticNet,
     GammaRegressor,
+    HuberRegressor,
     Lasso,
     LogisticRegression,
     PoissonRegressor,
@@ -23,6 +25,7 @@ from sklearn.linear_model import (
 from sklearn.svm import SVC, SVR, LinearSVC, LinearSVR
 
 from skbilevel.linear.losses import ConvexLoss, SquaredLoss, log_loss_for
+from skbilevel.linear.parametric import OPEN_LOSSES, Estimate, ParametricLoss
 from skbilevel.linear.pointwise import (
     Loss,
     SquaredEpsilonLoss,
@@ -76,6 +79,11 @@ class ModelSpec:
     overrides: Mapping[str, object] = field(default_factory=dict)
     #: Its kernel, or that of a ``Nystroem`` step whose length scales are tuned.
     kernel: KernelSpec | None = None
+    #: That of a ``HuberRegressor``, and whether the search must keep it.
+    epsilon: float | None = None
+    holds_epsilon: bool = False
+    #: What the training rows said of a loss whose name left its parameter open.
+    estimate: Estimate | None = None
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
@@ -86,6 +94,12 @@ class ModelSpec:
     def is_smooth(self) -> bool:
         """Whether it has neither an L1 penalty nor a constraint."""
         return self.l1_ratio == 0 and not self.positive
+
+    @property
+    def open_loss(self) -> type[ParametricLoss] | None:
+        """The class of the loss, if its parameter has yet to be found."""
+        is_named = isinstance(self.loss, str) and not self.is_classifier
+        return OPEN_LOSSES.get(str(self.loss)) if is_named else None
 
     @property
     def has_exact_leave_one_out(self) -> bool:
@@ -110,7 +124,9 @@ class ModelSpec:
         return np.ndim(self.setting) == 1 and len(np.unique(self.setting)) > 1
 
     def convex_loss(self, n_classes: int = 0) -> ConvexLoss:
-        """Return the loss of one row."""
+        """Return the loss of one row. An open parameter is 1."""
+        if self.estimate is not None and self.loss == self.estimate.loss:
+            return self.estimate.convex_loss
         if isinstance(self.loss, Loss):
             return SummedLoss(self.loss)
         options: dict[str, Callable[[], ConvexLoss]] = {"squared_error": SquaredLoss}
@@ -120,6 +136,7 @@ class ModelSpec:
         else:
             options["poisson"] = lambda: SummedLoss(TweedieLoss(1))
             options["gamma"] = lambda: SummedLoss(TweedieLoss(2))
+            options |= {k: partial(SummedLoss, v(1.0)) for k, v in OPEN_LOSSES.items()}
         return choose("loss", self.loss, options)
 
     def params(self, penalty: Array | float) -> dict[str, Array | float]:
@@ -142,6 +159,15 @@ class ModelSpec:
             f"{self.parameter} must be a number that gives a finite, non-negative "
             f"penalty, or one for each of the {size} {each}; got {self.setting!r}."
         )
+
+
+def open_loss_error(model: ModelSpec, what: str) -> ValueError:
+    """Return the error for something that needs the loss's parameter to hold."""
+    name = getattr(model.open_loss, "__name__", "")
+    return ValueError(
+        f"{what} while the parameter of the loss {model.loss!r} is open. Give it a "
+        f"value, as in PenalizedRegressor({name}(2.0))."
+    )
 
 
 def _refuse(cause: str, remedy: str) -> ValueError:
@@ -294,6 +320,10 @@ def _read_tweedie(estimator: BaseEstimator) -> ModelSpec:
     )
 
 
+def _read_huber(estimator: BaseEstimator) -> ModelSpec:
+    return replace(_model(estimator, "huber", "alpha"), epsilon=estimator.epsilon)
+
+
 def _read_libsvm(estimator: BaseEstimator) -> ModelSpec:
     # libsvm fits it, so the loss only says how the target is encoded.
     return ModelSpec(
@@ -322,6 +352,7 @@ _READERS: dict[type, Callable[[BaseEstimator], ModelSpec]] = {
     PoissonRegressor: lambda estimator: _glm(estimator, "poisson"),
     GammaRegressor: lambda estimator: _glm(estimator, "gamma"),
     TweedieRegressor: _read_tweedie,
+    HuberRegressor: _read_huber,
     LinearSVC: _read_svc,
     LinearSVR: _read_svr,
     SVC: _read_libsvm,

@@ -112,6 +112,8 @@ def set_fitted_attributes(
         estimator.n_iter_ = n_iter
         if classes is not None:
             estimator.classes_ = classes
+        else:
+            estimator.loss_ = estimator.loss
         return
     estimator.coef_ = slopes[0] if np.ndim(estimator.coef_) == 1 else slopes
     estimator.intercept_ = (

@@ -14,7 +14,7 @@ _NEAREST = {
     "LogisticRegression()": ("LogisticRegressionCV", "SGDClassifier", "Perceptron"),
     "SVC()": ("NuSVC", "GaussianProcessClassifier"),
     "SVR()": ("NuSVR",),
-    "SVR(kernel='linear')": ("QuantileRegressor",),
+    "HuberRegressor()": ("QuantileRegressor", "TheilSenRegressor"),
     "KernelRidge(kernel='rbf')": ("GaussianProcessRegressor",),
 }
 # The parameters in which a meta-estimator holds its model, and those of a search.

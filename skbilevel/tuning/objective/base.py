@@ -69,8 +69,8 @@ class HeldOutPart(Part):
         return False
 
     @abstractmethod
-    def report(self, estimate: Estimate) -> Report:
-        """Describe one of this part's estimates."""
+    def report(self, estimate: Estimate, x: Array) -> Report:
+        """Describe this part's estimate at x."""
 
     @property
     def data_fits(self) -> tuple[DataFit, DataFit]:

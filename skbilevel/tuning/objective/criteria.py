@@ -199,5 +199,7 @@ def read_criterion(
 
 def criterion_of(training: TrainingSet, name: str) -> Criterion:
     """Return the criterion that `name` stands for with a training set's model."""
-    n_outputs = len(training.rows.target)
+    n_outputs, estimate = len(training.rows.target), training.model.estimate
+    if estimate is not None and name == "auto":
+        return Criterion(estimate.criterion, 1.0, estimate.criterion.n_gaussian)
     return read_criterion(name, training.loss, n_outputs, training.model.is_classifier)

@@ -56,7 +56,7 @@ class DirectPart(HeldOutPart):
     ) -> Estimate:
         """Return the value and the hypergradient, with a `DirectState`."""
 
-    def report(self, estimate: Estimate) -> Report:
+    def report(self, estimate: Estimate, x: Array) -> Report:
         return cast(DirectState, estimate.state).report
 
     def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:

@@ -10,7 +10,7 @@ import numpy as np
 from skbilevel.linear.data_fit import DataFit
 from skbilevel.linear.design import Design
 from skbilevel.linear.losses import ConvexLoss
-from skbilevel.linear.objective import Objective, ZeroDerivatives
+from skbilevel.linear.objective import Objective
 from skbilevel.linear.schur import SplitHessian
 from skbilevel.optim.adaptive import Geometry
 from skbilevel.optim.arrays import Array
@@ -109,8 +109,8 @@ class FoldBatch(HeldOutPart):
         return int(y[0].size)
 
     def upper_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
-        derivatives = ZeroDerivatives(len(x))
-        return Objective(self.test.data_fit, None, derivatives, "upper", calls).at(y)
+        data_fit, derivatives = self.variable.criterion(x, self.test.data_fit)
+        return Objective(data_fit, None, derivatives, "upper", calls).at(y)
 
     def lower_at(self, x: Array, y: Array, calls: Counter[str]) -> Point:
         inner = self.inner_at(x)
@@ -129,10 +129,11 @@ class FoldBatch(HeldOutPart):
     def has_kinks(self) -> bool:
         return self.penalties.has_kinks
 
-    def report(self, estimate: Estimate) -> Report:
+    def report(self, estimate: Estimate, x: Array) -> Report:
         if estimate.values is not None:
             return Report(estimate.values)
-        return Report(self.test.data_fit.at(estimate.y).values)
+        data_fit, _ = self.variable.criterion(x, self.test.data_fit)
+        return Report(data_fit.at(estimate.y).values)
 
     @property
     def data_fits(self) -> tuple[DataFit, DataFit]:

@@ -205,7 +205,7 @@ class SearchProblem(Problem):
         self, x: Array, value: float, estimates: Sequence[Estimate], is_settled: bool
     ) -> Evaluation:
         """Describe an iterate."""
-        tasks = list(zip(self.batches, estimates, strict=True))
+        tasks = [(*pair, x) for pair in zip(self.batches, estimates, strict=True)]
         reports = self.map(type(self.batches[0]).report, tasks)
         shares = np.concatenate([report.shares for report in reports])
         coefs, margins = self.join([each.y for each in estimates]), reports[0].margins

@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from skbilevel.linear.objective import Objective, ZeroDerivatives
+from skbilevel.linear.objective import Objective
 from skbilevel.linear.proximal.solver import solve_elastic_net
 from skbilevel.linear.proximal.support import restrict_to_support, solve_on_support
 from skbilevel.linear.regularizers import ElasticNetRegularizer, FixedSigns
@@ -91,8 +91,8 @@ class OnSupport(Backend):
         signs = cast(FixedSigns, lower.regularizer)
         derivatives = batch.variable.derivatives(x, on_support, signs)
         lower = replace(lower, derivatives=derivatives)
-        test = batch.test.data_fit.columns(columns)
-        upper = Objective(test, None, ZeroDerivatives(len(x)), "upper")
+        test, direct = batch.variable.criterion(x, batch.test.data_fit.columns(columns))
+        upper = Objective(test, None, direct, "upper")
         smooth = replace(oracle, part=SmoothPart(lower, upper))
         try:
             found = self.smooth.estimate(smooth, x, solution.coef[:, columns], None)
@@ -116,11 +116,12 @@ class OnSupport(Backend):
         inner = batch.inner_at(x)
         data_fit, regularizer = inner.data_fit, _elastic_net(inner)
         tol = min(tol, _QUADRATIC_TOL) if data_fit.is_quadratic else tol
+        test, direct = batch.variable.criterion(x, batch.test.data_fit)
         for _ in range(_MAX_SOLVES):
             found = solve_elastic_net(
                 data_fit, regularizer, y, tol, max_iter, oracle.calls
             )
-            y, upper = found.coef, batch.test.data_fit.at(found.coef)
+            y, upper = found.coef, test.at(found.coef)
             oracle.calls.update(["upper_gradient", "lower_gradient", "cross"])
             target = upper.gradient()
             adjoint = solve_on_support(
@@ -128,7 +129,9 @@ class OnSupport(Backend):
             )
             smooth = regularizer.near(y, np.zeros(()), slice(None))
             derivatives = batch.variable.derivatives(x, inner, smooth)
-            gradient = -derivatives.cross(y, found.state, adjoint)
+            gradient = direct.grad_x(y, upper) - derivatives.cross(
+                y, found.state, adjoint
+            )
             value, curvature = float(upper.values.sum()), dot(adjoint, target)
             correction = dot(adjoint, found.state.gradient() + smooth.gradient(y))
             if abs(correction) <= _MAX_CORRECTION * value:

@@ -104,7 +104,7 @@ def find_search_space(
 
 def mean_curvature(data_fit: RowDataFit) -> float:
     """Return the loss's second derivative in a margin, at the baseline."""
-    loss, weights = data_fit.convex_loss, data_fit.weights
+    loss, weights = data_fit.as_near_the_fit.convex_loss, data_fit.weights
     margins = np.zeros((1, *data_fit.target.shape))
     if data_fit.design.intercept:
         margins += data_fit.baseline[:, -1, :, None]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skbilevel.linear.data_fit import RowDataFit
-from skbilevel.linear.laplace import Posterior, WorkingModel
+from skbilevel.linear.laplace import Posterior, WorkingModel, working_state
 from skbilevel.linear.marginal_likelihood import Hyperprior, MarginalLikelihood
 from skbilevel.linear.objective import Objective
 from skbilevel.linear.preconditioners.split import SplitPreconditioner
@@ -69,7 +69,7 @@ class Likelihood:
     @cached_property
     def _strongest(self) -> Array:
         """The greatest curvature of any column of each group, at the baseline."""
-        curvature = self.data_fit.at(self.data_fit.baseline).curvature
+        curvature = self.data_fit.as_near_the_fit.at(self.data_fit.baseline).curvature
         index, shares = self.penalties.index[:, 0], self.penalties.shares[:, 0]
         strongest = np.zeros(index.max() + 1)
         np.maximum.at(strongest, index, curvature.diagonal().mean(0) * (shares > 0))
@@ -87,7 +87,9 @@ class Likelihood:
     def _common_bounds(self) -> tuple[float, float]:
         return float(np.min(self.bounds[0])), self.bounds[1]
 
-    def by_kind(self, kinds: Array, start: float) -> MostLikely:
+    def by_kind(
+        self, kinds: Array, start: float, coef: Array | None = None
+    ) -> MostLikely:
         """Give the groups of each kind one penalty. `kinds` numbers them from 0."""
         x, penalties = np.full(kinds.max() + 1, start), self.penalties
         shared = replace(penalties, index=kinds[penalties.index])
@@ -98,7 +100,13 @@ class Likelihood:
         if n_narrow > max(CHEAP_SIDE, len(self.counts) // 2):
             # Under weak penalties, a wide table would need all its columns at once.
             x = np.maximum(x, self.at_strength(kinds, WEAK))
-        return tied.maximize(x, self.data_fit.baseline, prior, _MIN_KIND_GAIN)
+        if (
+            coef is None
+            and (near := self.data_fit.as_near_the_fit) is not self.data_fit
+        ):
+            coef = replace(self, data_fit=near).by_kind(kinds, start).coef
+        coef = self.data_fit.baseline if coef is None else coef
+        return tied.maximize(x, coef, prior, _MIN_KIND_GAIN)
 
     def maximize(
         self,
@@ -130,7 +138,7 @@ class Likelihood:
         self, coef: Array, penalty: Array, known: SplitHessian | None = None
     ) -> WorkingModel:
         """Return the working model, with a `known` Hessian if that still holds."""
-        state = self.data_fit.at(coef)
+        state = working_state(self.data_fit.at(coef), coef)
         curvature, n_rows = state.curvature, len(self.counts)
         if not (known and known.holds(curvature) and known.suits(penalty, n_rows)):
             known = SplitHessian.of(curvature, penalty, self.categories)
@@ -167,14 +175,19 @@ class Pilot(NamedTuple):
 
 
 def fit_pilot(
-    likelihood: Likelihood, rows: Rows, weight_type: str, kinds: Array, start: float
+    likelihood: Likelihood,
+    rows: Rows,
+    weight_type: str,
+    kinds: Array,
+    start: float,
+    coef: Array | None = None,
 ) -> Pilot:
     """Find what the weights mean, and a penalty for each kind of part."""
     meaning = WeightMeaning.of(rows, weight_type)
     if meaning.is_open:
         once = replace(likelihood, counts=(rows.weights > 0) * 1.0)
         loss = likelihood.data_fit.convex_loss
-        meaning = meaning.given_fit(rows, loss, once.by_kind(kinds, start).coef)
-    found = replace(likelihood, counts=meaning.counts(rows)).by_kind(kinds, start)
+        meaning = meaning.given_fit(rows, loss, once.by_kind(kinds, start, coef).coef)
+    found = replace(likelihood, counts=meaning.counts(rows)).by_kind(kinds, start, coef)
     centre = np.minimum(found.x, likelihood.at_strength(kinds, _LEAST_STRENGTH))[kinds]
     return Pilot(meaning, Hyperprior(centre, _PART_PRECISION, _PART_SLOPE), found.coef)

@@ -161,7 +161,6 @@ class CandidateModels:
             params["alpha"] = (
                 float(penalties[0]) if self.groups.is_one else self.penalty(x)
             )
-        params |= self.variable.params(x)
-        if self.is_own_class:
-            params.update(training.model.overrides)
-        return params
+        if not self.is_own_class:
+            return params | self.variable.params(x)
+        return self.variable.own_params(x, params) | dict(training.model.overrides)
