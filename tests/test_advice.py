@@ -46,7 +46,7 @@ def refusal(search, *rows, **params):
         ("LogisticRegressionCV", "LogisticRegression"),
         ("SGDClassifier", "LogisticRegression"),
         ("SGDRegressor", "Ridge"),
-        ("QuantileRegressor", "SVR"),
+        ("QuantileRegressor", "HuberRegressor"),
         ("NuSVC", "SVC"),
     ],
 )
