@@ -211,7 +211,8 @@ class Scatter:
             products = sums @ sums.swapaxes(2, 3)
             meats += [products[:, 1:].sum(axis=1), products[:, 0]]
         diagonal = np.zeros_like(factors.pivots)
-        for signs in _signs(groups.max() + 1) * (not factors.hessian.joint.all()):
+        shape = 0 if factors.hessian.joint.all() else _N_PROBES, groups.max() + 1
+        for signs in np.random.default_rng(0).choice([-1.0, 1.0], shape):
             sums = design.pull_back((self.weights * signs[groups])[None])[0].T
             diagonal += np.square(sums) / _N_PROBES
         return meats[0], meats[1], diagonal
@@ -223,10 +224,6 @@ def _level_leverages(features: Array, pivots: Array) -> Array:
     is_flag = ((features == low) | (features == high)).all(axis=1)
     shares = np.square(features[is_flag]) / pivots[is_flag, None]
     return np.asarray(shares.max(axis=0, initial=0))
-
-
-def _signs(n_groups: int) -> list[Array]:
-    return [*np.random.default_rng(0).choice([-1.0, 1.0], (_N_PROBES, n_groups))]
 
 
 def _weight_power(squares: Array, expected: Array, units: Array) -> float:

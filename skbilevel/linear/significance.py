@@ -181,10 +181,8 @@ class TermTests:
         to_null = plain.coef - to_null - plain.model.coef
         change, along = self._design.margins(np.stack([to_null.T, line.T]))[:, None]
         loss, margins = self._loss, self._margins
-        weights, curvature = (
-            self._weights * along,
-            loss.curvature(margins, self._target),
-        )
+        weights = self._weights * along
+        curvature = loss.curvature(margins, self._target)
         line[:, own.columns] = 0
         prior *= np.square(self._scales).mean()
         prior += (np.square(line) @ bands.penalty).sum()

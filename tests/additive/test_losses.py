@@ -77,3 +77,11 @@ def test_clean_rows_give_the_limit(loss, limit, rng):
     assert_allclose(found.predict(X), expected.predict(X), rtol=1e-3, atol=1e-3)
     assert min(vars(found.loss_).values()) > 1000
     assert expected.loss_ == limit
+
+
+@pytest.mark.parametrize("loss", ["poisson", "negative_binomial"])
+def test_no_events_at_all_give_a_mean_of_zero(loss, rng):
+    X = rng.normal(size=(60, 2))
+    assert_allclose(
+        AdditiveRegressor(loss, cv=2).fit(X, np.zeros(60)).predict(X), 0, atol=1e-9
+    )

@@ -169,7 +169,10 @@ def _refit(
     if model.signs:
         coef, is_monotone = constrain(model, posterior, coef)
         is_converged &= is_monotone
-    if model.loss.family.link is Link.LOG:
+    if (
+        model.loss.family.link is Link.LOG
+        and (model.rows.target @ model.rows.weights).all()
+    ):
         coef = _balanced(model, coef)
     # Rows that separate weigh too little to show that a Hessian has gone stale.
     known = posterior.model.hessian if model.loss.is_quadratic else None

@@ -30,11 +30,8 @@ def start(
     """
     drawn = enough_rows(model.rows.weights)
     own = model if drawn.all() else model.reweighted(drawn)
-    own, coef, last = (
-        own if kind is None else replace(own, loss=kind._limit()),
-        None,
-        np.inf,
-    )
+    own = own if kind is None else replace(own, loss=kind._limit())
+    coef, last = None, np.inf
     for turn in range(1, _MAX_TURNS + 1):
         space = find_search_space(own.data_fit, own.penalties.shares[:, 0] > 0, None)
         likelihood = own.likelihood(space.bounds)

@@ -33,7 +33,8 @@ def describe_noise(
     model, (_, _, index, margins) = fitted.model, fitted.held_out
     kept = slice(None, None, 1 + len(index) // _MAX_ROWS)
     rows, margins = index[kept], margins[:, kept]
-    own = replace(model, rows=model.rows.take(rows), counts=model.counts[rows])
+    counts = model.counts[rows] / np.bincount(rows)[rows]  # splits may repeat a row
+    own = replace(model, rows=model.rows.take(rows), counts=counts)
     clusters, nested, column = bands.clusters, list[int](), None
     if clusters and are_held_out:
         nested, column = nested_axes(model, clusters.groups)

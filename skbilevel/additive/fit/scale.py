@@ -42,10 +42,8 @@ def fit_noise(
     model: Model, axes: list[int], means: Array, y: Array, groups: Array | None
 ) -> Noise:
     """Fit the held-out predictions of a model's rows, with a scale along some axes."""
-    residuals, counts = (
-        (y - means) / np.sqrt(model.loss.family.variance(means)),
-        model.counts,
-    )
+    residuals = (y - means) / np.sqrt(model.loss.family.variance(means))
+    counts = model.counts
     sizes = np.abs(residuals)
     floor = _FLOOR * np.average(sizes, weights=counts) or np.finfo(float).tiny
     middles = (np.arange(_N_BINS) + 0.5) / _N_BINS
@@ -105,8 +103,9 @@ def _fit_scale(
     ranks = (np.arange(len(predictions)) + 0.5) / len(predictions)
     waves = np.arange(1, _N_COSINES + 1)[:, None]
     bins = np.searchsorted(predictions[:-1] / 2 + predictions[1:] / 2, means)
-    units = np.arange(len(logs)) if groups is None else groups
-    *_, own, _ = range(len(codes := [*model.rows.design.matrix.codes, bins, units]))
+    units = model.rows.index if groups is None else groups
+    own = len(model.rows.design.matrix.codes)
+    codes = [*model.rows.design.matrix.codes, bins, units]
     blocks, kinds = [Block.of(own, np.cos(np.pi * waves * ranks) / waves)], [0]
     for (key, block), kind in zip(model.table.mains.items(), model.kinds, strict=False):
         if set(key.axes) & set(axes) and not sparse.issparse(block.tables[0]):
@@ -124,10 +123,9 @@ def _fit_scale(
     for block, span in zip(scaling.blocks, scaling.spans, strict=True):
         tables[block.variables[0]] += block.values(coef[span, None])[0]
     for j in axes:  # nothing tells how the scale goes on beyond the rows
-        if n_points := len(model.table.axes[j].points) * (
-            not model.table.axes[j].cycle
-        ):
-            tables[j][[0, n_points - 1]] = tables[j][[1, n_points - 2]]
+        axis = model.table.axes[j]
+        if len(axis.points) and not axis.cycle:
+            tables[j][[0, len(axis.points) - 1]] = tables[j][[1, len(axis.points) - 2]]
     return list(tables.values()), fitted
 
 
