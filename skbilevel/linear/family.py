@@ -56,4 +56,5 @@ class Family:
         variance = means ** (self.power or 0)
         if self.theta < np.inf:
             variance = variance + np.square(means) / self.theta
-        return np.asarray(variance)
+        # Where zeros separate from the other rows, the power of a mean may underflow.
+        return np.asarray(np.maximum(variance, np.finfo(float).tiny))

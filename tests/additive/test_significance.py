@@ -169,3 +169,11 @@ def test_the_summary_says_what_it_does_not_allow_for(rng):
         for text in repr(summary), summary._repr_html_():
             assert "independent" in text
             assert ("monotone" in text) == bool(constraint)
+
+
+def test_means_that_underflow_leave_the_reports_finite(rng):
+    X = pd.DataFrame({"x": rng.normal(size=300), "base": [-600.0, 0, 0] * 100})
+    y = DRAWS[TweedieLoss(1.5)](X["base"].clip(-30), rng)
+    model = main_effects(TweedieLoss(1.5), offset="base").fit(X, y)
+    assert np.isfinite(model.summary().dispersion)
+    assert np.isfinite(model.predict_interval(X, 0.9)).all()
