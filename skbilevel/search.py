@@ -91,7 +91,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         For a kernel model, ``"penalty"`` also tunes ``gamma`` and any ``epsilon``,
         which a `Penalty` does not. ``"length_scale"`` does the same, also for a
         ``Nystroem`` step before a linear model. ``"feature_length_scale"`` has a
-        length scale for each column, and a `LengthScale` describes any others.
+        length scale for each column, and a `LengthScale` describes any others. Likewise
+        a name, but not a `Penalty`, also tunes the ``epsilon`` of ``HuberRegressor``.
     backend : str or a configured backend, default="aid"
         How the hypergradient is found: ``"aid"``, ``"f2ba"``, ``"stable"``,
         ``"stocbio"`` or ``"itd"``, as in `minimize`. An L1 penalty or
@@ -108,7 +109,8 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         The smooth held-out loss to minimise: ``"log_loss"``, ``"brier"``,
         ``"squared_error"``, ``"deviance"`` or the bounded ``"robust"``. ``"auto"`` is
         the model's own loss, but a squared error for ``SVR`` and a Brier score for
-        ``SVC``. With no ``X_val``, it allows for wrong targets when it tunes the
+        ``SVC``. A tuned Huber loss has the absolute error, and a tuned negative
+        binomial its likelihood. With no ``X_val``, it allows for wrong targets when it tunes the
         weights of rows or sources. Sample weights count in it; ``class_weight`` counts
         only when weights are tuned.
     scoring : str, callable, list or dict, optional

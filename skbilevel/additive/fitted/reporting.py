@@ -179,8 +179,9 @@ class FittedAdditiveModel(BaseEstimator):  # type: ignore[misc]
     def summary(self) -> Summary:
         """Return a table with a row for each term, the most important first.
 
-        The test of a term is that its columns have no effect, given all the others. It
-        is optimistic for a pair or a curve's detail that was found from the data.
+        The test of a term is that it has no effect, given all the others. It allows
+        for the ``groups`` of `fit`, but not for monotone constraints, and is optimistic
+        for a pair or a curve's detail that was found from the data.
 
         Returns
         -------
