@@ -75,12 +75,11 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         ``Ridge``, ``RidgeClassifier``, ``Lasso``, ``ElasticNet``,
         ``LogisticRegression``, ``PoissonRegressor``, ``GammaRegressor``,
         ``TweedieRegressor``, ``HuberRegressor``, ``LinearSVC`` and ``LinearSVR`` (with
-        smooth losses),
-        `PenalizedRegressor`, `PenalizedClassifier`, ``SVC``, ``SVR``, ``KernelRidge``,
-        or a ``Pipeline`` that ends in one. Its model holds (``fit_intercept``,
-        ``class_weight``, ``positive``, the kernel, and whatever is not tuned); a
-        linear model's solver and its settings are not used. An ``alpha`` for each
-        feature keeps its ratios, as glmnet's penalty factors do.
+        smooth losses), `PenalizedRegressor`, `PenalizedClassifier`, ``SVC``, ``SVR``,
+        ``KernelRidge``, or a ``Pipeline`` that ends in one. Its model holds
+        (``fit_intercept``, ``class_weight``, ``positive``, the kernel, and whatever is
+        not tuned); a linear model's solver and its settings are not used. An ``alpha``
+        for each feature keeps its ratios, as glmnet's penalty factors do.
     tune : str, Penalty, LengthScale, SampleWeight or list, default="penalty"
         ``"penalty"`` (one), ``"feature_penalty"`` (one for each column),
         ``"term_penalty"`` (some for each term of an `AdditiveFeatures` step),
@@ -110,9 +109,9 @@ class BilevelSearchCV(MetaEstimatorMixin, CallbackSupportMixin, BaseEstimator): 
         ``"squared_error"``, ``"deviance"`` or the bounded ``"robust"``. ``"auto"`` is
         the model's own loss, but a squared error for ``SVR`` and a Brier score for
         ``SVC``. A tuned Huber loss has the absolute error, and a tuned negative
-        binomial its likelihood. With no ``X_val``, it allows for wrong targets when it tunes the
-        weights of rows or sources. Sample weights count in it; ``class_weight`` counts
-        only when weights are tuned.
+        binomial its likelihood. With no ``X_val``, it allows for wrong targets when it
+        tunes the weights of rows or sources. Sample weights count in it;
+        ``class_weight`` counts only when weights are tuned.
     scoring : str, callable, list or dict, optional
         Scorers, as in ``GridSearchCV``. With one penalty, the search looks over its
         whole range for the best score. With one length scale it looks around the
