@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -127,7 +128,9 @@ class FoldBatch(HeldOutPart):
 
     @property
     def has_kinks(self) -> bool:
-        return self.penalties.has_kinks
+        # The slope in a threshold jumps whenever a row crosses it.
+        is_robust = cast(ConvexLoss, self.train.loss).family.is_robust
+        return self.penalties.has_kinks or (is_robust and self.variable.sets_data_fit)
 
     def report(self, estimate: Estimate, x: Array) -> Report:
         if estimate.values is not None:

@@ -194,3 +194,14 @@ def test_a_wide_fit_does_not_hide_the_dispersion(rng):
     y = rng.poisson(rng.gamma(1, 4 * np.exp(X[:, 0] / 3)))
     search = BilevelSearchCV(PenalizedRegressor("negative_binomial")).fit(X, y)
     assert 0.5 < search.best_params_["loss"].theta < 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best penalty")
+def test_a_search_on_a_few_rows_may_end_at_a_kink():
+    for rng in map(np.random.default_rng, range(100)):
+        X = rng.normal(size=(15, 4))
+        search = BilevelSearchCV(HuberRegressor()).fit(
+            X, X[:, 0] + rng.standard_t(1, 15)
+        )
+        assert search.result_.success
