@@ -21,7 +21,7 @@ from skbilevel.optim.settings import (
 from skbilevel.tuning.hyperparameters.spec import TuneSpec
 from skbilevel.tuning.length_scale import LengthScale, read_length_scale
 from skbilevel.tuning.model.adapter import ModelSpec, open_loss_error, read_model
-from skbilevel.tuning.model.kernels import KernelSpec, find_nystroem, read_kernel
+from skbilevel.tuning.model.kernels import find_nystroem, read_kernel
 from skbilevel.tuning.model.pipeline import final_step
 from skbilevel.tuning.model.scorers import choose_metric, is_multimetric, name_scorers
 from skbilevel.tuning.objective.criteria import read_criterion
@@ -60,11 +60,11 @@ class SearchSettings(NamedTuple):
 def read_settings(search: BaseEstimator) -> SearchSettings:
     """Check the parameters of a `BilevelSearchCV`."""
     model = read_model(final_step(search.estimator)[1])
-    spec, options = read_tune(search.tune, model.kernel), _read_options(search)
+    spec, options = read_tune(search.tune, model), _read_options(search)
     if spec.length_scale is not None:
         model = _with_length_scale(model, search.estimator)
     model = model.with_free_ratio() if spec.tunes_ratio else model
-    if model.epsilon is not None and not _has_name(search.tune):
+    if model.epsilon is not None and not spec.tunes_epsilon:
         model = replace(model, holds_epsilon=True)
     if isinstance(search.cv, str) and search.cv != "loo":
         raise ValueError(
@@ -83,13 +83,9 @@ def read_settings(search: BaseEstimator) -> SearchSettings:
     return SearchSettings(model, spec, options, _read_error_score(search.error_score))
 
 
-def _has_name(tune: Tune) -> bool:
-    given = tune if isinstance(tune, list | tuple) else [tune]
-    return any(isinstance(item, str) for item in given)
-
-
-def read_tune(tune: Tune, kernel: KernelSpec | None = None) -> TuneSpec:
-    """Return what `tune` asks for. A name asks for a kernel model's whole grid."""
+def read_tune(tune: Tune, model: ModelSpec) -> TuneSpec:
+    """Return what `tune` asks for. A name asks for the model's whole usual grid."""
+    kernel = model.kernel
     given = list(tune) if isinstance(tune, list | tuple) else [tune]
     if any(isinstance(item, Mapping) for item in given):
         raise ValueError(
@@ -121,7 +117,7 @@ def read_tune(tune: Tune, kernel: KernelSpec | None = None) -> TuneSpec:
         read_sample_weight(weights[0]) if weights else None,
         _WITH_RATIO in names,
         read_length_scale(scales[0]) if scales else None,
-        bool(names) and kernel is not None and kernel.epsilon is not None,
+        bool(names) and (kernel or model).epsilon is not None,
     )
 
 

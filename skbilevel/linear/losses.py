@@ -44,6 +44,13 @@ class RowLoss(ABC):
         return partial(LossState, self, target)
 
 
+class RowScore(RowLoss):
+    """A value for each row, which nothing differentiates."""
+
+    def gradient(self, margins: Array, target: Array) -> Array:
+        return np.zeros_like(margins)
+
+
 class LossState:
     """A loss at given margins. A subclass shares the work between its derivatives."""
 

@@ -15,7 +15,7 @@ from scipy.special import betaln, xlogy
 
 from skbilevel.linear.data_fit import RowDataFit
 from skbilevel.linear.family import Family, Link
-from skbilevel.linear.losses import ConvexLoss, RowLoss, SquaredLoss
+from skbilevel.linear.losses import ConvexLoss, RowLoss, RowScore, SquaredLoss
 from skbilevel.linear.pointwise import Loss, SummedLoss, TweedieLoss
 from skbilevel.optim.arrays import Array
 from skbilevel.optim.settings import check_number
@@ -353,16 +353,13 @@ OPEN_LOSSES: dict[str, type[ParametricLoss]] = {
 
 
 @dataclass(frozen=True)
-class _Statistic(RowLoss):
+class _Statistic(RowScore):
     """Any function of the margins and the target, in the form that a data fit sums."""
 
     function: Callable[[Array, Array], Array]
 
     def value(self, margins: Array, target: Array) -> Array:
         return np.asarray(self.function(margins, target).mean(axis=1))
-
-    def gradient(self, margins: Array, target: Array) -> Array:
-        return np.zeros_like(margins)
 
 
 def mean_at(data_fit: RowDataFit, coef: Array, margins: Array | None = None) -> Mean:

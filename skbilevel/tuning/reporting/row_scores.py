@@ -11,19 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skbilevel.linear.family import Link
-from skbilevel.linear.losses import ConvexLoss, RowLoss
+from skbilevel.linear.losses import ConvexLoss, RowScore
 from skbilevel.optim.arrays import Array
 from skbilevel.tuning.objective.criteria import Criterion, class_numbers, read_criterion
 
 
-class _Score(RowLoss):
-    """A value for each row, which nothing differentiates."""
-
-    def gradient(self, margins: Array, target: Array) -> Array:
-        return np.zeros_like(margins)
-
-
-class IsCorrect(_Score):
+class IsCorrect(RowScore):
     """One where the predicted class is the label."""
 
     def value(self, margins: Array, target: Array) -> Array:
@@ -31,7 +24,7 @@ class IsCorrect(_Score):
 
 
 @dataclass(frozen=True)
-class _AbsoluteError(_Score):
+class _AbsoluteError(RowScore):
     model_loss: ConvexLoss
 
     def value(self, margins: Array, target: Array) -> Array:
